@@ -56,10 +56,18 @@ class Unreachable(OverlayError):
     code = "unreachable"
 
 
+class HostUnreachable(Unreachable):
+    """The machine could not be reached at all, so a peer may well be running there."""
+
+
 class Refused(OverlayError):
     """The other side will not have us: wrong secret, certificate, network or protocol version."""
 
     code = "refused"
+
+
+class OtherNetwork(Refused):
+    """The peer at this address belongs to a network of another name."""
 
 
 class ProtocolError(OverlayError):

@@ -44,6 +44,9 @@ class Receiver(Protocol):
     def frame_received(self, frame: Frame) -> None:
         """Raises `ProtocolError` if the link should be dropped; `link_lost` then follows."""
 
+    def bytes_received(self) -> None:
+        """Part of a message has arrived, and the rest is still on its way."""
+
     def link_lost(self) -> None:
         """The other side closed the link, or it broke."""
 
@@ -73,7 +76,8 @@ class Transport(Protocol):
     async def dial(self, address: str) -> str:
         """Open a link, hand it to `Host.link_opened`, and return the id found there.
 
-        Raises `Unreachable`, `Refused` or `ProtocolError`.
+        Raises `Unreachable`, `Refused` or `ProtocolError`. A plain `Unreachable` means that the
+        machine answered and no peer did; `HostUnreachable` says nothing about the peer.
         """
 
     async def walk(self, address: str, packet: WalkPacket) -> tuple[str, WalkReport]:
@@ -87,9 +91,11 @@ class Row(NamedTuple):
     key: bytes
     rank: Rank
     until: float | None
-    """Seconds since the epoch, by the clock of the peer that stored it."""
+    """When it expires or is forgotten, in seconds of the wall clock plus the disk's offset."""
     size: int
     value: bytes
+    shadows: bool = True
+    """Whether it replaced a version that could outlive it on some other replica."""
 
 
 class Disk(Protocol):

@@ -98,5 +98,11 @@ class _LinkEnd:
         if handler is not None:
             handler(neighbor, frame)
 
+    def bytes_received(self) -> None:
+        board, neighbor = self._board, self._neighbor
+        neighbor.heard_at = board.now()
+        if neighbor.probed_at is not None:
+            board.answered(neighbor)
+
     def link_lost(self) -> None:
         self._board.drop(self._neighbor, "broke")
