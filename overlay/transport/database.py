@@ -19,7 +19,7 @@ from overlay.transport.files import reason
 
 T = TypeVar("T")
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 
 _APPLICATION_ID = int.from_bytes(b"ovly")
 _SCHEMA = f"""
@@ -34,7 +34,15 @@ CREATE TABLE entries (
     value BLOB NOT NULL
 );
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {SCHEMA_VERSION};
+PRAGMA user_version = 1;
+COMMIT;
+"""
+_MIGRATION = """
+BEGIN;
+ALTER TABLE entries ADD COLUMN shadows INTEGER NOT NULL DEFAULT 1;
+CREATE TABLE clock (offset_s REAL NOT NULL);
+INSERT INTO clock VALUES (0.0);
+PRAGMA user_version = 2;
 COMMIT;
 """
 _REMEDY = "move it away to start empty; the other replicas will fill it again"
@@ -60,6 +68,12 @@ class Database:
 
     async def write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
         await self._run(lambda: self._write(rows, removed))
+
+    async def read_clock_offset(self) -> float:
+        return await self._run(self._read_clock_offset)
+
+    async def write_clock_offset(self, offset_s: float) -> None:
+        await self._run(lambda: self._write_clock_offset(offset_s))
 
     async def _run(self, work: Callable[[], T]) -> T:
         try:
@@ -108,7 +122,18 @@ class Database:
             rows = [self._checked(*columns)._replace(value=b"") for columns in cursor]
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = FULL")
+        if version < SCHEMA_VERSION:
+            connection.executescript(_MIGRATION)
         return rows
+
+    def _read_clock_offset(self) -> float:
+        assert self._connection is not None
+        return float(self._connection.execute("SELECT offset_s FROM clock").fetchall()[0][0])
+
+    def _write_clock_offset(self, offset_s: float) -> None:
+        assert self._connection is not None
+        with self._connection as connection:
+            connection.execute("UPDATE clock SET offset_s = ?", (offset_s,))
 
     def _read(self, key: bytes) -> Row | None:
         assert self._connection is not None
@@ -119,8 +144,8 @@ class Database:
         assert self._connection is not None
         with self._connection as connection:
             connection.executemany(
-                "INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)",
-                [(row.key, *row.rank, row.until, _checksum(row), row.value) for row in rows],
+                "INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+                [(r.key, *r.rank, r.until, _checksum(r), r.value, r.shadows) for r in rows],
             )
             connection.executemany("DELETE FROM entries WHERE key = ?", [(k,) for k in removed])
 
@@ -133,9 +158,10 @@ class Database:
         until: float | None,
         checksum: int,
         value: bytes,
+        shadows: int = 1,
     ) -> Row:
         if isinstance(key, bytes) and isinstance(value, bytes):
-            row = Row(key, (counter, writer, bool(dead)), until, len(value), value)
+            row = Row(key, (counter, writer, bool(dead)), until, len(value), value, bool(shadows))
             if _checksum(row) == checksum:
                 return row
         raise self._damaged("an entry does not match its checksum")

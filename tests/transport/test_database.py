@@ -3,12 +3,14 @@ import shutil
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing
+from contextlib import asynccontextmanager, closing
 from pathlib import Path
 
 import pytest
 
 from overlay import Peer, StorageError
+from overlay.node.ports import Row
+from overlay.transport.database import Database
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -43,6 +45,31 @@ async def test_a_data_directory_of_format_1_opens_whole(tmp_path):
         assert [await peer.get(key) for key in ("kept", "lasting", "deleted")] == [b"1", b"2", None]
 
 
+@asynccontextmanager
+async def opened(path):
+    database = Database(path)
+    try:
+        yield database, await database.load()
+    finally:
+        await database.close()
+
+
+def row(key, value=b"", *, counter=1, dead=False, until=None, shadows=True):
+    return Row(key, (counter, "ab" * 16, dead), until, len(value), value, shadows)
+
+
+async def test_whether_a_row_shadows_and_the_clock_offset_outlive_a_restart(tmp_path):
+    rows = [row(b"a", b"1", shadows=False), row(b"b", b"2", shadows=True)]
+    async with opened(tmp_path / "values.sqlite") as (database, _):
+        assert await database.read_clock_offset() == 0.0
+        await database.write(rows, [])
+        await database.write_clock_offset(-3600.25)
+    async with opened(tmp_path / "values.sqlite") as (database, loaded):
+        assert sorted(loaded) == [written._replace(value=b"") for written in rows]
+        assert [await database.read(written.key) for written in rows] == rows
+        assert await database.read_clock_offset() == -3600.25
+
+
 def run_sql(statement):
     def damage(path):
         with closing(sqlite3.connect(path)) as connection:
@@ -64,7 +91,7 @@ def rewrite(change):
         (rewrite(lambda data: data.replace(b"value 0007", b"value 0008")), "checksum"),
         (run_sql("UPDATE entries SET value = 'text'"), "checksum"),
         (run_sql("DROP TABLE entries"), "is damaged"),
-        (run_sql("PRAGMA user_version = 2"), "newer release"),
+        (run_sql("PRAGMA user_version = 3"), "newer release"),
         (run_sql("PRAGMA application_id = 7"), "another program"),
     ],
 )
