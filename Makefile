@@ -1,5 +1,8 @@
 PYTHON ?= python3
 
+# These would change the interpreter that runs the tests before tests/isolation.py can act.
+unexport $(filter PYTHON%,$(.VARIABLES))
+
 .PHONY: demo test lint bench clean
 
 demo: .venv-demo/installed

@@ -1,4 +1,42 @@
+import tempfile
+
+import pytest
 from hypothesis import settings
+
+from tests import isolation
+
+pytest.register_assert_rewrite("tests.swarm.support", "tests.dashboard.support")
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
+
+_ENVIRONMENT = pytest.StashKey[dict[str, str]]()
+
+
+def pytest_configure():
+    isolation.reset_process()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection(session):
+    """Before any test module is imported, but after xdist has started its workers."""
+    home = tempfile.TemporaryDirectory(prefix="overlay-tests-")
+    session.config.add_cleanup(home.cleanup)
+    session.stash[_ENVIRONMENT] = isolation.plain_environment(home.name)
+    isolation.set_environment(session.stash[_ENVIRONMENT])
+    return (yield)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Every test and its fixtures start from the same variables, whichever ran before."""
+    if item.path.is_relative_to(item.config.rootpath / "tests" / "deploy"):
+        isolation.set_environment(isolation.deployment_environment())
+    else:
+        isolation.set_environment(item.session.stash[_ENVIRONMENT])
+    return (yield)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes stay out of ids: compressed, signed or encrypted, they differ from run to run."""
+    return argname if isinstance(val, bytes) else None

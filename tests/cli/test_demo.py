@@ -21,12 +21,15 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     venv.create(place, symlinks=True)
     (wheel,) = tmp_path.glob("*.whl")
     python = place / "bin" / "python"
-    subprocess.run([*pip, "--python", python, "install", "--no-deps", wheel], check=True)
+    subprocess.run(
+        [*pip, "--python", python, "install", "--no-deps", "--no-index", wheel], check=True
+    )
     # Borrow the dependencies. The .pth file that points to the checkout is not read from there.
     (packages,) = place.glob("lib/python*/site-packages")
     (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
 
-    with closing(Cli(tmp_path / "home", program=[place / "bin" / "overlay"])) as cli:
+    program = [place / "bin" / "overlay"]
+    with closing(Cli(tmp_path / "home", program, env={"PYTHONPATH": ""})) as cli:
         process = cli.start("demo")
         assert Path(eventually(cli.workers)[0].cwd()).is_relative_to(place)
         printed, complaints = process.communicate(timeout=200)

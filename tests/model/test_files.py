@@ -156,7 +156,7 @@ SMALL = "Zürich 1.5 0.25\nb 3.5 6.0\nc 2.75 3.5\n"
         ("3 5\n\n" + LINKS, PLAIN, r"line 1: announces 5 links, but 2 follow"),
         (LINKS + "c\n", PLAIN, r"line 3: a link needs two nodes"),
         (LINKS, ("#\n" + PLAIN).encode("cp1252"), r"line 2: this is not utf-8 .* --encoding"),
-        (LINKS, gzip.compress(PLAIN.encode())[:-9], "compressed data is damaged"),
+        (LINKS, gzip.compress(PLAIN.encode(), mtime=0)[:-9], "compressed data is damaged"),
         (LINKS, b"PK\x03\x04", "workbook"),
         ("", PLAIN, "map.edge: is empty"),
         (LINKS, "id,r,theta\n", "no line with two coordinates"),

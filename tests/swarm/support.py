@@ -3,7 +3,6 @@
 import json
 import os
 import secrets
-import socket
 import subprocess
 import sys
 import time
@@ -14,6 +13,7 @@ import psutil
 from overlay.swarm.folder import folders
 from overlay.swarm.harness import Swarm
 from overlay.swarm.state import Settings
+from tests.ports import closed_port as closed_port
 
 # From a, every neighbour is further from z than a is, so only pressure mode gets there.
 TRAP = """\
@@ -60,21 +60,16 @@ def is_alive(process):
     return False
 
 
-def closed_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
 class Cli:
     """`overlay`, with a home and a temporary folder of its own."""
 
-    def __init__(self, home, program=(sys.executable, "-m", "overlay")):
+    def __init__(self, home, program=(sys.executable, "-m", "overlay"), env=None):
         self.home = home
         self.program = program
         self.tmp = home / "tmp"
         self.tmp.mkdir(parents=True, exist_ok=True)
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("OVERLAY_")}
-        self.environment = {**inherited, "OVERLAY_HOME": str(home), "TMPDIR": str(self.tmp)}
+        own = {"OVERLAY_HOME": str(home), "TMPDIR": str(self.tmp)}
+        self.environment = {**os.environ, **own, **(env or {})}
         self._started = []
 
     def start(self, *arguments, env=None, **options):
