@@ -1,0 +1,184 @@
+"""Today's code beside each release: in one network, on its stored data, and on its swarm."""
+
+import json
+import signal
+import sys
+import time
+from contextlib import ExitStack, closing
+from itertools import permutations
+from pathlib import Path
+
+import psutil
+import pytest
+
+from overlay import ApiClient, api_token
+from tests.isolation import PROJECT
+from tests.ports import closed_port
+from tests.releases import RELEASES, install, require_history
+from tests.swarm.support import Cli, eventually, own_network
+from tests.workload import Workload
+
+pytestmark = pytest.mark.xdist_group("upgrade")
+
+SECRET = "correct horse battery staple"
+HOUR_S = 3600
+SAY_WHICH_CODE_THEN_RUN_IT = (
+    "import overlay, runpy; print(*overlay.__path__, flush=True); "
+    "runpy.run_module('overlay', run_name='__main__')"
+)
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request, tmp_path_factory):
+    return install(RELEASES[request.param], tmp_path_factory.mktemp("release"))
+
+
+class PeerProcess:
+    """`overlay peer`, which keeps its address and data directory from one start to the next."""
+
+    def __init__(self, name, home, network):
+        self.name = name
+        self.id = None
+        self.address = f"127.0.0.1:{closed_port()}"
+        self.client = ApiClient(self.address, token=api_token(SECRET, network))
+        self._log = home / f"{name}.log"
+        variables = {"OVERLAY_SECRET": SECRET, "OVERLAY_NETWORK": network}
+        self._cli = Cli(home, (sys.executable, "-c", SAY_WHICH_CODE_THEN_RUN_IT), variables)
+
+    def start(self, code, others=()):
+        """Run the package in the folder `code`. Any later start must bring back the first id."""
+        options = ["--listen", self.address, "--data-dir", self.name, "--json"]
+        options += [f"--bootstrap={other.address}" for other in others]
+        with self._log.open("a") as log:
+            self._process = self._cli.start("peer", *options, env={"PYTHONPATH": code}, stderr=log)
+        assert Path(self._process.stdout.readline().strip()) == code / "overlay"
+        line = self._process.stdout.readline()
+        assert line, f"{self.name} did not start"
+        self.id = self.id or json.loads(line)["id"]
+        assert self.client.status().id == self.id
+
+    def stop(self, number=signal.SIGTERM):
+        self._process.send_signal(number)
+        assert self._process.wait(60) == (0 if number == signal.SIGTERM else -number)
+
+    def close(self):
+        self.client.close()
+        self._cli.close()
+        log = self._log.read_text() if self._log.exists() else ""
+        print(f"--- {self.name}\n{log}")  # shown if the test fails
+        assert "Traceback" not in log
+
+
+@pytest.fixture
+def new_peer(tmp_path):
+    network = own_network()
+    with ExitStack() as stack:
+        yield lambda name: stack.enter_context(closing(PeerProcess(name, tmp_path, network)))
+
+
+def write_one_of_each(client, prefix):
+    """What a get of each written key must return from now on."""
+    values = {"kept": bytes(range(256)), "empty": b"", "replaced": b"second", "deleted": None}
+    for name in ("replaced", "deleted"):
+        client.put(f"{prefix} {name}", b"first")
+    for name, value in values.items():
+        key = f"{prefix} {name}"
+        client.delete(key) if value is None else client.put(key, value)
+    client.put(f"{prefix} leased", b"for an hour", ttl=HOUR_S)
+    return {f"{prefix} {name}": v for name, v in (values | {"leased": b"for an hour"}).items()}
+
+
+def read(client, keys):
+    return {key: client.get(key) for key in keys}
+
+
+def await_one_mesh(peers):
+    ids = {peer.id for peer in peers}
+    eventually(lambda: all({p.id, *p.client.status().neighbors} == ids for p in peers))
+
+
+def test_a_live_network_is_upgraded_one_peer_at_a_time(release, new_peer):
+    peers = [new_peer(f"peer-{number}") for number in range(5)]
+    for number, peer in enumerate(peers):
+        peer.start(release, peers[:number])
+    await_one_mesh(peers)
+    written = write_one_of_each(peers[0].client, "released")
+
+    def assert_all_serve_each_other():
+        workload.await_every_call_through(peers)
+        workload.assert_read_back_through(peers)
+        for peer in peers:
+            assert read(peer.client, written) == written, peer.name
+        for caller, callee in permutations(peers, 2):
+            assert caller.client.send(callee.id, "echo", b"\0hello") == b"\0hello"
+
+    with Workload(peers) as workload:
+        assert_all_serve_each_other()
+        for peer in peers:
+            others = [other for other in peers if other is not peer]
+            stale = f"{peer.name} is away"
+            peer.client.put(stale, b"deleted while its writer is away")
+            with workload.restart():
+                peer.stop()
+                await_one_mesh(others)
+                others[0].client.delete(stale)
+                written[stale] = None
+                workload.await_every_call_through(others)
+                peer.start(PROJECT, others)
+                await_one_mesh(peers)
+            written |= write_one_of_each(peer.client, peer.name)
+            assert_all_serve_each_other()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=["stopped", "killed"])
+def test_a_released_data_directory_is_read_with_no_replica_to_repair_it(release, new_peer, number):
+    peer = new_peer("alone")
+    peer.start(release)
+    written = write_one_of_each(peer.client, "released")
+    versions = set(peer.client.holdings())
+    assert len(versions) == len(written), "the tombstone is among them"
+    ttl_s, before_put = 2, time.monotonic()
+    peer.client.put("brief", b"soon gone", ttl=ttl_s)
+    peer.stop(number)
+
+    peer.start(PROJECT)
+    assert read(peer.client, written) == written
+    assert versions <= set(peer.client.holdings())
+    eventually(lambda: peer.client.get("brief") is None)
+    assert time.monotonic() - before_put > ttl_s - 0.1
+    written |= write_one_of_each(peer.client, "upgraded")
+    assert read(peer.client, written) == written
+
+
+def test_a_swarm_that_the_release_started_is_taken_over(release, tmp_path):
+    released = {"PYTHONPATH": release}
+    with closing(Cli(tmp_path, env={"OVERLAY_SECRET": SECRET})) as cli:
+        options = "--data-dir", "data", "--network", own_network()
+        peers = cli.json("swarm", "up", 2, *options, env=released)["peers"]
+        assert {Path(psutil.Process(peer["pid"]).cwd()) for peer in peers} == {release}
+        cli("put", "key", "kept", env=released)
+
+        cli("swarm", "kill", peers[0]["id"])
+        cli("swarm", "restart")
+        after = cli.json("swarm", "status")["peers"]
+        assert {peer["id"]: Path(psutil.Process(peer["pid"]).cwd()) for peer in after} == {
+            peers[0]["id"]: PROJECT,
+            peers[1]["id"]: release,
+        }
+        assert cli("get", "key") == "kept"
+        assert cli("get", "key", "--via", after[0]["address"], *options[2:], env=released) == "kept"
+        cli("swarm", "down")
+        assert cli.workers() == []
+
+
+@pytest.mark.parametrize(
+    ("is_clone", "ci", "outcome"),
+    [(False, "", "Skipped"), (False, "1", "Skipped"), (True, "", "Skipped"), (True, "1", "Failed")],
+)
+def test_only_a_clone_in_ci_fails_for_lack_of_history(tmp_path, monkeypatch, is_clone, ci, outcome):
+    if is_clone:
+        (tmp_path / ".git").mkdir()
+    monkeypatch.setenv("CI", ci)
+    with pytest.raises((pytest.skip.Exception, pytest.fail.Exception), match="git") as caught:
+        require_history("0" * 40, tmp_path)
+    assert caught.typename == outcome
