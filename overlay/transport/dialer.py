@@ -1,6 +1,7 @@
 """The outgoing half of a peer: the `Transport` of `node.ports`, over aiohttp's client."""
 
 import asyncio
+import errno
 import os
 import socket
 import ssl
@@ -11,9 +12,16 @@ import aiohttp
 import msgspec
 from aiohttp.http import HttpProcessingError
 
-from overlay.core.errors import InvalidInput, OverlayError, ProtocolError, Refused, Unreachable
+from overlay.core.errors import (
+    HostUnreachable,
+    InvalidInput,
+    OverlayError,
+    ProtocolError,
+    Refused,
+    Unreachable,
+)
 from overlay.core.limits import Limits
-from overlay.core.messages import WALK_REPORT, WalkPacket, WalkReport, encode
+from overlay.core.messages import WALK_REPORT, Hello, WalkPacket, WalkReport, encode
 from overlay.transport.addresses import (
     ip_of,
     is_wildcard,
@@ -38,6 +46,13 @@ from overlay.transport.views import Failure
 
 _NO_TIMEOUT = aiohttp.ClientTimeout(total=None)
 _CLOSE_TIMEOUT = aiohttp.ClientWSTimeout(ws_close=LINGER_S)
+_PATH_FAILURES = (
+    errno.ENETDOWN,
+    errno.ENETUNREACH,
+    errno.EHOSTDOWN,
+    errno.EHOSTUNREACH,
+    errno.ETIMEDOUT,
+)
 
 
 async def resolve(address: str) -> list[str]:
@@ -50,7 +65,7 @@ async def resolve(address: str) -> list[str]:
         hosts = [str(info[4][0]) for info in sorted(found, key=lambda info: info[0])]
         usable = [join_address(ip, port) for ip in dict.fromkeys(hosts) if not is_wildcard(ip)]
         if not usable:
-            raise Unreachable("the name stands for no usable address")
+            raise HostUnreachable("the name stands for no usable address")
         return usable
 
 
@@ -73,7 +88,7 @@ class Dialer:
 
     async def dial(self, address: str) -> str:
         with _explained(address):
-            ours = self._links.greeting()
+            ours = self._greeting()
             websocket = await self._session.ws_connect(
                 self._origin(address) + LINK_PATH,
                 autoclose=False,
@@ -118,6 +133,12 @@ class Dialer:
                 ) as response:
                     answer = await _read(response, max_bytes + MAX_ENVELOPE_BYTES)
             return handshake.their_id, WALK_REPORT.decode(handshake.verify(answer))
+
+    def _greeting(self) -> Hello:
+        try:
+            return self._links.greeting()
+        except Unreachable as error:  # Nothing was sent, so nothing is known of the other side.
+            raise HostUnreachable(str(error)) from None
 
     def _origin(self, address: str) -> str:
         return f"{'http' if self._tls is None else 'https'}://{parse_address(address)}"
@@ -190,12 +211,15 @@ def _explained(address: str) -> Iterator[None]:
     except aiohttp.ClientSSLError as error:
         raise Refused(f"{address}: TLS failed; does it use TLS? ({error.strerror})") from None
     except (aiohttp.ClientConnectorDNSError, socket.gaierror) as error:
-        raise Unreachable(f"{address}: the name does not resolve ({reason(error)})") from None
+        raise HostUnreachable(f"{address}: the name does not resolve ({reason(error)})") from None
     except aiohttp.ClientConnectorError as error:
         # asyncio words every failure to connect alike, and keeps the cause in the number.
         cause = os.strerror(error.errno) if error.errno else reason(error.os_error)
-        raise Unreachable(f"{address}: {cause}") from None
-    except (aiohttp.ClientConnectionError, aiohttp.ClientPayloadError, OSError):
+        answered = isinstance(error.os_error, ConnectionError)
+        raise (Unreachable if answered else HostUnreachable)(f"{address}: {cause}") from None
+    except (aiohttp.ClientConnectionError, aiohttp.ClientPayloadError, OSError) as error:
+        if isinstance(error, OSError) and error.errno in _PATH_FAILURES:
+            raise HostUnreachable(f"{address}: {reason(error)}") from None
         raise Unreachable(
             f"{address}: it closed the connection; it stopped, is overloaded, "
             f"or has other TLS settings"

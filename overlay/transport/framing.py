@@ -47,6 +47,11 @@ class Unpacker:
         self._needed = 0
         self._fragments: bytearray | None = None
 
+    @property
+    def is_within_message(self) -> bool:
+        """Whether part of a message has been fed, and the rest has not."""
+        return bool(self._pending) or self._fragments is not None
+
     def feed(self, data: bytes) -> list[tuple[int, bytes]]:
         """The opcode and payload of each message that is now complete. Raises `ProtocolError`."""
         if self._pending:

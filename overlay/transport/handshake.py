@@ -14,7 +14,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-from overlay.core.errors import OverlayError, ProtocolError, Refused, Unreachable
+from overlay.core.errors import OtherNetwork, OverlayError, ProtocolError, Refused, Unreachable
 from overlay.core.messages import HELLO, PROTOCOL_VERSION, Codec, Hello, Name, encode
 from overlay.core.ring import id_of_public_key
 from overlay.transport.addresses import parse_address
@@ -140,7 +140,7 @@ class ClientHandshake(_Handshake):
             raise Refused(f"it speaks protocol version {version}, and this peer {PROTOCOL_VERSION}")
         challenge, ours = CHALLENGE.decode(challenge_bytes), self._credentials
         if challenge.network != ours.network:
-            raise Refused(f"its network is {challenge.network!r}, not {ours.network!r}")
+            raise OtherNetwork(f"its network is {challenge.network!r}, not {ours.network!r}")
         if challenge.topology != ours.topology:
             raise Refused(f"its topology is {challenge.topology!r}, not {ours.topology!r}")
         if challenge.has_secret and ours.admission_key is None:

@@ -203,6 +203,8 @@ class WebSocketLink(asyncio.Protocol):
                     for frame in FRAMES.decode(payload):
                         if self.receiver is not None:
                             self.receiver.frame_received(frame)
+            if self.receiver is not None and self._unpacker.is_within_message:
+                self.receiver.bytes_received()
         except ProtocolError as error:
             self._drop(error)
         except Exception:

@@ -5,7 +5,10 @@ import logging
 import os
 import socket
 import stat
+import subprocess
+import sys
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
 
 import aiohttp
 import pytest
@@ -68,6 +71,19 @@ def has_ipv6():
     except OSError:
         return False
     return True
+
+
+def run_isolated(script):
+    """What a script prints in a new network namespace, from which no packet can leave."""
+    unshare = ["unshare", "--map-root-user", "--net"]
+    try:
+        subprocess.run([*unshare, "true"], check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("this machine does not let a user make a network namespace")
+    command, root = [*unshare, sys.executable, "-c", script], Path(__file__).parents[2]
+    result = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=100)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
 
 
 def neighbor_ids(peer):

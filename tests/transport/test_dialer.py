@@ -7,6 +7,7 @@ import pytest
 from aiohttp import web
 
 from overlay import Identity, Limits, Peer, ProtocolError, Refused, Unreachable
+from overlay.core.errors import OtherNetwork
 from overlay.core.messages import Hello, WalkPacket, encode
 from overlay.node.node import Node
 from overlay.transport.dialer import Dialer, resolve
@@ -18,6 +19,7 @@ from tests.transport.support import (
     closed_port,
     credentials,
     other_server,
+    run_isolated,
     until,
 )
 
@@ -78,8 +80,50 @@ async def test_more_connections_than_aiohttps_default_pool_holds():
 async def test_a_closed_port_is_unreachable(call):
     address = closed_port()
     async with dialing() as dialer:
-        with pytest.raises(Unreachable, match=f"{address}: [Cc]onnection refused"):
+        with pytest.raises(Unreachable, match=f"{address}: [Cc]onnection refused") as caught:
             await call(dialer, address)
+    assert caught.type is Unreachable
+
+
+@either_call
+async def test_a_machine_that_hangs_up_was_reached(call):
+    async def hang_up(request):
+        request.transport.abort()
+        return web.Response()
+
+    async with other_server(hang_up) as address, dialing() as dialer:
+        with pytest.raises(Unreachable, match="closed the connection") as caught:
+            await call(dialer, address)
+    assert caught.type is Unreachable
+
+
+WITHOUT_A_NETWORK = """
+import asyncio
+from tests.transport.test_dialer import CALLS, dialing, resolve
+
+async def main():
+    async with dialing() as dialer:
+        addresses = ("127.0.0.1:7000", "peer.invalid:7000")
+        calls = [call(dialer, address) for call in CALLS.values() for address in addresses]
+        for error in await asyncio.gather(*calls, resolve(addresses[1]), return_exceptions=True):
+            print(type(error).__name__)
+
+asyncio.run(main())
+"""
+
+
+def test_no_route_and_no_name_say_nothing_about_the_peer():
+    assert run_isolated(WITHOUT_A_NETWORK).split() == ["HostUnreachable"] * 5
+
+
+@either_call
+async def test_another_network_is_told_from_another_secret(call):
+    async with Peer(network="blue") as foreign, Peer(secret=SECRET) as guarded, dialing() as dialer:
+        with pytest.raises(OtherNetwork, match="'blue'"):
+            await call(dialer, foreign.address)
+        with pytest.raises(Refused) as caught:
+            await call(dialer, guarded.address)
+    assert not isinstance(caught.value, OtherNetwork)
 
 
 @either_call

@@ -8,13 +8,18 @@ from aiohttp import web
 
 from overlay import Limits
 from overlay.core.messages import FRAMES, MAX_BATCH, Goodbye, Ping, Reply, encode
+from overlay.transport.framing import BINARY, pack
 from overlay.transport.link import HEADROOM_BYTES, WebSocketLink
 from tests.transport.support import VITALS, frames_until_closed, other_server, until
 
 
 class Inbox(list):
     lost = False
+    partial_reads = 0
     frame_received = list.append
+
+    def bytes_received(self):
+        self.partial_reads += 1
 
     def link_lost(self):
         self.lost = True
@@ -130,3 +135,22 @@ async def test_frames_sent_just_before_the_other_side_closes_arrive(session):
         await far.close()
         await until(lambda: inbox.lost)
         assert inbox == [Ping(VITALS), Goodbye([])]
+
+
+async def test_only_a_read_that_ends_within_a_message_is_reported(session):
+    batch = encode([Ping(VITALS)])
+    whole = pack(BINARY, batch, True)
+    first_fragment, last_fragment = b"\x02" + whole[1:], b"\x80\x80mask"
+    reads = [
+        (whole, 1, 0),
+        (whole[:1], 1, 1),
+        (whole[1:9], 1, 2),
+        (whole[9:] + whole[:9], 2, 3),
+        (whole[9:], 3, 3),
+        (first_fragment, 3, 4),
+        (last_fragment, 4, 4),
+    ]
+    async with linked(session) as (_, inbox, far, _):
+        for data, *counts in reads:
+            far._response.connection.transport.write(data)
+            await until(lambda counts=counts: [len(inbox), inbox.partial_reads] == counts, 5)
