@@ -102,6 +102,7 @@ class Peer:
         self._join_timeout_s = checked_timeout(join_timeout)
         self._early_handlers: dict[str, Handler] = {}
         self._node: Node | None = None
+        self._api: Api | None = None
         self._resources = AsyncExitStack()
         self._starting: asyncio.Task[None] | None = None
         self._closing: asyncio.Task[None] | None = None
@@ -141,6 +142,15 @@ class Peer:
         if self._closing is None:
             self._closing = asyncio.create_task(self._close())
         await asyncio.shield(self._closing)
+
+    def drain(self) -> None:
+        """Answer `/readyz` with 503 from now on, and go on serving as before.
+
+        Call it some seconds before `close`, so that load balancers stop sending clients in time.
+        """
+        self._started()
+        assert self._api is not None
+        self._api.draining = True
 
     async def abort(self) -> None:
         """Stop as a crash would: the links end with no goodbye and no hand-over of keys."""
@@ -318,7 +328,7 @@ class Peer:
             on_loopback=is_loopback(bound_host),
             tls=tls is not None,
         )
-        api = Api(node, self._network)
+        self._api = api = Api(node, self._network)
         router = Router(guard, Gate(credentials, links, limits), api)
         server = Server(listening, router.serve, limits, server_tls)
         resources.push_async_callback(server.close)

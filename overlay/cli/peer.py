@@ -7,6 +7,7 @@ from typing import Literal
 
 import click
 
+from overlay.cli.limit_options import CommandWithLimits
 from overlay.cli.logs import log_options, set_up_logging
 from overlay.cli.output import json_option, print_json, say
 from overlay.cli.secret import (
@@ -17,6 +18,7 @@ from overlay.cli.secret import (
     secret_file_option,
 )
 from overlay.core.forwarding import ALGORITHMS, Algorithm
+from overlay.core.limits import MAX_TIMEOUT_S
 from overlay.peer import Peer
 from overlay.swarm.capacity import raise_open_file_limit
 from overlay.swarm.eventloop import run_until_signalled
@@ -26,7 +28,7 @@ from overlay.transport.tls import Tls
 log = logging.getLogger(__name__)
 
 
-@click.command("peer")
+@click.command("peer", cls=CommandWithLimits)
 @click.option("--listen", default="127.0.0.1:7000", metavar="HOST:PORT", help="Port 0 takes any.")
 @click.option(
     "--bootstrap",
@@ -55,6 +57,14 @@ log = logging.getLogger(__name__)
     metavar="SECONDS",
     help="How long to keep trying the bootstrap peers.",
 )
+@click.option(
+    "--drain",
+    "drain_s",
+    type=float,
+    default=0.0,
+    metavar="SECONDS",
+    help="After SIGTERM, fail /readyz but go on serving for this long before leaving.",
+)
 @log_options
 @json_option
 def command(
@@ -73,15 +83,19 @@ def command(
     forwarding: Algorithm,
     coordinates: tuple[float, float] | None,
     join_timeout: float,
+    drain_s: float,
     log_level: str,
     log_json: bool,
     as_json: bool,
+    **limits: int | None,
 ) -> None:
     """Run one peer, with an `echo` handler, until SIGINT or SIGTERM.
 
     Once it has joined, it prints its id and address.
     """
     set_up_logging(log_level, log_json)
+    if not 0 <= drain_s <= MAX_TIMEOUT_S:
+        raise click.UsageError(f"--drain takes from 0 to {MAX_TIMEOUT_S:g} seconds.")
     if create_secret:
         if secret_file is None:
             raise click.UsageError("--create-secret needs --secret-file.")
@@ -97,12 +111,21 @@ def command(
         open=is_open,
         tls=_tls(tls_cert, tls_key, tls_ca),
         topology=shape,
-        limits=limits_for(shape),
+        limits=limits_for(shape, **limits),
         join_timeout=join_timeout,
     )
     peer.handle("echo", echo)
     raise_open_file_limit()
-    run_until_signalled(lambda: _serve(peer, as_json))
+    run_until_signalled(lambda: _serve(peer, as_json), lambda: _drain(peer, drain_s))
+
+
+def _drain(peer: Peer, drain_s: float) -> float:
+    """How long to go on serving. A peer that is still joining has no clients to wait for."""
+    if not (drain_s and peer.ready):
+        return 0.0
+    peer.drain()
+    log.info("draining for %g s before leaving; a second signal ends the wait", drain_s)
+    return drain_s
 
 
 async def _serve(peer: Peer, as_json: bool) -> None:

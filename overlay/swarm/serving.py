@@ -28,5 +28,7 @@ def topology_named(
     return ResilientTopology()
 
 
-def limits_for(topology: Topology) -> Limits:
-    return Limits(max_hops=MAP_MAX_HOPS) if isinstance(topology, MapTopology) else Limits()
+def limits_for(topology: Topology, **chosen: int | None) -> Limits:
+    """The topology's default limits, but for those that are chosen and not None."""
+    defaults = {"max_hops": MAP_MAX_HOPS} if isinstance(topology, MapTopology) else {}
+    return Limits(**defaults | {name: value for name, value in chosen.items() if value is not None})

@@ -36,6 +36,7 @@ class Api:
     def __init__(self, node: Node, network: str) -> None:
         self._node = node
         self._network = network
+        self.draining = False
         self._metrics: Metrics | None = None
 
     async def serve(
@@ -55,7 +56,7 @@ class Api:
         return Probe(ok=True)
 
     async def readiness(self, _: Call) -> Probe:
-        if not self._node.ready:
+        if self.draining or not self._node.ready:
             raise NotRunning("the peer is not ready: it is joining or leaving")
         return Probe(ok=True)
 

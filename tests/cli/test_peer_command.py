@@ -2,10 +2,15 @@ import json
 import signal
 import socket
 import stat
+import time
+from dataclasses import fields
 
+import click
 import pytest
 
-from overlay import ApiClient
+from overlay import ApiClient, Limits, MapTopology, TooLarge
+from overlay.cli.peer import command
+from overlay.swarm.serving import MAP_MAX_HOPS, limits_for
 from tests.swarm.support import closed_port, eventually
 
 
@@ -81,9 +86,74 @@ def test_a_secret_is_made_once_guards_the_api_and_is_never_shown(cli):
     [
         (["--tls-cert", "cert.pem"], {}, "all of --tls-cert"),
         (["--topology", "map"], {}, "--coordinates"),
+        (["--drain", "nan"], {}, "from 0 to"),
         ([], {"OVERLAY_SECRET": ""}, "secret is empty"),
         (["--secret-file", "file"], {"OVERLAY_SECRET": "s"}, "given twice"),
     ],
 )
 def test_options_that_do_not_fit_are_refused(cli, arguments, variables, cause):
     assert cause in cli.error("peer", "--listen", "127.0.0.1:0", *arguments, env=variables)
+
+
+def test_limits_come_from_options_and_the_environment(cli):
+    _, peer = start_peer(cli, "--max-key-bytes", "8", env={"OVERLAY_MAX_PAYLOAD_BYTES": "1.5 KiB"})
+    with ApiClient(peer["address"]) as client:
+        client.put("12345678", bytes(1536))
+        for key, size in (("123456789", 1), ("k", 1537)):
+            with pytest.raises(TooLarge):
+                client.put(key, bytes(size))
+
+
+def parsed_limits(*arguments):
+    return command.make_context("peer", list(arguments)).params
+
+
+@pytest.mark.parametrize("field", fields(Limits), ids=lambda field: field.name)
+def test_every_limit_has_an_option(field):
+    option = "--" + field.name.replace("_", "-")
+    assert parsed_limits(option, "7")[field.name] == 7
+    assert option in command.get_help(click.Context(command)).partition("Limits:")[2]
+
+
+@pytest.mark.parametrize(
+    ("text", "size"),
+    [("256MiB", 256 << 20), ("1GB", 10**9), ("2 kb", 2000), ("64Mi", 64 << 20), ("5B", 5)],
+)
+def test_sizes_take_units(text, size):
+    assert parsed_limits("--max-stored-bytes", text)["max_stored_bytes"] == size
+
+
+@pytest.mark.parametrize("text", ["0", "-1", "1.5", "MiB", "1 MiBs", "1e3", "1iB", "9" * 50])
+def test_what_is_no_size_is_refused_with_an_example(text):
+    with pytest.raises(click.BadParameter, match="256MiB"):
+        parsed_limits("--max-stored-bytes", text)
+
+
+def test_a_map_keeps_its_own_hop_limit_unless_one_is_given():
+    on_map = MapTopology(r=1, theta=1)
+    assert limits_for(on_map, max_links=5) == Limits(max_hops=MAP_MAX_HOPS, max_links=5)
+    assert limits_for(on_map, max_hops=128) == Limits(max_hops=128)
+
+
+def test_a_draining_peer_is_not_ready_but_serves_until_a_second_signal(cli):
+    process, peer = start_peer(cli, env={"OVERLAY_DRAIN": "600"})
+    with ApiClient(peer["address"]) as client:
+        assert client.ready()
+        process.terminate()
+        eventually(lambda: not client.ready())
+        client.put("key", b"value")
+    _, joiner = start_peer(cli, "--bootstrap", peer["address"])
+    with ApiClient(joiner["address"]) as client:
+        assert client.send(peer["id"], "echo", b"hi") == b"hi"
+        process.terminate()
+        assert process.wait(30) == 0
+        assert client.get("key") == b"value"
+
+
+@pytest.mark.parametrize(("number", "drain_s"), [(signal.SIGTERM, 0.3), (signal.SIGINT, 600)])
+def test_the_drain_ends_by_itself_and_ctrl_c_skips_it(cli, number, drain_s):
+    process, _ = start_peer(cli, "--drain", drain_s)
+    began = time.monotonic()
+    process.send_signal(number)
+    assert process.wait(30) == 0
+    assert number == signal.SIGINT or time.monotonic() - began >= drain_s
