@@ -108,3 +108,8 @@ class Disk(Protocol):
 
     async def write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
         """Make the whole change durable, or none of it."""
+
+    async def read_clock_offset(self) -> float:
+        """What to add to the wall clock to get the time in which `Row.until` is given."""
+
+    async def write_clock_offset(self, offset_s: float) -> None: ...

@@ -1,22 +1,31 @@
 """The production node on a virtual clock and an in-memory network. A seed replays any run."""
 
+from overlay.core.history import History, Operation, Violation
 from overlay.sim.audit import LookupReport, converge, measure_lookups, replication, table_faults
+from overlay.sim.campaign import Trial, run_trial
 from overlay.sim.faults import churn, mixed_faults
 from overlay.sim.network import SimPeer
 from overlay.sim.scenarios import SCENARIOS, Outcome, run_scenario
 from overlay.sim.simulation import Simulation
+from overlay.sim.workload import Workload
 
 __all__ = [
     "SCENARIOS",
+    "History",
     "LookupReport",
+    "Operation",
     "Outcome",
     "SimPeer",
     "Simulation",
+    "Trial",
+    "Violation",
+    "Workload",
     "churn",
     "converge",
     "measure_lookups",
     "mixed_faults",
     "replication",
     "run_scenario",
+    "run_trial",
     "table_faults",
 ]

@@ -13,8 +13,10 @@ class SimDisk:
     def __init__(self) -> None:
         self.rows: dict[bytes, Row] = {}
         self.full = False
+        """A full disk takes only changes that remove values."""
         self.clock: Clock
         """That of the peer which has the disk open."""
+        self._clock_offset_s = 0.0
 
     async def load(self) -> list[Row]:
         return [row._replace(value=b"") for row in self.rows.values()]
@@ -23,11 +25,21 @@ class SimDisk:
         return self.rows.get(key)
 
     async def write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
-        synced = asyncio.Event()
-        self.clock.call_later(_COMMIT_S, synced.set)
-        await synced.wait()
-        if self.full:
+        await self._commit()
+        if self.full and not all(row.rank[2] and row.key in self.rows for row in rows):
             raise StorageFull("the disk is full")
         self.rows.update((row.key, row) for row in rows)
         for key in removed:
             self.rows.pop(key, None)
+
+    async def read_clock_offset(self) -> float:
+        return self._clock_offset_s
+
+    async def write_clock_offset(self, offset_s: float) -> None:
+        await self._commit()
+        self._clock_offset_s = offset_s
+
+    async def _commit(self) -> None:
+        synced = asyncio.Event()
+        self.clock.call_later(_COMMIT_S, synced.set)
+        await synced.wait()

@@ -11,11 +11,14 @@ from overlay.core.errors import ProtocolError, Unreachable
 from overlay.core.messages import Forward, Frame, Hello, WalkPacket, WalkReport, encode
 from overlay.node.node import Node
 from overlay.node.ports import Receiver
+from overlay.sim.clock import SimClock
 from overlay.sim.disk import SimDisk
-from overlay.sim.loop import Event, VirtualLoop, fire
+from overlay.sim.loop import VirtualLoop
 
 _HANDSHAKE_LEGS = 5
 """One-way trips before the server has the client's proof: TCP, the challenge, and the proof."""
+_SEGMENT_BYTES = 1460
+_MIN_SEGMENT_GAP_S = 0.02
 
 
 class Network:
@@ -40,10 +43,12 @@ class Network:
     def draw_latency_s(self) -> float:
         return self._rng.uniform(*self._latency_s)
 
-    def count(self, message: object) -> None:
+    def count(self, message: object) -> int:
+        """Returns its size."""
         kind = message.service if type(message) is Forward else type(message).__name__
         self.messages[kind] += 1
-        self.volume[kind] += len(encode(message))
+        self.volume[kind] += (size := len(encode(message)))
+        return size
 
     def carry(
         self, source: "SimPeer", to: "SimPeer", when: float, act: Callable[[], object]
@@ -91,9 +96,23 @@ class _LinkEnd:
             self.close()
 
     def send(self, frame: Frame) -> bool:
-        self._network.count(frame)
+        size = self._network.count(frame)
+        if self.peer.bytes_per_s or self.far.peer.bytes_per_s:
+            self._transmit(size)
         self._network.loop.post(self.next_arrival(), self.far._arrive, frame)
         return True
+
+    def _transmit(self, size: int) -> None:
+        """Occupy a narrow link for as long as this takes. The far end sees it arrive in pieces."""
+        rate = min(filter(None, (self.peer.bytes_per_s, self.far.peer.bytes_per_s)))
+        when, gap_s = self.next_arrival(), max(_MIN_SEGMENT_GAP_S, _SEGMENT_BYTES / rate)
+        self._arrives_at += size / rate
+        while (when := when + gap_s) < self._arrives_at:
+            self._network.carry(self.peer, self.far.peer, when, self.far._receive_part)
+
+    def _receive_part(self) -> None:
+        if self.receiver is not None:
+            self.receiver.bytes_received()
 
     def close(self) -> None:
         self.receiver = None
@@ -128,47 +147,29 @@ class _LinkEnd:
             receiver.link_lost()
 
 
-class SimPeer:
+class SimPeer(SimClock):
     """One simulated machine: the clock and the transport of the node that runs on it."""
 
     def __init__(self, network: Network, address: str, side: int = 0) -> None:
+        super().__init__(network.loop)
         self.network = network
         self.address = address
         self.node: Node
-        self.time = network.loop.time
         self.disk: SimDisk | None = None
         self.running = True
-        self.frozen = False
         self.side = side
         """Only peers on the same side of a partition hear each other."""
         self.lag_s = 0.0
         """Added to the latency of all that is sent to this peer."""
-        self.backlog: list[Callable[[], object]] = []
+        self.bytes_per_s: float | None = None
+        """The bandwidth of each of this peer's links, each way."""
         self.links: dict[_LinkEnd, None] = {}
-        self._loop = network.loop
         self._walks: dict[asyncio.Task[WalkReport], None] = {}
         network.peers[address] = self
 
     @property
     def id(self) -> str:
         return self.node.id
-
-    def call_later(self, delay: float, callback: Callable[[], object], /) -> Event:
-        event = Event(callback, ())
-        self._loop.post(self._loop.now + delay, self._ring, event)
-        return event
-
-    def _ring(self, event: Event) -> None:
-        if self.frozen:
-            self.backlog.append(partial(fire, event))
-        elif event.callback is not None:
-            event.callback()
-
-    def thaw(self) -> None:
-        self.frozen = False
-        backlog, self.backlog = self.backlog, []
-        for act in backlog:
-            act()
 
     def stop(self) -> None:
         """The process ends: the system closes its sockets and frees its port."""

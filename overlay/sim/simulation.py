@@ -7,6 +7,7 @@ from random import Random
 from typing import Any, Self, TypeVar
 
 from overlay.core.errors import OverlayError
+from overlay.core.history import Interval
 from overlay.core.limits import Limits
 from overlay.core.topology import Topology
 from overlay.node.node import Node
@@ -16,7 +17,6 @@ from overlay.sim.network import Network, SimPeer
 
 T = TypeVar("T")
 
-_EPOCH_S = 1e9
 _JOIN_TIMEOUT_S = 120.0
 _GROWTH_STEP_S = 0.25
 _GROWTH_PER_STEP = 0.05
@@ -44,6 +44,13 @@ class Simulation:
         self._topology = topology
         self._limits = limits or Limits()
         self._persistent = persistent
+        self.partitions: list[Interval] = []
+        """When each partition that has healed began and ended."""
+        self.false_starts: list[Interval] = []
+        """When a stale name made a peer found a second network, and when it was put right."""
+        self.woken: list[Callable[[SimPeer], None]] = []
+        """Called as a frozen or suspended peer starts to run again."""
+        self._partitioned_at: float | None = None
         self._started = 0
         self._lives: dict[SimPeer, asyncio.Task[None]] = {}
 
@@ -100,12 +107,14 @@ class Simulation:
         side: int = 0,
         disk: SimDisk | None = None,
         clock_error_s: float = 0.0,
+        limits: Limits | None = None,
     ) -> SimPeer:
         """Start a peer, which joins as time passes: by default through three random live ones."""
         if bootstrap is None:
             bootstrap = [peer.address for peer in self._some_live(3, side)]
         self._started += 1
         peer = SimPeer(self.network, address or f"peer-{self._started}:7000", side)
+        peer.clock_error_s = clock_error_s
         peer.disk = disk or (SimDisk() if self._persistent else None)
         if peer.disk is not None:
             peer.disk.clock = peer
@@ -116,11 +125,11 @@ class Simulation:
             peer,
             Random(self.rng.getrandbits(64)),
             topology=topology or self._topology,
-            limits=self._limits,
+            limits=limits or self._limits,
             bootstrap=bootstrap,
             remembered=remembered,
             disk=peer.disk,
-            epoch_s=_EPOCH_S + self.now + clock_error_s,
+            epoch_s=peer.wall_time(),
         )
         self._lives[peer] = self.loop.create_task(self._join(peer))
         return peer
@@ -159,7 +168,12 @@ class Simulation:
                 self._within_loop(peer.stop)
 
     def restart(
-        self, peer: SimPeer, *, same_address: bool = True, clock_error_s: float = 0.0
+        self,
+        peer: SimPeer,
+        *,
+        same_address: bool = True,
+        clock_error_s: float = 0.0,
+        limits: Limits | None = None,
     ) -> SimPeer:
         """Crash a peer and start it again from its data directory, with no bootstrap address."""
         contacts = peer.node.contacts()
@@ -173,6 +187,7 @@ class Simulation:
             side=peer.side,
             disk=peer.disk,
             clock_error_s=clock_error_s,
+            limits=limits or peer.node.limits,
         )
 
     def leave(self, peer: SimPeer) -> None:
@@ -192,17 +207,34 @@ class Simulation:
         for peer in peers:
             peer.frozen = True
 
+    def suspend(self, peers: Iterable[SimPeer], *, hidden: bool = True) -> None:
+        """Put these machines to sleep until `thaw`. Their timers stand still meanwhile.
+
+        If `hidden`, so do their monotonic clocks, and only the wall clock shows the pause.
+        """
+        for peer in peers:
+            peer.suspend(hidden=hidden)
+
     def thaw(self, peers: Iterable[SimPeer]) -> None:
         for peer in peers:
-            self._within_loop(peer.thaw)
+            if peer.frozen:
+                peer.resume()
+                for listener in self.woken:
+                    listener(peer)
+                self._within_loop(peer.thaw)
 
     def partition(self, peers: Iterable[SimPeer]) -> None:
         """Cut these peers off from the rest. Nothing crosses, and nothing says so."""
         for peer in peers:
             peer.side = 1
+            if self._partitioned_at is None:
+                self._partitioned_at = self.now
         self._within_loop(self.network.release)
 
     def heal(self) -> None:
+        if self._partitioned_at is not None:
+            self.partitions.append((self._partitioned_at, self.now))
+            self._partitioned_at = None
         self._within_loop(self.network.heal)
 
     def _within_loop(self, act: Callable[[], None]) -> None:

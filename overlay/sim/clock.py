@@ -1,0 +1,77 @@
+"""A simulated machine's clocks, and the ways in which they go wrong."""
+
+from collections.abc import Callable
+
+from overlay.sim.loop import VirtualLoop
+
+_EPOCH_S = 1e9
+
+
+class _Timer:
+    __slots__ = ("callback", "slept_s", "when")
+
+    def __init__(self, callback: Callable[[], object], when: float, slept_s: float) -> None:
+        self.callback: Callable[[], object] | None = callback
+        self.when = when
+        self.slept_s = slept_s
+
+    def cancel(self) -> None:
+        self.callback = None
+
+
+class SimClock:
+    """The `Clock` of `node.ports`, with a wall clock beside it."""
+
+    def __init__(self, loop: VirtualLoop) -> None:
+        self._loop = loop
+        self.clock_error_s = 0.0
+        """How far ahead the wall clock is. Changing it steps the clock."""
+        self.frozen = False
+        self.backlog: list[Callable[[], object]] = []
+        """All that waits for the machine to run again: timers, and what the network brings."""
+        self._suspended_at: float | None = None
+        self._hidden = False
+        self._slept_s = 0.0
+        self._hidden_s = 0.0
+
+    def time(self) -> float:
+        return self._loop.now - self._hidden_s
+
+    def wall_time(self) -> float:
+        return _EPOCH_S + self._loop.now + self.clock_error_s
+
+    def call_later(self, delay: float, callback: Callable[[], object], /) -> _Timer:
+        timer = _Timer(callback, self._loop.now + delay, self._slept_s)
+        self._loop.post(timer.when, self._ring, timer)
+        return timer
+
+    def _ring(self, timer: _Timer) -> None:
+        if timer.callback is None:
+            return
+        if self.frozen:
+            self.backlog.append(lambda: self._ring(timer))
+        elif timer.slept_s != self._slept_s:
+            timer.when += self._slept_s - timer.slept_s
+            timer.slept_s = self._slept_s
+            self._loop.post(max(timer.when, self._loop.now), self._ring, timer)
+        else:
+            timer.callback()
+
+    def suspend(self, *, hidden: bool) -> None:
+        """Freeze with the timers standing still. If `hidden`, `time` misses the pause too."""
+        if not self.frozen:
+            self.frozen, self._suspended_at, self._hidden = True, self._loop.now, hidden
+
+    def resume(self) -> None:
+        """Run again, with the backlog still to come."""
+        if self._suspended_at is not None:
+            pause_s, self._suspended_at = self._loop.now - self._suspended_at, None
+            self._slept_s += pause_s
+            self._hidden_s += pause_s if self._hidden else 0
+        self.frozen = False
+
+    def thaw(self) -> None:
+        self.resume()
+        backlog, self.backlog = self.backlog, []
+        for act in backlog:
+            act()

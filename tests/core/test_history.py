@@ -1,0 +1,65 @@
+"""The history checker, on histories that are written out by hand."""
+
+from math import inf
+
+import pytest
+
+from overlay.core.history import History, Operation
+
+
+def anomalies(writes, *reads, partitions=()):
+    history = History(
+        [Operation(b"k", *write) for write in writes], [Operation(b"k", *read) for read in reads]
+    )
+    return [violation.anomaly for violation in history.violations(partitions)]
+
+
+OVERWRITTEN = [(b"a", 0, 1), (b"b", 2, 3)]
+
+
+@pytest.mark.parametrize(
+    ("writes", "read"),
+    [
+        ([], (None, 0, 1)),
+        (OVERWRITTEN, (None, 0.5, 4)),
+        (OVERWRITTEN, (b"a", 2.5, 4)),
+        (OVERWRITTEN, (b"b", 1.5, 2.5)),
+        (OVERWRITTEN, (b"b", 4, 5)),
+        (OVERWRITTEN, (b"never answered", 4, inf)),
+        ([(b"a", 0, 2), (b"b", 1, 3)], (b"a", 4, 5)),
+        ([(b"failed", 0, inf), (b"b", 2, 3)], (b"failed", 4, 5)),
+        ([(b"a", 0, 1), (b"failed", 2, inf)], (b"a", 4, 5)),
+        ([(b"a", 0, 1), (None, 2, 3)], (None, 4, 5)),
+        ([(b"a", 0, 1, 10)], (b"a", 10, 11)),
+        ([(b"a", 0, 1, 10)], (None, 10, 11)),
+    ],
+)
+def test_a_read_that_some_write_explains_is_right(writes, read):
+    assert anomalies(writes, read) == []
+
+
+@pytest.mark.parametrize(
+    ("writes", "read", "anomaly"),
+    [
+        (OVERWRITTEN, (b"a", 4, 5), "lost write"),
+        (OVERWRITTEN, (None, 1.5, 1.6), "lost write"),
+        (OVERWRITTEN, (b"b", 1, 1.5), "phantom value"),
+        ([(b"a", 0, 1), (None, 2, 3)], (b"a", 4, 5), "lost write"),
+        ([(None, 0, 1), (b"a", 2, 3)], (None, 4, 5), "lost write"),
+        ([(b"a", 0, 1, 10)], (None, 5, 6), "lost write"),
+        ([(b"a", 0, 1, 10)], (b"a", 13, 14), "late value"),
+    ],
+)
+def test_any_other_read_is_named(writes, read, anomaly):
+    assert anomalies(writes, read) == [anomaly]
+
+
+def test_a_write_that_shows_in_the_end_was_not_lost():
+    assert anomalies(OVERWRITTEN, (b"a", 4, 5), (b"b", 6, 7)) == ["stale read"]
+
+
+def test_a_partition_excuses_only_the_calls_within_it():
+    assert anomalies(OVERWRITTEN, (b"a", 4, 5), partitions=[(3.5, 4.5)]) == []
+    assert anomalies(OVERWRITTEN, (b"a", 4, 5), partitions=[(1.5, 2.5)]) == []
+    assert anomalies(OVERWRITTEN, (b"a", 4, 5), partitions=[(3.2, 3.8)]) == ["lost write"]
+    assert anomalies(OVERWRITTEN, (None, 4, 5), partitions=[(1.5, 2.5)]) == ["lost write"]
