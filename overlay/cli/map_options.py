@@ -21,7 +21,7 @@ _OPTIONS = (
     click.option(
         "--columns",
         metavar="LIST",
-        help="The columns of the coordinates, such as id,theta,r. Skip a column with _.",
+        help="The columns of the coordinates, such as id,theta,r or id,kappa,theta. _ skips one.",
     ),
     click.option(
         "--angles",
@@ -30,6 +30,9 @@ _OPTIONS = (
     ),
     encoding_option,
     click.option("--drop-unplaced", is_flag=True, help="Leave out nodes without coordinates."),
+    click.option(
+        "--mu", type=float, help="The S1 model's μ, to convert hidden degrees (kappa) to radii."
+    ),
 )
 
 
@@ -41,6 +44,7 @@ class MapReader:
     angles: Literal["radians", "degrees"] | None
     encoding: str | None
     drop_unplaced: bool
+    mu: float | None
 
     def read(self, path: str | Path, coordinates: str | Path | None = None) -> "Network":
         """Read a map, and say on stderr what was inferred or left out."""
@@ -53,6 +57,7 @@ class MapReader:
             angles=self.angles,
             encoding=self.encoding,
             drop_unplaced=self.drop_unplaced,
+            mu=self.mu,
             notify=note,
         )
 

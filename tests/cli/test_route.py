@@ -5,6 +5,7 @@ import sys
 import pytest
 
 from overlay.cli.main import main
+from tests.model.s1 import SAMPLE
 
 # From s, the nearest way to t seems to be the dead end x. The real way is round by a and b.
 COORDINATES = "s 9 1\nx 9 0.1\na 9 2\nb 9 0.5\nt 9 0\nisland 9 3\n"
@@ -99,3 +100,16 @@ def test_generating_and_routing_need_no_extra_and_reproducing_names_it(tmp_path)
     )
     assert "5 of 5 pairs" in done.stdout
     assert done.stderr.endswith("needs matplotlib: pip install 'hyperbolic-overlay[lab]'\n")
+
+
+def test_kappa_is_refused_in_one_line_or_converted_with_a_note(route, tmp_path):
+    (tmp_path / "map.edge").write_text("".join(f"{u} {v}\n" for u, v in SAMPLE.links))
+    (tmp_path / "map.coord").write_text(SAMPLE.table())
+    (tmp_path / "radii.txt").write_text(SAMPLE.table("{id} {r} {theta}"))
+    options = "--algorithm", "mgf", "--pairs", "500", "--json"
+    status, out, err = route("map.edge", *options)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert "--columns id,kappa,theta" in err
+    status, out, err = route("map.edge", *options, "--mu", str(SAMPLE.mu))
+    assert (status, out) == route("map.edge", "radii.txt", *options)[:2]
+    assert "converted kappa" in err

@@ -12,6 +12,7 @@ import pytest
 from overlay.core.links import expected_links
 from overlay.core.records import PeerRecord
 from overlay.core.ring import owner, position_of_key
+from tests.model.s1 import Sample
 from tests.swarm.support import TRAP, Cli, eventually, own_network
 
 NETWORK = own_network()
@@ -120,6 +121,16 @@ def test_a_map_is_known_by_its_names_and_fails_the_check_once_it_is_in_two_piece
     assert json.loads(result.stdout)["delivered"] == 12
     cli("swarm", "restart")
     assert cli.json("swarm", "check", "--all-pairs")["delivered"] == 30
+
+
+def test_a_map_of_hidden_degrees_is_refused_or_its_peers_get_the_converted_radii(cli):
+    sample = Sample(30, least=3)
+    (cli.home / "map.edge").write_text("".join(f"{u} {v}\n" for u, v in sample.links))
+    (cli.home / "map.coord").write_text(sample.table())
+    up = "swarm", "up", "--map", "map.edge", "--processes", 1, "--network", own_network()
+    assert "--columns id,kappa,theta" in cli.error(*up)
+    radii = {peer["name"]: peer["r"] for peer in cli.json(*up, "--mu", sample.mu)["peers"]}
+    assert [radii[str(node)] for node in range(30)] == pytest.approx(sample.r)
 
 
 def test_too_few_open_files_is_one_line_and_starts_nothing(cli):

@@ -1,11 +1,16 @@
 """Tables of coordinates. The columns are told by an option, a header, the format or the values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from overlay.core.errors import InvalidInput
-from overlay.model.files.placed import Placed, column_role, evident_unit, place, settle
+from overlay.model.files.kappa import with_radii
+from overlay.model.files.links import preview_degrees
+from overlay.model.files.parameters import find_parameters
+from overlay.model.files.placed import Placed, Radial, column_role, evident_unit, place, settle
 from overlay.model.files.source import AngleUnit, Source, plain_suffix
 from overlay.model.files.table import Row, Table, number_in
+from overlay.model.files.trend import trend_with_degree
 
 _LARGEST_LIKELY_RADIUS = 90
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -19,6 +24,8 @@ class _Layout:
     r: int
     theta: int
     unit: AngleUnit | None = None
+    radial: Radial = "radius"
+    """What the column `r` holds."""
 
 
 _EMBEDDER = _Layout(3, name=0, r=1, theta=2, unit="degrees")
@@ -28,11 +35,14 @@ _BY_SUFFIX = {
 }
 
 
-def read_coordinates(source: Source) -> dict[str, Placed]:
-    """The nodes of a table of coordinates, by name and in the file's order."""
+def read_coordinates(source: Source, links: Source) -> dict[str, Placed]:
+    """The nodes of a table of coordinates, by name and in the file's order.
+
+    The `links` are consulted where the table does not say what its columns are.
+    """
     table = Table(source)
     rows = list(table.rows())
-    layout, rows = _embedder_table(source, rows) or _general_table(table, rows)
+    layout, rows = _embedder_table(source, rows) or _general_table(table, rows, links)
     nodes = []
     for number, row in enumerate(rows):
         fields = row.fields + [""] * (layout.width - len(row.fields))
@@ -47,9 +57,9 @@ def read_coordinates(source: Source) -> dict[str, Placed]:
         r, angle = (
             "" if f.lower() in _MISSING else f for f in (fields[layout.r], fields[layout.theta])
         )
-        if node := place(source, row.line, name, r, angle):
+        if node := place(source, row.line, name, r, angle, layout.radial):
             nodes.append(node)
-    return settle(source, nodes, layout.unit)
+    return settle(source, with_radii(source, nodes, layout.radial), layout.unit)
 
 
 def _embedder_table(source: Source, rows: list[Row]) -> tuple[_Layout, list[Row]] | None:
@@ -67,7 +77,7 @@ def _embedder_table(source: Source, rows: list[Row]) -> tuple[_Layout, list[Row]
     return None
 
 
-def _general_table(table: Table, rows: list[Row]) -> tuple[_Layout, list[Row]]:
+def _general_table(table: Table, rows: list[Row], links: Source) -> tuple[_Layout, list[Row]]:
     source = table.source
     chosen = _chosen_layout(source)
     start = next((at for at, row in enumerate(rows) if _holds_coordinates(row)), None)
@@ -80,17 +90,18 @@ def _general_table(table: Table, rows: list[Row]) -> tuple[_Layout, list[Row]]:
     if titles and not chosen and titles[-1].width == body[0].width:
         raise source.error(
             titles[-1].line,
-            f"{titles[-1].shown} is neither a node nor a header that names r and theta; "
-            "name the columns, as in --columns id,r,theta",
+            f"{titles[-1].shown} is neither a node nor a header that names theta and r or kappa; "
+            "name the columns, as in --columns id,r,theta or --columns id,kappa,theta",
         )
     for title in titles:
         source.note(title.line, f"skipped {title.shown} as a title")
     for comment in table.comments_before(body[0].line):
         if comment.width == body[0].width and (headed := _header_layout(source, comment, chosen)):
             return headed, body
-    return chosen or _BY_SUFFIX.get(plain_suffix(source.path)) or _evident_layout(
-        source, body
-    ), body
+    usual = _BY_SUFFIX.get(plain_suffix(source.path))
+    if usual and (usual.width, body[0].width) == (4, 3):
+        usual = None  # Mercator's table, less one column
+    return chosen or usual or _evident_layout(source, body, links), body
 
 
 def _holds_coordinates(row: Row) -> bool:
@@ -101,37 +112,46 @@ def _chosen_layout(source: Source) -> _Layout | None:
     if source.options.columns is None:
         return None
     headings = [heading.strip() for heading in source.options.columns.split(",")]
-    if any(headings.count(needed) != 1 for needed in ("r", "theta")) or not (
-        set(headings) <= {"id", "r", "theta", "_"} and headings.count("id") <= 1
+    named = [heading for heading in headings if heading != "_"]
+    role, radial = _radial_role(headings)
+    if len(set(named)) < len(named) or not (
+        {role, "theta"} <= set(named) <= {"id", "r", "kappa", "theta"}
     ):
         raise InvalidInput(
-            "--columns lists r, theta and optionally id once each, with _ for any other column, "
-            f"as in id,_,theta,r; not {source.options.columns!r}"
+            "--columns lists r, theta and optionally id once each, with _ for any other column "
+            "and kappa for hidden degrees in place of r, as in id,_,theta,r; "
+            f"not {source.options.columns!r}"
         )
     name = headings.index("id") if "id" in headings else None
-    return _Layout(len(headings), name, headings.index("r"), headings.index("theta"))
+    return _Layout(len(headings), name, headings.index(role), headings.index("theta"), None, radial)
+
+
+def _radial_role(roles: Sequence[str | None]) -> tuple[str, Radial]:
+    """Kappa counts only in a table that has no radii."""
+    return ("r", "radius") if "r" in roles else ("kappa", "kappa")
 
 
 def _header_layout(source: Source, row: Row, chosen: _Layout | None) -> _Layout | None:
     """The layout under this row, or None if the row is not a header."""
     found = [column_role(field) for field in row.fields]
     roles = [role for role, _ in found]
-    if "r" not in roles or "theta" not in roles:
+    role, radial = _radial_role(roles)
+    if role not in roles or "theta" not in roles:
         return None
     if chosen:
         return chosen
-    if roles.count("r") > 1 or roles.count("theta") > 1:
+    if roles.count(role) > 1 or roles.count("theta") > 1:
         raise source.error(row.line, "the header names a coordinate twice; choose with --columns")
-    name = next((roles.index(role) for role in ("id", "name") if role in roles), None)
+    name = next((roles.index(kind) for kind in ("id", "name") if kind in roles), None)
     if name is None and row.width > 2:
         if row.width > 3:
             raise source.error(row.line, "no column is headed id; say which it is with --columns")
-        name = roles.index(None)
+        name = roles.index(None) if None in roles else None
     theta = roles.index("theta")
-    return _Layout(row.width, name, roles.index("r"), theta, found[theta][1])
+    return _Layout(row.width, name, roles.index(role), theta, found[theta][1], radial)
 
 
-def _evident_layout(source: Source, rows: list[Row]) -> _Layout:
+def _evident_layout(source: Source, rows: list[Row], links: Source) -> _Layout:
     """The layout of a bare table, if only one reading of its last two columns makes sense."""
     first = rows[0]
     width = first.width
@@ -153,6 +173,8 @@ def _evident_layout(source: Source, rows: list[Row]) -> _Layout:
             "this looks like a list of links, which goes before the coordinates; "
             "if it does hold coordinates, use --columns r,theta",
         )
+    if hidden := _kappa_layout(source, rows, links):
+        return hidden
     readings = [
         _Layout(width, 0 if width == 3 else None, r, theta)
         for r, theta in ((width - 2, width - 1), (width - 1, width - 2))
@@ -163,8 +185,46 @@ def _evident_layout(source: Source, rows: list[Row]) -> _Layout:
         raise source.error(
             first.line,
             "cannot tell which column is the radius and which the angle; "
-            f"use --columns {prefix}r,theta or --columns {prefix}theta,r",
+            f"use --columns {prefix}r,theta or --columns {prefix}theta,r, "
+            "with kappa in place of r for hidden degrees",
         )
     if readings[0].theta < readings[0].r:
         source.note(first.line, "read the angle before the radius, going by the columns' ranges")
     return readings[0]
+
+
+def _kappa_layout(source: Source, rows: list[Row], links: Source) -> _Layout | None:
+    """The layout of a bare table in which the column beside the angles rises with degree."""
+    width = rows[0].width
+    name = 0 if width == 3 else None
+    names = [str(number) if name is None else row.fields[0] for number, row in enumerate(rows)]
+    degree_of = preview_degrees(links, names)
+    nodes = {
+        node: (one, other)
+        for node, row in zip(names, rows, strict=True)
+        if row.width == width
+        and (one := number_in(row.fields[width - 2])) is not None
+        and (other := number_in(row.fields[width - 1])) is not None
+    }
+    degrees = [degree_of[node] for node in nodes]
+    values = {width - 2 + at: [pair[at] for pair in nodes.values()] for at in (0, 1)}
+    trends = {column: trend_with_degree(values[column], degrees) for column in values}
+    # Where both columns could be angles, it is the one that has less to do with degree.
+    theta, kappa = sorted(
+        values, key=lambda at: (not evident_unit(values[at]), abs(trends[at].correlation))
+    )
+    if not (source.options.angles or evident_unit(values[theta])):
+        return None
+    trend = trends[kappa]
+    if trend.rises and find_parameters(source):
+        return _Layout(width, name, kappa, theta, None, "kappa")
+    if trend.surely_rises:
+        columns = ",".join({kappa: "kappa", theta: "theta"}.get(at, "id") for at in range(width))
+        raise source.error(
+            rows[0].line,
+            f"column {kappa + 1} rises with degree (rank correlation {trend.correlation:.2f}), "
+            "so it looks like kappa, the hidden degree, and not like a radius; "
+            f"use --columns {columns} to convert it, with --mu if you know μ, "
+            f"or --columns {columns.replace('kappa', 'r')} if it is the radius",
+        )
+    return None

@@ -1,11 +1,12 @@
-"""GraphML, with the coordinates as the node attributes `r` and `theta`."""
+"""GraphML, with the coordinates as the node attributes `theta` and `r` or `kappa`."""
 
 import re
 from collections.abc import Iterator
 from xml.parsers import expat
 from xml.sax.saxutils import quoteattr
 
-from overlay.model.files.placed import Link, Placed, assemble, column_role, place, settle
+from overlay.model.files.kappa import with_radii
+from overlay.model.files.placed import Link, Placed, Radial, assemble, column_role, place, settle
 from overlay.model.files.source import AngleUnit, MapError, Source
 from overlay.model.network import Network
 
@@ -18,11 +19,14 @@ def is_graphml(source: Source) -> bool:
 
 def read_graphml(source: Source) -> Network:
     document = _Document(source)
+    radial = document.radial()
+    role = "kappa" if radial == "kappa" else "r"
     nodes: list[Placed] = []
     for line, name, own in document.nodes:
         values = document.defaults | own
-        if node := place(source, line, name, values.get("r", ""), values.get("theta", "")):
+        if node := place(source, line, name, values.get(role, ""), values.get("theta", ""), radial):
             nodes.append(node)
+    nodes = with_radii(source, nodes, radial)
     return assemble(source, settle(source, nodes, document.unit), document.links)
 
 
@@ -61,6 +65,7 @@ class _Document:
         self._source = source
         self._roles: dict[str, str] = {}
         self._headings: dict[str, str] = {}
+        self._kappa_headings: set[str] = set()
         self._open: list[tuple[str, dict[str, str]]] = [("", {})]
         self._text: list[str] = []
         self._graphs = 0
@@ -75,6 +80,14 @@ class _Document:
             self._parser.Parse(text, True)
         except expat.ExpatError as error:
             self._refuse(f"the XML is damaged: {expat.ErrorString(error.code)}")
+
+    def radial(self) -> Radial:
+        """Kappa counts only in a document that has no radii."""
+        if "r" in self._headings or not self._kappa_headings:
+            return "radius"
+        if len(self._kappa_headings) > 1:
+            raise self._source.error(None, "two node attributes could be kappa; rename one")
+        return "kappa"
 
     @property
     def _line(self) -> int:
@@ -110,6 +123,9 @@ class _Document:
                 self._refuse(f"two node attributes could be {role}; rename one")
             self._roles[key.get("id", "")] = role
             self.unit = unit or self.unit
+        elif role == "kappa":
+            self._kappa_headings.add(heading)
+            self._roles[key.get("id", "")] = role
 
     def _end(self, _: str) -> None:
         tag, attributes = self._open.pop()

@@ -1,11 +1,14 @@
 """Lists of links: two names a line, after any title, header or line of counts."""
 
 from collections.abc import Collection, Iterator
+from copy import copy
+from dataclasses import replace
 from itertools import chain, islice
 
 from overlay.model.files.placed import Link
-from overlay.model.files.source import Source
+from overlay.model.files.source import MapError, Source
 from overlay.model.files.table import Row, Table, heading_words, number_in
+from overlay.model.network import Graph
 
 _HEADERS = (
     ("source", "target"),
@@ -41,6 +44,22 @@ def read_links(source: Source, names: Collection[str] = ()) -> Iterator[Link]:
         if len(row.fields) <= max(one, other) or not (row.fields[one] and row.fields[other]):
             raise source.error(row.line, f"a link needs two nodes, but the line is {row.shown}")
         yield Link(row.line, row.fields[one], row.fields[other])
+
+
+def preview_degrees(source: Source, names: Collection[str]) -> dict[str, int]:
+    """The degree of each named node. Notes and errors are left to the reading that follows."""
+    quiet = copy(source)
+    quiet.options = replace(source.options, notify=lambda _: None)
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
+    try:
+        pairs = [
+            (numbers[one], numbers[other])
+            for _, one, other in read_links(quiet, numbers)
+            if one in numbers and other in numbers
+        ]
+    except MapError:
+        pairs = []
+    return dict(zip(numbers, Graph(numbers, pairs).degrees.tolist(), strict=True))
 
 
 def _header(rows: list[Row], names: Collection[str]) -> tuple[Row | None, tuple[int, int]]:

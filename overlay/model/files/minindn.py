@@ -2,6 +2,7 @@
 
 import re
 
+from overlay.model.files.kappa import with_radii
 from overlay.model.files.placed import Link, Placed, assemble, place, settle
 from overlay.model.files.source import Source
 from overlay.model.network import Network
@@ -32,7 +33,7 @@ def read_minindn(source: Source) -> Network:
             if not (link := _LINK.fullmatch(line)):
                 raise source.error(number, f"expected a link such as a:b, not {line[:60]!r}")
             links.append(Link(number, link[1], link[2]))
-    return assemble(source, settle(source, nodes, None), links)
+    return assemble(source, settle(source, with_radii(source, nodes, "radius"), None), links)
 
 
 def _node(source: Source, number: int, line: str) -> Placed | None:

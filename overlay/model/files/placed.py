@@ -2,17 +2,21 @@
 
 from collections.abc import Iterable, Sequence
 from math import isfinite, radians, tau
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from overlay.core.geometry import MAX_RADIUS
 from overlay.model.files.source import AngleUnit, Source
 from overlay.model.files.table import heading_words, number_in
 from overlay.model.network import Network
 
+Radial = Literal["radius", "kappa"]
+"""What a file gives beside the angle."""
+
 _FULL_TURN = tau + 0.02  # 2π, as printed with few digits
 
 _ROLES = {
     "r": {"r", "radius", "radial", "radialcoordinate", "rho", "hyprad", "infhyprad"},
+    "kappa": {"kappa", "kappas", "κ", "ϰ", "infkappa", "hiddendegree", "expecteddegree"},
     "theta": {"theta", "θ", "phi", "φ", "angle", "angular", "angularcoordinate", "inftheta"},
     "id": {"id", "nodeid", "node", "vertex", "vertexid", "asn", "as"},
     "name": {"name", "nodename", "label"},
@@ -24,7 +28,7 @@ _UNITS: dict[str, AngleUnit] = {
 
 
 class Placed(NamedTuple):
-    """A node as a file gives it. The angle is still in the file's unit."""
+    """A node as a file gives it. The angle is still in the file's unit, and `r` may be kappa."""
 
     line: int
     name: str
@@ -53,7 +57,9 @@ def column_role(heading: str) -> tuple[str | None, AngleUnit | None]:
     return None, None
 
 
-def place(source: Source, line: int, name: str, r: str, angle: str) -> Placed | None:
+def place(
+    source: Source, line: int, name: str, r: str, angle: str, radial: Radial = "radius"
+) -> Placed | None:
     """A node from the text of its coordinates, or None if it has none and may be left out."""
     if not name:
         raise source.error(line, "the node has no name")
@@ -65,7 +71,7 @@ def place(source: Source, line: int, name: str, r: str, angle: str) -> Placed | 
         source.note(line, f"left out node {name!r}, which has no coordinates")
         return None
     values = []
-    for what, text in (("radius", r), ("angle", angle)):
+    for what, text in ((radial, r), ("angle", angle)):
         value = number_in(text)
         if value is None or not isfinite(value):
             raise source.error(line, f"the {what} of node {name!r} is {text[:40]!r}, not a number")
@@ -92,7 +98,7 @@ def settle(source: Source, nodes: list[Placed], unit: AngleUnit | None) -> dict[
             raise source.error(
                 node.line,
                 f"node {node.name!r} has the radius {node.r:g}, outside 0 to {MAX_RADIUS:g}; "
-                "if that column is not the radius, use --columns",
+                "if that column is kappa or something else, say so with --columns",
             )
         if unit == "degrees":
             node = node._replace(angle=radians(node.angle))

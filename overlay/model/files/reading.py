@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from math import inf
 from pathlib import Path
 
 from overlay.core.errors import InvalidInput
@@ -12,6 +13,7 @@ from overlay.model.files.links import read_links
 from overlay.model.files.minindn import is_minindn, read_minindn
 from overlay.model.files.placed import assemble
 from overlay.model.files.source import AngleUnit, MapWarning, ReadOptions, Source, uncompressed
+from overlay.model.files.trend import trend_with_degree
 from overlay.model.network import Graph, Network
 
 FilePath = str | os.PathLike[str]
@@ -29,6 +31,7 @@ def read_map(
     angles: AngleUnit | None = None,
     encoding: str | None = None,
     drop_unplaced: bool = False,
+    mu: float | None = None,
     notify: Callable[[str], None] = _warn,
 ) -> Network:
     """Read a network. Nodes are numbered in the order in which their coordinates are listed.
@@ -40,20 +43,26 @@ def read_map(
     `drop_unplaced` leaves out nodes that have no coordinates. Whatever is inferred or left out is
     told to `notify`, by default as a `MapWarning`.
 
+    Hidden degrees (kappa) in place of radii are converted. `mu` is the S1 model's μ for that; by
+    default it comes from the table's comments or a file of parameters beside it, or is estimated.
+
     Raises `MapError` for a file that is unreadable, malformed or ambiguous.
     """
     if angles not in (None, "radians", "degrees"):
         raise InvalidInput(f"angles must be radians or degrees, not {angles!r}")
-    options = ReadOptions(notify, columns, angles, encoding, drop_unplaced)
+    if mu is not None and not 0 < mu < inf:
+        raise InvalidInput(f"mu must be a number above 0, not {mu!r}")
+    options = ReadOptions(notify, columns, angles, encoding, drop_unplaced, mu)
     source = Source(Path(path), options)
     for matches, read in ((is_graphml, read_graphml), (is_minindn, read_minindn)):
         if matches(source):
             if coordinates is not None or columns is not None:
                 raise source.error(None, "names its own coordinates; give no table or --columns")
-            return read(source)
-    table = _table_beside(source) if coordinates is None else Path(coordinates)
-    nodes = read_coordinates(Source(table, options))
-    return assemble(source, nodes, read_links(source, nodes))
+            return _noting_rising_radii(source, read(source))
+    table = Source(_table_beside(source) if coordinates is None else Path(coordinates), options)
+    nodes = read_coordinates(table, source)
+    network = assemble(source, nodes, read_links(source, nodes))
+    return network if columns else _noting_rising_radii(table, network)
 
 
 def read_graph(
@@ -69,6 +78,18 @@ def read_graph(
     ends = [name for link in links for name in (link.one, link.other)]
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names + ends))}
     return Graph(numbers, [(numbers[link.one], numbers[link.other]) for link in links])
+
+
+def _noting_rising_radii(source: Source, network: Network) -> Network:
+    """For a file that calls them radii, or is too small to be refused."""
+    trend = trend_with_degree(network.r, network.degrees)
+    if trend.probably_rises:
+        source.note(
+            None,
+            f"the radii rise with degree (rank correlation {trend.correlation:.2f}), though hubs "
+            "belong near the centre; if they are hidden degrees, name them kappa",
+        )
+    return network
 
 
 def _table_beside(source: Source) -> Path:

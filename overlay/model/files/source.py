@@ -47,6 +47,7 @@ class ReadOptions:
     angles: AngleUnit | None = None
     encoding: str | None = None
     drop_unplaced: bool = False
+    mu: float | None = None
 
 
 class Source:
