@@ -4,55 +4,50 @@ A file that is damaged, foreign or from a newer release is reported and left as 
 """
 
 import asyncio
-import os
+import logging
 import sqlite3
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
-from zlib import crc32
 
 from overlay.core.errors import StorageError, StorageFull
 from overlay.node.ports import Row
+from overlay.transport.database_file import connect, is_disk_full, pragma, unless_disk_full
+from overlay.transport.database_migration import migrate
+from overlay.transport.database_schema import (
+    APPLICATION_ID,
+    SCHEMA_VERSION,
+    Format1Tables,
+    Tables,
+    create_tables,
+)
+from overlay.transport.database_space import Space
 from overlay.transport.files import reason
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-SCHEMA_VERSION = 2
-
-_APPLICATION_ID = int.from_bytes(b"ovly")
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE entries (
-    key BLOB PRIMARY KEY NOT NULL,
-    counter INTEGER NOT NULL,
-    writer TEXT NOT NULL,
-    dead INTEGER NOT NULL,
-    until REAL,
-    checksum INTEGER NOT NULL,
-    value BLOB NOT NULL
-);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = 1;
-COMMIT;
-"""
-_MIGRATION = """
-BEGIN;
-ALTER TABLE entries ADD COLUMN shadows INTEGER NOT NULL DEFAULT 1;
-CREATE TABLE clock (offset_s REAL NOT NULL);
-INSERT INTO clock VALUES (0.0);
-PRAGMA user_version = 2;
-COMMIT;
-"""
+_RECLAIM_AT_CLOSE_S = 0.5
+_SMALL_PART = 16
 _REMEDY = "move it away to start empty; the other replicas will fill it again"
 
 
 class Database:
+    """`load` comes first, and `close` last."""
+
+    _tables: Tables
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="overlay-database")
-        self._connection: sqlite3.Connection | None = None
+        self._space: Space | None = None
+        self._reclaim_queued = False
+        self._reclaim_failing = False
 
     async def close(self) -> None:
         try:
@@ -64,13 +59,18 @@ class Database:
         return await self._run(self._load)
 
     async def read(self, key: bytes) -> Row | None:
-        return await self._run(lambda: self._read(key))
+        return await self._run(lambda: self._tables.get(key))
 
     async def write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
+        """Make the whole change durable, or none of it.
+
+        A change that adds no key and lengthens no value succeeds on a full disk too. If it is too
+        large for one commit there, it takes several, and a crash may come between them.
+        """
         await self._run(lambda: self._write(rows, removed))
 
     async def read_clock_offset(self) -> float:
-        return await self._run(self._read_clock_offset)
+        return await self._run(lambda: self._tables.clock_offset())
 
     async def write_clock_offset(self, offset_s: float) -> None:
         await self._run(lambda: self._write_clock_offset(offset_s))
@@ -78,97 +78,128 @@ class Database:
     async def _run(self, work: Callable[[], T]) -> T:
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, work)
-        except OSError as error:
-            raise StorageError(f"cannot use {self._path}: {reason(error)}") from None
-        except sqlite3.Error as error:
-            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
-            if code == sqlite3.SQLITE_FULL:
-                raise StorageFull(f"the disk that holds {self._path} is full") from None
-            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
-                raise self._damaged(str(error)) from None
-            raise StorageError(f"cannot use {self._path}: {error}") from None
+        except (OSError, sqlite3.Error) as error:
+            raise self._explained(error) from None
 
-    def _damaged(self, how: str) -> StorageError:
-        return StorageError(f"{self._path} is damaged ({how}); {_REMEDY}")
+    def _explained(self, error: OSError | sqlite3.Error) -> StorageError:
+        if is_disk_full(error):
+            return StorageFull(
+                f"the disk that holds {self._path} is full; delete keys, or make room on it"
+            )
+        if isinstance(error, sqlite3.Error):
+            code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+            if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):
+                return StorageError(f"{self._path} is damaged ({error}); {_REMEDY}")
+        return StorageError(f"cannot use {self._path}: {reason(error)}")
 
     def _close(self) -> None:
-        if self._connection is not None:
-            self._connection.close()
+        if self._space is not None:
+            deadline = time.monotonic() + _RECLAIM_AT_CLOSE_S
+            while self._reclaim_step() and time.monotonic() < deadline:
+                pass
+            space, self._space = self._space, None
+            space.close()
 
     def _load(self) -> list[Row]:
-        # SQLite gives its journals the permissions of this file.
-        os.close(os.open(self._path, os.O_RDWR | os.O_CREAT, 0o600))
-        self._connection = connection = sqlite3.connect(self._path)
-        application, version, tables = (
-            connection.execute(query).fetchone()[0]
-            for query in (
-                "PRAGMA application_id",
-                "PRAGMA user_version",
-                "SELECT count(*) FROM sqlite_master",
-            )
-        )
-        if not (application or version or tables):
-            connection.executescript(_SCHEMA)
-        elif application != _APPLICATION_ID:
+        path = self._path.resolve()  # SQLite keeps its log beside the target of a link
+        connection = connect(path)
+        try:
+            tables = self._checked_tables(connection)
+            if isinstance(tables, Format1Tables):
+                for _ in tables.rows():  # a damaged entry is found before anything is written
+                    pass
+                connection.close()
+                migrate(path)
+                connection = connect(path)
+                tables = self._checked_tables(connection)
+            rows = [row._replace(value=b"") for row in tables.rows()]
+            tables.clock_offset()
+            self._space = Space(connection, path, max((row.size for row in rows), default=0))
+        except BaseException:
+            connection.close()
+            raise
+        self._tables = tables
+        self._reclaim_soon()
+        return rows
+
+    def _checked_tables(self, connection: sqlite3.Connection) -> Tables:
+        application = pragma(connection, "application_id")
+        version = pragma(connection, "user_version")
+        has_tables = connection.execute("SELECT 1 FROM sqlite_master").fetchall()
+        if not (application or version or has_tables):
+            create_tables(connection)
+        elif application != APPLICATION_ID:
             raise StorageError(f"{self._path} is another program's database; move it away")
         elif version > SCHEMA_VERSION:
             raise StorageError(
                 f"{self._path} is from a newer release (schema {version}; this one reads "
                 f"{SCHEMA_VERSION}); upgrade, or use another data directory"
             )
-        if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-            raise self._damaged(" ".join(verdict.split()))
-        with closing(connection.execute("SELECT * FROM entries")) as cursor:
-            rows = [self._checked(*columns)._replace(value=b"") for columns in cursor]
-        connection.execute("PRAGMA journal_mode = WAL")
-        connection.execute("PRAGMA synchronous = FULL")
-        if version < SCHEMA_VERSION:
-            connection.executescript(_MIGRATION)
-        return rows
-
-    def _read_clock_offset(self) -> float:
-        assert self._connection is not None
-        return float(self._connection.execute("SELECT offset_s FROM clock").fetchall()[0][0])
-
-    def _write_clock_offset(self, offset_s: float) -> None:
-        assert self._connection is not None
-        with self._connection as connection:
-            connection.execute("UPDATE clock SET offset_s = ?", (offset_s,))
-
-    def _read(self, key: bytes) -> Row | None:
-        assert self._connection is not None
-        found = self._connection.execute("SELECT * FROM entries WHERE key = ?", (key,)).fetchall()
-        return self._checked(*found[0]) if found else None
+        if (verdict := connection.execute("PRAGMA quick_check(1)").fetchall()[0][0]) != "ok":
+            raise sqlite3.DatabaseError(" ".join(verdict.split()))
+        return Format1Tables(connection) if version == 1 else Tables(connection)
 
     def _write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
-        assert self._connection is not None
-        with self._connection as connection:
-            connection.executemany(
-                "INSERT OR REPLACE INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
-                [(r.key, *r.rank, r.until, _checksum(r), r.value, r.shadows) for r in rows],
-            )
-            connection.executemany("DELETE FROM entries WHERE key = ?", [(k,) for k in removed])
+        assert self._space is not None
+        self._reclaim_soon()
+        if any(map(self._adds_data, rows)):
+            largest_value = max(len(row.value) for row in rows)
+            self._space.commit_growth(partial(self._apply, [*rows, *removed]), largest_value)
+        else:
+            self._commit_in_parts(self._space, [*rows, *removed])
 
-    def _checked(
-        self,
-        key: bytes,
-        counter: int,
-        writer: str,
-        dead: int,
-        until: float | None,
-        checksum: int,
-        value: bytes,
-        shadows: int = 1,
-    ) -> Row:
-        if isinstance(key, bytes) and isinstance(value, bytes):
-            row = Row(key, (counter, writer, bool(dead)), until, len(value), value, bool(shadows))
-            if _checksum(row) == checksum:
-                return row
-        raise self._damaged("an entry does not match its checksum")
+    def _adds_data(self, row: Row) -> bool:
+        size = self._tables.value_size(row.key)
+        return size is None or len(row.value) > size
 
+    def _commit_in_parts(self, space: Space, changes: Sequence[Row | bytes]) -> None:
+        """Commit changes that add no data: at once, or in parts that the log has room for."""
+        done, size = 0, len(changes)
+        while part := changes[done : done + size]:
+            if len(part) == 1:
+                space.commit_from_reserve(partial(self._apply, part))
+                done, size = done + 1, _SMALL_PART
+                continue
+            size = len(part) // 2
+            with unless_disk_full():
+                space.commit(partial(self._apply, part))
+                done, size = done + len(part), len(part)
 
-def _checksum(row: Row) -> int:
-    """SQLite notices a broken page, but not a flipped bit within a value."""
-    counter, writer, dead = row.rank
-    head = f"{counter} {writer} {dead:d} {row.until!r} ".encode()
-    return crc32(row.value, crc32(row.key, crc32(head)))
+    def _apply(self, changes: Sequence[Row | bytes]) -> None:
+        for change in changes:
+            if isinstance(change, Row):
+                self._tables.put(change)
+            else:
+                self._tables.remove(change)
+
+    def _write_clock_offset(self, offset_s: float) -> None:
+        assert self._space is not None
+        self._reclaim_soon()
+        self._space.commit_from_reserve(partial(self._tables.set_clock_offset, offset_s))
+
+    def _reclaim_soon(self) -> None:
+        """Queue one step behind the calls that wait now, so that none waits for more than one."""
+        if not self._reclaim_queued:
+            with suppress(RuntimeError):  # the interpreter is exiting
+                self._thread.submit(self._reclaim)
+                self._reclaim_queued = True
+
+    def _reclaim(self) -> None:
+        self._reclaim_queued = False
+        if self._reclaim_step():
+            self._reclaim_soon()
+
+    def _reclaim_step(self) -> bool:
+        if self._space is None:
+            return False
+        try:
+            if has_obsolete := self._tables.has_obsolete():
+                self._space.commit(self._tables.free_some_obsolete)
+            more = self._space.reclaim() or has_obsolete
+        except (OSError, sqlite3.Error) as error:
+            if not self._reclaim_failing:
+                log.warning("cannot give free space back: %s", self._explained(error))
+            self._reclaim_failing = True
+            return False
+        self._reclaim_failing = False
+        return more
