@@ -7,19 +7,23 @@ import socket
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from overlay.core.errors import ListenFailed
 from overlay.transport.addresses import ip_of, is_loopback, is_wildcard, split_address
 from overlay.transport.dialer import resolve
 from overlay.transport.files import reason
+from overlay.transport.forks import close_on_fork
 
 log = logging.getLogger(__name__)
 
 BACKLOG = 1024
 _RESOLVE_TIMEOUT_S = 3.0
+_NO_IPV6 = (errno.EAFNOSUPPORT, errno.EPROTONOSUPPORT, errno.EADDRNOTAVAIL)
 _REMEDIES = {
     errno.EADDRINUSE: "the port is already in use; choose another with --listen, or 0 for any",
     errno.EADDRNOTAVAIL: "it is not an address of this machine; put a public one in --advertise",
+    errno.EAFNOSUPPORT: "this machine has no IPv6; give --listen an IPv4 address, or [::]",
     errno.EACCES: "permission denied; choose a port above 1023 with --listen",
     errno.EMFILE: "too many open files; raise the limit with `ulimit -n`",
 }
@@ -28,7 +32,7 @@ _REMEDIES = {
 async def bind(address: str, *, loopback_only: bool) -> socket.socket:
     """A listening socket. A name with several addresses gets its first IPv4 one.
 
-    Raises `ListenFailed`.
+    `[::]` takes IPv4 too, and only IPv4 on a machine without IPv6. Raises `ListenFailed`.
     """
     host, port = split_address(address)
     try:
@@ -44,13 +48,25 @@ async def bind(address: str, *, loopback_only: bool) -> socket.socket:
                 f"{address} is beyond loopback and the network has no secret, so anyone could "
                 f"join it; set a secret, or allow that with --open (open=True)"
             )
-        dual = local[0] == "::" and socket.has_dualstack_ipv6()
-        listening = socket.create_server(local, family=family, backlog=BACKLOG, dualstack_ipv6=dual)
+        listening = close_on_fork(_listen(family, local))
     except OSError as error:
         cause = _REMEDIES.get(error.errno or 0) or reason(error)
         raise ListenFailed(f"cannot listen on {address}: {cause}") from None
     listening.setblocking(False)
     return listening
+
+
+def _listen(family: int, local: tuple[Any, ...]) -> socket.socket:
+    if local[0] != "::":
+        return socket.create_server(local, family=family, backlog=BACKLOG)
+    try:
+        dual = socket.has_dualstack_ipv6()
+        return socket.create_server(local, family=family, backlog=BACKLOG, dualstack_ipv6=dual)
+    except OSError as error:
+        if error.errno not in _NO_IPV6:
+            raise
+    log.info("this machine has no IPv6; listening on IPv4 only")
+    return socket.create_server(("0.0.0.0", local[1]), backlog=BACKLOG)
 
 
 async def reachable_host(listening: socket.socket, bootstrap: Sequence[str]) -> str:
@@ -61,22 +77,23 @@ async def reachable_host(listening: socket.socket, bootstrap: Sequence[str]) -> 
     has_ipv6 = listening.family == socket.AF_INET6
     sources = await _sources_toward(bootstrap, has_ipv6)
     if not sources:
-        return choose_own_host(_interfaces(has_ipv6), _default_interface())
+        return choose_own_host(_interfaces(has_ipv6), *_default_interfaces())
     source = min(sources, key=is_loopback)
     if is_loopback(source):
         log.warning("advertising %s; peers on other machines will need --advertise", source)
     return source
 
 
-def choose_own_host(interfaces: Mapping[str, Iterable[str]], default: str | None) -> str:
-    """The address of the interface with the default route, or else of the only one there is."""
+def choose_own_host(interfaces: Mapping[str, Iterable[str]], *defaults: str | None) -> str:
+    """The address of the first of `defaults` that has one, or else of the only interface."""
     usable: dict[str, str] = {}
     for name, hosts in interfaces.items():
         for host in sorted(hosts, key=lambda host: ":" in host):
             if (ip := ip_of(host)) and not (ip.is_loopback or ip.is_link_local):
                 usable.setdefault(name, host)
-    if default is not None and default in usable:
-        return usable[default]
+    for default in defaults:
+        if default in usable:
+            return usable[default]
     if len(usable) == 1:
         return next(iter(usable.values()))
     found = f"several ({', '.join(usable.values())})" if usable else "none beyond loopback"
@@ -100,8 +117,15 @@ async def _sources_toward(bootstrap: Sequence[str], has_ipv6: bool) -> list[str]
             # Connecting a datagram socket picks a route and sends nothing.
             with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as probe:
                 probe.connect((host, port))
-                sources.append(probe.getsockname()[0])
+                source = probe.getsockname()[0]
+                # An IPv6-only pod may reach IPv4 through a link-local address that is translated.
+                if _is_link_local(host) or not _is_link_local(source):
+                    sources.append(source)
     return sources
+
+
+def _is_link_local(host: str) -> bool:
+    return (ip := ip_of(host)) is not None and ip.is_link_local
 
 
 def _interfaces(has_ipv6: bool) -> dict[str, list[str]]:
@@ -116,12 +140,16 @@ def _interfaces(has_ipv6: bool) -> dict[str, list[str]]:
     }
 
 
-def _default_interface() -> str | None:
-    """Only Linux tells this without a helper program."""
+def _default_interfaces() -> list[str]:
+    """Those with a default route, best first and IPv4 before IPv6. Only Linux tells this."""
+    ipv4 = [(int(row[6]), row[0]) for row in _routes("route") if row[1] == row[7] == "00000000"]
+    ipv6 = [(int(row[5], 16), row[-1]) for row in _routes("ipv6_route") if row[1] == "00"]
+    return [name for _, name in sorted(ipv4) + sorted(ipv6)]
+
+
+def _routes(table: str) -> list[list[str]]:
     try:
-        table = Path("/proc/net/route").read_text(errors="replace")
+        text = Path("/proc/net", table).read_text(errors="replace")
     except OSError:
-        return None
-    rows = [line.split() for line in table.splitlines()[1:]]
-    defaults = [(int(row[6]), row[0]) for row in rows if row[1] == row[7] == "00000000"]
-    return min(defaults)[1] if defaults else None
+        return []
+    return [line.split() for line in text.splitlines()]

@@ -6,6 +6,8 @@ A file that cannot be read is reported and left as it is.
 import logging
 import os
 import sys
+from contextlib import suppress
+from io import FileIO
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -15,6 +17,7 @@ from msgspec import Meta, Struct
 from overlay.core.errors import StorageError
 from overlay.transport.addresses import parse_addresses
 from overlay.transport.files import StrPath, is_exposed, read_text, reason, write_private
+from overlay.transport.forks import close_on_fork
 from overlay.transport.identity import Identity
 from overlay.transport.secret import check_network
 
@@ -48,12 +51,13 @@ class DataDir:
         self.path = Path(path).expanduser()
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+            descriptor = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+            self._lock = close_on_fork(FileIO(descriptor, "r+", closefd=False))
         except OSError as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else reason(error)
             raise StorageError(f"cannot use the data directory {self.path}: {cause}") from None
         try:
-            _lock(self._lock)
+            _lock(descriptor)
         except OSError as error:
             self.close()
             taken = isinstance(error, BlockingIOError | PermissionError)
@@ -61,7 +65,15 @@ class DataDir:
             raise StorageError(f"cannot lock the data directory {self.path}: {cause}") from None
 
     def close(self) -> None:
-        os.close(self._lock)
+        if sys.platform != "win32":
+            import fcntl
+
+            # A child that was forked just now may still have its copy of the descriptor.
+            with suppress(OSError):
+                fcntl.flock(self._lock, fcntl.LOCK_UN)
+        descriptor = self._lock.fileno()
+        self._lock.close()
+        os.close(descriptor)
 
     def identity(self, given: Identity | None) -> Identity:
         """The stored identity. If there is none, `given` or a new one is stored."""
