@@ -15,8 +15,16 @@ class Unauthorized(Refused):
 class Guard:
     """Each check raises `Refused`."""
 
-    def __init__(self, *, token: str | None, own_host: str, on_loopback: bool, tls: bool) -> None:
-        self._token = None if token is None else token.encode()
+    def __init__(
+        self,
+        *,
+        token: str | None,
+        own_host: str,
+        on_loopback: bool,
+        tls: bool,
+        secondary_token: str | None = None,
+    ) -> None:
+        self._tokens = [each.encode() for each in (token, secondary_token) if each is not None]
         self._own_host = own_host
         self._on_loopback = on_loopback
         self._tls = tls
@@ -35,12 +43,13 @@ class Guard:
             raise Refused("a loopback peer answers only if the Host is localhost or an IP address")
 
     def check_token(self, request: web.BaseRequest) -> None:
-        if self._token is None:
+        if not self._tokens:
             return
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
         if scheme.lower() != "bearer":
             raise Unauthorized("this network has a secret; send `Authorization: Bearer <token>`")
-        if not hmac.compare_digest(token.strip().encode(errors="replace"), self._token):
+        shown = token.strip().encode(errors="replace")
+        if not any(hmac.compare_digest(shown, valid) for valid in self._tokens):
             raise Unauthorized("the API token is wrong; check the secret and the network's name")
 
     def check_peer(self, request: web.BaseRequest) -> None:

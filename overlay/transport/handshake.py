@@ -8,7 +8,7 @@ gets nothing against which to test guesses of the secret.
 
 import hmac
 import secrets
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from typing import Annotated, Literal
 
@@ -28,6 +28,9 @@ MSGPACK = "application/msgpack"
 
 MAX_ENVELOPE_BYTES = 4096
 """A whole challenge or refusal, or a proof without its body."""
+
+_SECRETS_DIFFER = "the secrets differ"
+"""Every release refuses a wrong MAC in these words, and diallers recognise them."""
 
 Purpose = Literal["link", "walk"]
 Role = Literal["client", "server"]
@@ -75,6 +78,15 @@ class Credentials:
     network: str
     topology: str
     admission_key: bytes | None = field(default=None, repr=False)
+    secondary_key: bytes | None = field(default=None, repr=False)
+    """The admission key of a second secret, which is valid too while the secret is changed."""
+
+    def with_secondary_key(self) -> "Credentials":
+        return replace(self, admission_key=self.secondary_key, secondary_key=None)
+
+
+class SecretsDiffer(Refused):
+    """The other side does not take the secret that was proved. It may take another."""
 
 
 class _Handshake:
@@ -83,6 +95,7 @@ class _Handshake:
     def __init__(self, credentials: Credentials, purpose: Purpose) -> None:
         self._credentials = credentials
         self._purpose = purpose
+        self._admission_key = credentials.admission_key
         self._key = credentials.identity.public_key
         self._nonce = secrets.token_bytes(32)
         self._their_key = self._their_nonce = b""
@@ -107,14 +120,19 @@ class _Handshake:
         ours, theirs = (self._key, self._nonce), (self._their_key, self._their_nonce)
         transcript = self._transcript(role, ours, theirs, body)
         signature = self._credentials.identity.sign(transcript)
-        return encode(Proof(*ours, signature, self._mac(transcript), body))
+        return encode(Proof(*ours, signature, _mac(self._admission_key, transcript), body))
 
     def _check(self, role: Role, proof: Proof) -> bytes:
         ours, theirs = (self._key, self._nonce), (self._their_key, self._their_nonce)
         transcript = self._transcript(role, theirs, ours, proof.body)
         # The MAC comes first: it is far cheaper than the signature, and strangers fail it.
-        if not hmac.compare_digest(proof.mac or b"", self._mac(transcript) or b""):
-            raise Refused("the secrets differ")
+        secondary_key = self._credentials.secondary_key
+        if not _is_mac_of(proof.mac, self._admission_key, transcript):
+            if role == "server" or not (
+                secondary_key and _is_mac_of(proof.mac, secondary_key, transcript)
+            ):
+                raise Refused(_SECRETS_DIFFER)
+            self._admission_key = secondary_key  # The client may know no other.
         if not is_signed_by(self._their_key, proof.signature, transcript):
             raise Refused("the signature does not prove the key")
         return proof.body
@@ -126,9 +144,13 @@ class _Handshake:
         context = ("overlay handshake", PROTOCOL_VERSION, role, self._purpose, network, topology)
         return encode((*context, *prover, *verifier, sha256(body).digest()))
 
-    def _mac(self, transcript: bytes) -> bytes | None:
-        key = self._credentials.admission_key
-        return None if key is None else hmac.digest(key, transcript, "sha256")
+
+def _mac(key: bytes | None, transcript: bytes) -> bytes | None:
+    return None if key is None else hmac.digest(key, transcript, "sha256")
+
+
+def _is_mac_of(mac: bytes | None, key: bytes | None, transcript: bytes) -> bool:
+    return hmac.compare_digest(mac or b"", _mac(key, transcript) or b"")
 
 
 class ClientHandshake(_Handshake):
@@ -195,7 +217,7 @@ def error_of(code: str, message: str) -> OverlayError:
     """What a dialler raises when the other side says no. Nobody has vouched for the text."""
     text = "".join(char if char.isprintable() else "?" for char in message[:512])
     if code == Refused.code:
-        return Refused(text)
+        return SecretsDiffer(text) if text == _SECRETS_DIFFER else Refused(text)
     if code in (Unreachable.code, "overloaded", "not_running", "timeout"):
         return Unreachable(text)
     return ProtocolError(text)

@@ -36,6 +36,20 @@ def admission_key(secret: str | bytes, network: str) -> bytes:
     return _derive(secret, network, b"admission")
 
 
+def check_secondary_secret(secret: str | bytes | None, secondary: str | bytes | None) -> None:
+    """Raises `InvalidInput`."""
+    if secondary is None:
+        return
+    if secret is None:
+        raise InvalidInput(
+            "a secondary secret needs a secret beside it; give one alone as the secret"
+        )
+    try:
+        admission_key(secondary, DEFAULT_NETWORK)
+    except InvalidInput as error:
+        raise InvalidInput(f"cannot use the secondary secret: {error}") from None
+
+
 def read_secret_file(path: StrPath) -> str:
     """The one line of text in a file, without surrounding space. Raises `InvalidInput`."""
     try:
