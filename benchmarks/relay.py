@@ -162,6 +162,9 @@ class Neighbor:
         elif isinstance(frame, AskRing):
             self.link.send(TellRing([]))
 
+    def bytes_received(self) -> None:
+        pass
+
     def link_lost(self) -> None:
         pass
 

@@ -5,8 +5,9 @@ import errno
 import os
 import socket
 import ssl
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import aiohttp
 import msgspec
@@ -30,6 +31,8 @@ from overlay.transport.addresses import (
     split_address,
 )
 from overlay.transport.files import reason
+from overlay.transport.forks import close_on_fork
+from overlay.transport.framing import close_code_of
 from overlay.transport.handshake import (
     CHALLENGE_PATH,
     LINK_PATH,
@@ -38,14 +41,19 @@ from overlay.transport.handshake import (
     WALK_PATH,
     ClientHandshake,
     Credentials,
+    SecretsDiffer,
     error_of,
 )
-from overlay.transport.link import LINGER_S, WebSocketLink, abort, payload_of
+from overlay.transport.link import WebSocketLink
 from overlay.transport.links import Links
+from overlay.transport.sockets import abort
 from overlay.transport.views import Failure
 
+T = TypeVar("T")
+
 _NO_TIMEOUT = aiohttp.ClientTimeout(total=None)
-_CLOSE_TIMEOUT = aiohttp.ClientWSTimeout(ws_close=LINGER_S)
+_LAST_WORD_S = 0.1
+"""How long the close frame that ends a failed handshake has to leave."""
 _PATH_FAILURES = (
     errno.ENETDOWN,
     errno.ENETUNREACH,
@@ -87,25 +95,35 @@ class Dialer:
         await self._session.close()
 
     async def dial(self, address: str) -> str:
+        return await self._with_either_secret(lambda ours: self._dial(address, ours))
+
+    async def walk(self, address: str, packet: WalkPacket) -> tuple[str, WalkReport]:
+        return await self._with_either_secret(lambda ours: self._walk(address, packet, ours))
+
+    async def _with_either_secret(self, attempt: Callable[[Credentials], Awaitable[T]]) -> T:
+        """A proof holds one MAC. One that is refused has had no effect, so a second try is safe."""
+        try:
+            return await attempt(self._credentials)
+        except SecretsDiffer as error:
+            if self._credentials.secondary_key is None:
+                raise Refused(str(error)) from None
+        try:
+            return await attempt(self._credentials.with_secondary_key())
+        except SecretsDiffer as error:
+            raise Refused(f"{error}; it takes neither of this peer's two") from None
+
+    async def _dial(self, address: str, credentials: Credentials) -> str:
         with _explained(address):
             ours = self._greeting()
-            websocket = await self._session.ws_connect(
-                self._origin(address) + LINK_PATH,
-                autoclose=False,
-                timeout=_CLOSE_TIMEOUT,
-                max_msg_size=self._limits.max_frame_bytes + 1,
-            )
+            websocket = await self._session.ws_connect(self._origin(address) + LINK_PATH)
             assert isinstance(websocket, _WebSocket)
             connection = websocket.transport
             try:
                 if connection is None:
                     raise Unreachable("it closed the connection")
-                handshake = ClientHandshake(self._credentials, "link")
-                challenge = payload_of(await websocket.receive())
-                proof = handshake.prove(challenge, encode(ours))
                 link = WebSocketLink(connection, self._limits, dialed=True)
-                link.say(proof)
-                theirs = handshake.check_hello(handshake.verify(await link.hear()))
+                link.data_received(websocket.unread)
+                theirs = await _shake_hands(link, ClientHandshake(credentials, "link"), ours)
             except BaseException:
                 if connection is not None:
                     abort(connection)
@@ -115,9 +133,11 @@ class Dialer:
         self._links.open(link, theirs, ours)
         return link.peer_id
 
-    async def walk(self, address: str, packet: WalkPacket) -> tuple[str, WalkReport]:
+    async def _walk(
+        self, address: str, packet: WalkPacket, credentials: Credentials
+    ) -> tuple[str, WalkReport]:
         body, max_bytes = encode(packet), self._limits.max_walk_bytes
-        handshake = ClientHandshake(self._credentials, "walk")
+        handshake = ClientHandshake(credentials, "walk")
         with _explained(address):
             origin = self._origin(address)
             if len(body) > max_bytes:
@@ -149,6 +169,7 @@ class Dialer:
             ssl=self._tls or False,
             resolver=aiohttp.ThreadedResolver(),
             use_dns_cache=False,
+            socket_factory=lambda info: close_on_fork(socket.socket(*info[:3])),
         )
         return aiohttp.ClientSession(
             connector=connector,
@@ -157,11 +178,51 @@ class Dialer:
             skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
             auto_decompress=False,
             middlewares=(_only_success,),
+            response_class=_Response,
             ws_response_class=_WebSocket,
         )
 
 
+async def _shake_hands(link: WebSocketLink, handshake: ClientHandshake, ours: Hello) -> Hello:
+    try:
+        link.say(handshake.prove(await link.hear(), encode(ours)))
+        return handshake.check_hello(handshake.verify(await link.hear()))
+    except OverlayError as error:
+        link.close(close_code_of(error))
+        await asyncio.wait([link.ended], timeout=_LAST_WORD_S)
+        raise
+
+
+class _Unread(bytearray):
+    """Stands in for aiohttp's WebSocket parser, and only keeps the bytes."""
+
+    def feed_data(self, data: bytes) -> tuple[bool, bytes]:
+        self.extend(data)
+        return False, b""
+
+    def feed_eof(self) -> None:
+        pass
+
+
+class _Response(aiohttp.ClientResponse):
+    unread: _Unread
+
+    def keep_unread(self) -> None:
+        """Set aside what came with the upgrade. aiohttp's parser would accept masked frames."""
+        protocol: Any = self.connection and self.connection.protocol
+        if protocol is None or protocol.transport is None:
+            self.close()
+            raise Unreachable("it closed the connection")
+        self.unread = _Unread()
+        protocol.set_parser(self.unread, None)
+
+
 class _WebSocket(aiohttp.ClientWebSocketResponse):
+    @property
+    def unread(self) -> bytes:
+        assert isinstance(self._response, _Response)
+        return bytes(self._response.unread)
+
     @property
     def transport(self) -> asyncio.Transport | None:
         connection = self._response.connection
@@ -177,6 +238,9 @@ async def _only_success(
 ) -> aiohttp.ClientResponse:
     """Raise on any other status before aiohttp acts on it: `ws_connect` would follow a redirect."""
     response = await send(request)
+    if response.status == 101 and request.url.path == LINK_PATH:
+        assert isinstance(response, _Response)
+        response.keep_unread()
     if response.status in (101, 200):
         return response
     try:

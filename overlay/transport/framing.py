@@ -4,15 +4,57 @@ aiohttp makes the connection and the upgrade. From then on a link frames its own
 aiohttp hands each one over through a queue and a task, which costs more than forwarding it does.
 """
 
-from random import Random
+import os
+import struct
+from enum import IntEnum
 
-from overlay.core.errors import ProtocolError
+from overlay.core.errors import ProtocolError, Refused, Unreachable
 
 CONTINUATION, TEXT, BINARY, CLOSE, PING, PONG = 0x0, 0x1, 0x2, 0x8, 0x9, 0xA
 
 _FINAL = _MASKED = 0x80
 _MAX_CONTROL_BYTES = 125
-_mask_bits = Random().getrandbits
+_VALID_CLOSE_CODES = (range(1000, 1004), range(1007, 1015), range(3000, 5000))
+"""Those of section 7.4 and of IANA's registry that may appear in a frame."""
+
+_KEY_BATCH = struct.Struct("4s" * 1024)
+_mask_keys: list[bytes] = []
+"""Unused keys from the system's generator, fetched in batches to spare a system call a frame."""
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_mask_keys.clear)
+
+
+class CloseCode(IntEnum):
+    NORMAL = 1000
+    PROTOCOL_ERROR = 1002
+    UNSUPPORTED_DATA = 1003
+    INVALID_PAYLOAD = 1007
+    POLICY_VIOLATION = 1008
+    MESSAGE_TOO_BIG = 1009
+    INTERNAL_ERROR = 1011
+    TRY_AGAIN_LATER = 1013
+
+
+class WebSocketError(ProtocolError):
+    """Input for which the connection must be failed, and the close code that names the fault."""
+
+    def __init__(self, message: str, close_code: CloseCode = CloseCode.PROTOCOL_ERROR) -> None:
+        super().__init__(message)
+        self.close_code = close_code
+
+
+def close_code_of(error: Exception) -> CloseCode:
+    """The code with which to close a connection because of `error`."""
+    match error:
+        case WebSocketError():
+            return error.close_code
+        case ProtocolError():
+            return CloseCode.PROTOCOL_ERROR
+        case Refused():
+            return CloseCode.POLICY_VIOLATION
+        case Unreachable():
+            return CloseCode.TRY_AGAIN_LATER
+    return CloseCode.INTERNAL_ERROR
 
 
 def pack(opcode: int, payload: bytes, masked: bool) -> bytes:
@@ -26,8 +68,16 @@ def pack(opcode: int, payload: bytes, masked: bool) -> bytes:
         header = ((head | 127) << 64 | size).to_bytes(10)
     if not masked:
         return header + payload
-    key = _mask_bits(32).to_bytes(4)
+    key = _mask_key()
     return header + key + _mask(payload, key)
+
+
+def _mask_key() -> bytes:
+    while True:
+        try:
+            return _mask_keys.pop()  # Atomic, so peers in other threads never get the same key.
+        except IndexError:
+            _mask_keys.extend(_KEY_BATCH.unpack(os.urandom(_KEY_BATCH.size)))
 
 
 def _mask(payload: bytes, key: bytes) -> bytes:
@@ -36,12 +86,28 @@ def _mask(payload: bytes, key: bytes) -> bytes:
     return (int.from_bytes(payload) ^ int.from_bytes(pad)).to_bytes(size)
 
 
+def _check_close(payload: bytes) -> None:
+    if payload and not any(int.from_bytes(payload[:2]) in codes for codes in _VALID_CLOSE_CODES):
+        raise WebSocketError(f"a close frame with the invalid code 0x{payload[:2].hex()}")
+    try:
+        payload[2:].decode()
+    except UnicodeDecodeError:
+        raise WebSocketError(
+            "a close frame whose reason is not UTF-8", CloseCode.INVALID_PAYLOAD
+        ) from None
+
+
 class Unpacker:
-    """Turns a stream into messages. It never holds more than about two of the largest."""
+    """Turns a stream into messages. It never holds more than about two of the largest.
 
-    __slots__ = ("_fragments", "_max_bytes", "_needed", "_pending")
+    `masked` is whether every frame must be masked, as a client's, or none may be, as a server's.
+    None takes both.
+    """
 
-    def __init__(self, max_bytes: int) -> None:
+    __slots__ = ("_fragments", "_max_bytes", "_needed", "_pending", "_wrong_mask_bit")
+
+    def __init__(self, max_bytes: int, *, masked: bool | None = None) -> None:
+        self._wrong_mask_bit = None if masked is None else 0 if masked else _MASKED
         self._max_bytes = max_bytes
         self._pending = bytearray()
         self._needed = 0
@@ -53,7 +119,7 @@ class Unpacker:
         return bool(self._pending) or self._fragments is not None
 
     def feed(self, data: bytes) -> list[tuple[int, bytes]]:
-        """The opcode and payload of each message that is now complete. Raises `ProtocolError`."""
+        """The opcode and payload of each message that is now complete. Raises `WebSocketError`."""
         if self._pending:
             self._pending += data
             if len(self._pending) < self._needed:
@@ -66,12 +132,14 @@ class Unpacker:
             start = end = at + 2
             if end <= available:
                 second = data[at + 1]
+                if second & _MASKED == self._wrong_mask_bit:
+                    raise WebSocketError("a client must mask its frames, and a server must not")
                 size = second & 0x7F
                 if size >= 126:
                     start += 2 if size == 126 else 8
                     size = int.from_bytes(data[at + 2 : start]) if start <= available else 0
                     if size > self._max_bytes:
-                        raise ProtocolError(self._too_large())
+                        raise self._too_large()
                 if second & _MASKED and start <= available:
                     start += 4
                 end = start + size
@@ -92,20 +160,27 @@ class Unpacker:
     def _unusual(self, first: int, payload: bytes) -> tuple[int, bytes] | None:
         final, opcode = first & _FINAL, first & 0x7F
         if opcode in (CLOSE, PING, PONG) and final and len(payload) <= _MAX_CONTROL_BYTES:
+            if opcode == CLOSE:
+                _check_close(payload)
             return opcode, payload
         if opcode == TEXT:
-            raise ProtocolError("a text message, where only binary ones are allowed")
+            raise WebSocketError(
+                "a text message, where only binary ones are allowed", CloseCode.UNSUPPORTED_DATA
+            )
         if opcode != (BINARY if self._fragments is None else CONTINUATION):
-            raise ProtocolError(f"a bad WebSocket frame, starting with {first:#04x}")
+            raise WebSocketError(f"a bad WebSocket frame, starting with {first:#04x}")
         if self._fragments is None:
             self._fragments = bytearray()
         self._fragments += payload
         if len(self._fragments) > self._max_bytes:
-            raise ProtocolError(self._too_large())
+            raise self._too_large()
         if not final:
             return None
         whole, self._fragments = bytes(self._fragments), None
         return BINARY, whole
 
-    def _too_large(self) -> str:
-        return f"a WebSocket message over the limit of {self._max_bytes} bytes"
+    def _too_large(self) -> WebSocketError:
+        return WebSocketError(
+            f"a WebSocket message over the limit of {self._max_bytes} bytes",
+            CloseCode.MESSAGE_TOO_BIG,
+        )

@@ -15,6 +15,7 @@ from overlay.core.errors import (
 )
 from overlay.core.limits import Limits
 from overlay.core.messages import WALK_PACKET, encode
+from overlay.transport.framing import close_code_of
 from overlay.transport.handshake import (
     MAX_ENVELOPE_BYTES,
     MSGPACK,
@@ -22,7 +23,7 @@ from overlay.transport.handshake import (
     ServerHandshake,
     refusal_of,
 )
-from overlay.transport.link import LINGER_S, WebSocketLink, payload_of
+from overlay.transport.link import LINGER_S, WebSocketLink
 from overlay.transport.links import Links
 from overlay.transport.server import Connection, read_body
 
@@ -50,24 +51,26 @@ class Gate:
             raise InvalidInput("this path takes only a WebSocket from another peer")
         transport = connection.transport
         assert transport is not None
-        handshake = ServerHandshake(self._credentials, "link")
         try:
             await websocket.prepare(request)
-            await websocket.send_bytes(handshake.challenge())
-            try:
-                proof = payload_of(await websocket.receive())
-                theirs = handshake.check_hello(handshake.verify(proof))
-                ours = self._links.greeting()
-            except OverlayError as error:
-                log.info("refused a link from %s: %s", request.remote, error)
-                await websocket.send_bytes(refusal_of(error))
-                return websocket
             link = WebSocketLink(transport, self._limits, dialed=False)
         except (ConnectionError, Unreachable):
-            return websocket
-        link.say(handshake.prove(encode(ours)))
-        self._links.open(link, theirs, ours)
-        connection.stop_waiting()
+            # The dialler gave up. aiohttp cannot finish a WebSocket that is half prepared.
+            connection.drop()
+            return web.Response()
+        handshake = ServerHandshake(self._credentials, "link")
+        link.say(handshake.challenge())
+        try:
+            theirs = handshake.check_hello(handshake.verify(await link.hear()))
+            ours = self._links.greeting()
+        except OverlayError as error:
+            log.info("refused a link from %s: %s", request.remote, error)
+            link.say(refusal_of(error))
+            link.close(close_code_of(error))
+        else:
+            link.say(handshake.prove(encode(ours)))
+            self._links.open(link, theirs, ours)
+            connection.stop_waiting()
         connection.task = None
         await asyncio.shield(link.ended)  # aiohttp would close the connection if we returned
         return websocket

@@ -6,7 +6,7 @@ from overlay.core.errors import Unreachable
 from overlay.core.limits import Limits
 from overlay.core.messages import Hello
 from overlay.node.ports import Host
-from overlay.transport.link import WebSocketLink
+from overlay.transport.link import LINGER_S, WebSocketLink
 
 
 class Links:
@@ -19,6 +19,7 @@ class Links:
         self._limits = limits
         self._open: set[WebSocketLink] = set()
         self._closed = False
+        self._patience_s: float | None = None
 
     def greeting(self) -> Hello:
         """What to say in a handshake. Raises `Unreachable` if no link can be taken now."""
@@ -37,10 +38,17 @@ class Links:
         link.ended.add_done_callback(lambda _: self._open.discard(link))
         link.attach(self.host.link_opened(link, theirs, ours) if has_room else None)
 
+    def hurry(self) -> None:
+        """Make `close` wait for no slow link."""
+        self._patience_s = LINGER_S
+
     async def close(self) -> None:
         """Let every link hand over its last frames, and wait until all have ended."""
         self._closed = True
         while self._open:
             for link in self._open:
                 link.close()
-            await asyncio.wait([link.ended for link in self._open])
+            await asyncio.wait([link.ended for link in self._open], timeout=self._patience_s)
+            for link in self._open:
+                if not link.ended.done():
+                    link.abort()

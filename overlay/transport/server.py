@@ -1,9 +1,9 @@
 """The listening port, and the bound on what strangers can hold there.
 
 A connection is *waiting* whenever the next move is the remote side's: TLS, headers, a body, a
-handshake, reading a response, or the next request. Every wait has a deadline, and at most
-`max_handshakes` connections wait at once. Links, and requests that the node is working on, do not
-wait; the node bounds those.
+handshake, reading a response, or the next request. Every wait has a deadline, which only a body
+that keeps moving can put off, and at most `max_handshakes` connections wait at once. Links, and
+requests that the node is working on, do not wait; the node bounds those.
 """
 
 import asyncio
@@ -11,21 +11,27 @@ import logging
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from contextvars import ContextVar
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from overlay.core.errors import InvalidInput, TooLarge
-from overlay.core.limits import Limits
+from overlay.core.limits import KIB, Limits
 from overlay.transport.files import reason
+from overlay.transport.forks import close_on_fork
 from overlay.transport.handshake import ServerHandshake
-from overlay.transport.link import LINGER_S, abort
+from overlay.transport.link import LINGER_S
+from overlay.transport.sockets import abort, undelivered_bytes
 from overlay.transport.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
 PATIENCE_S = 10.0
-"""The longest wait."""
+"""The longest wait, unless a body is moving."""
+MIN_PROGRESS_BYTES = 80 * KIB
+"""A body that has moved this far in one wait gets another. Its size limit bounds how many."""
 GRACE_S = 1.0
 """When no place is free, a connection that has waited this long makes way for a new one."""
 _ACCEPTS_PER_TURN = 64
@@ -44,7 +50,16 @@ _http_log.addFilter(_is_our_fault)
 class Connection:
     """One accepted connection."""
 
-    __slots__ = ("_server", "dropped", "task", "transport", "walk")
+    __slots__ = (
+        "_server",
+        "dropped",
+        "received_bytes",
+        "task",
+        "transport",
+        "undelivered_bytes",
+        "waiting_since",
+        "walk",
+    )
 
     def __init__(self, server: "Server") -> None:
         self._server = server
@@ -54,6 +69,20 @@ class Connection:
         self.walk: ServerHandshake | None = None
         """The challenge that this connection fetched and has not used."""
         self.dropped = False
+        self.waiting_since = 0.0
+        self.received_bytes = 0
+        """Of request bodies, since the last deadline."""
+        self.undelivered_bytes = 0
+        """Of the response, at the last deadline."""
+
+    def has_progressed(self) -> bool:
+        """Whether a body has moved far enough, in either direction, since the last call."""
+        received, self.received_bytes = self.received_bytes, 0
+        before = self.undelivered_bytes
+        self.undelivered_bytes = left = undelivered_bytes(self.transport) if self.transport else 0
+        # Under TLS one buffer cannot be seen, so the count also rises as that one empties.
+        sent = abs(before - left) if before and left else 0
+        return received + sent >= MIN_PROGRESS_BYTES
 
     def stop_waiting(self) -> None:
         """The remote side has done its part. The deadline returns when the request is served."""
@@ -67,6 +96,9 @@ class Connection:
         if self.task is not None:
             self.task.cancel()
 
+
+_serving: ContextVar[Connection] = ContextVar("connection")
+"""The connection whose request the present task serves."""
 
 Handler = Callable[[web.BaseRequest, Connection], Awaitable[web.StreamResponse]]
 
@@ -101,6 +133,9 @@ class Server(web.Server):
     def stop_listening(self) -> None:
         self._stop_accepting()
         self._stop_accepting = lambda: None
+        # This frees the port even if a child that was forked just now still has its copy.
+        with suppress(OSError):
+            self._listening.shutdown(socket.SHUT_RDWR)
         self._listening.close()
 
     async def close(self) -> None:
@@ -168,6 +203,7 @@ class Server(web.Server):
             log.info("refused a connection: %d others are waiting", len(self._waiting))
             accepted.close()
             return
+        close_on_fork(accepted)
         connection = Connection(self)
         self._all.add(connection)
         self._start_waiting(connection)
@@ -175,15 +211,25 @@ class Server(web.Server):
 
     def _make_room(self) -> bool:
         """Without the grace, a crowd of honest newcomers would evict each other for ever."""
-        oldest, deadline = next(iter(self._waiting.items()))
-        if deadline.when() - self._loop.time() > PATIENCE_S - GRACE_S:
+        oldest = next(iter(self._waiting))
+        if self._loop.time() - oldest.waiting_since < GRACE_S:
             return False
         oldest.drop()
         return True
 
     def _start_waiting(self, connection: Connection) -> None:
         if connection not in self._waiting and not connection.dropped:
-            self._waiting[connection] = self._loop.call_later(PATIENCE_S, connection.drop)
+            connection.waiting_since, connection.received_bytes = self._loop.time(), 0
+            self._set_deadline(connection)
+
+    def _set_deadline(self, connection: Connection) -> None:
+        self._waiting[connection] = self._loop.call_later(PATIENCE_S, self._expire, connection)
+
+    def _expire(self, connection: Connection) -> None:
+        if connection.has_progressed():
+            self._set_deadline(connection)
+        else:
+            connection.drop()
 
     async def _open(self, accepted: socket.socket, connection: Connection) -> None:
         if connection.dropped:
@@ -214,9 +260,12 @@ class Server(web.Server):
         if connection is None or connection.dropped:
             return web.Response(status=503)
         self._tasks.adopt(request.task)
+        _serving.set(connection)
         connection.task = asyncio.current_task()
         try:
-            return await self._handler(request, connection)
+            response = await self._handler(request, connection)
+            connection.undelivered_bytes = response.content_length or 0
+            return response
         finally:
             connection.task = None
             if len(self._waiting) >= self._max_waiting and connection not in self._waiting:
@@ -233,10 +282,12 @@ async def read_body(request: web.BaseRequest, max_bytes: int, what: str) -> byte
         raise InvalidInput("a compressed body is not accepted")
     body = bytearray()
     try:
-        if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+        expects = request.headers.get("Expect", "").lower() == "100-continue"
+        if expects and request.transport and not request.transport.is_closing():
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         while chunk := await request.content.readany():
             body += chunk
+            _serving.get().received_bytes += len(chunk)
             if len(body) > max_bytes:
                 raise too_large
     except (web.RequestPayloadError, HttpProcessingError, ConnectionError):

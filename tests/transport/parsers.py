@@ -126,6 +126,7 @@ PARSERS = {
         [
             b"\x82\xfe\x00\x02maskab\x82\x00\x8a\x00\x82\x01e",
             b"\x02\x02ab\x89\x00\x80\x01c\x82\x01d\x88\x00",
+            b"\x82\x01a\x88\x05\x03\xe8bye",
         ],
     ),
     "frames": (_check_codec(m.FRAMES), [m.encode(_FRAMES), *(m.encode([f]) for f in _FRAMES)]),

@@ -19,7 +19,6 @@ from overlay.core.messages import FRAMES, Hello, Vitals, encode
 from overlay.core.ring import position_of_id, theta_of
 from overlay.transport.addresses import split_address
 from overlay.transport.handshake import LINK_PATH, ClientHandshake, Credentials
-from overlay.transport.link import payload_of
 from overlay.transport.secret import admission_key
 
 SECRET = "correct horse battery staple"
@@ -109,9 +108,11 @@ async def network(size, **options):
 
 
 @asynccontextmanager
-async def other_server(handler):
+async def other_server(handler, cancel=True):
     """Something that is not a peer. Yields its address."""
-    runner = web.ServerRunner(web.Server(handler, handler_cancellation=True), shutdown_timeout=0.1)
+    runner = web.ServerRunner(
+        web.Server(handler, handler_cancellation=cancel), shutdown_timeout=0.1
+    )
     await runner.setup()
     try:
         await web.TCPSite(runner, "127.0.0.1", 0).start()
@@ -175,6 +176,6 @@ class Visitor:
         websocket, challenge = await self.knock(peer)
         handshake = ClientHandshake(self.credentials, "link")
         await websocket.send_bytes(handshake.prove(challenge, hello or self.hello()))
-        handshake.verify(payload_of(await websocket.receive()))
+        handshake.verify(await websocket.receive_bytes())
         await until(lambda: self.id in neighbor_ids(peer))
         return websocket

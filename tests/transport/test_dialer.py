@@ -97,6 +97,18 @@ async def test_a_machine_that_hangs_up_was_reached(call):
     assert caught.type is Unreachable
 
 
+async def test_a_server_may_hang_up_straight_after_the_upgrade():
+    async def hang_up(request):
+        websocket = web.WebSocketResponse()
+        await websocket.prepare(request)
+        request.transport.close()
+        return websocket
+
+    async with other_server(hang_up) as address, dialing() as dialer:
+        with pytest.raises(Unreachable, match="closed the connection"):
+            await dialer.dial(address)
+
+
 WITHOUT_A_NETWORK = """
 import asyncio
 from tests.transport.test_dialer import CALLS, dialing, resolve

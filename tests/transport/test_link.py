@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import asynccontextmanager
+from socket import SO_RCVBUF, SO_SNDBUF, SOL_SOCKET
 
 import pytest
 from aiohttp import web
@@ -9,7 +10,7 @@ from aiohttp import web
 from overlay import Limits
 from overlay.core.messages import FRAMES, MAX_BATCH, Goodbye, Ping, Reply, encode
 from overlay.transport.framing import BINARY, pack
-from overlay.transport.link import HEADROOM_BYTES, WebSocketLink
+from overlay.transport.link import HEADROOM_BYTES, LINGER_S, WebSocketLink
 from tests.transport.support import VITALS, frames_until_closed, other_server, until
 
 
@@ -154,3 +155,17 @@ async def test_only_a_read_that_ends_within_a_message_is_reported(session):
         for data, *counts in reads:
             far._response.connection.transport.write(data)
             await until(lambda counts=counts: [len(inbox), inbox.partial_reads] == counts, 5)
+
+
+async def test_a_closing_link_waits_for_a_neighbour_that_reads_slowly(session):
+    async with linked(session) as (link, _, far, _):
+        link._connection.get_extra_info("socket").setsockopt(SOL_SOCKET, SO_SNDBUF, 1 << 16)
+        far.get_extra_info("socket").setsockopt(SOL_SOCKET, SO_RCVBUF, 1 << 16)
+        frames = [Reply(tag, bytes(100_000)) for tag in range(100)]
+        assert all(map(link.send, frames))
+        link.close()
+        received = []
+        async for message in far:
+            received += FRAMES.decode(message.data)
+            await asyncio.sleep(1.5 * LINGER_S / len(frames))
+        assert len(received) == len(frames)

@@ -1,6 +1,7 @@
 """What slow, idle and malformed connections can cost."""
 
 import asyncio
+import time
 from contextlib import AsyncExitStack
 
 import pytest
@@ -39,6 +40,23 @@ async def test_every_wait_has_a_deadline_but_links_and_slow_handlers_have_none(
                 writer.write(drip)
             return ending.result()
 
+    async def upload(rate):
+        """Its body takes a little longer than the server's patience."""
+        ticks = round(PATIENCE_S * 10) + 5
+        async with connection_to(peer) as (reader, writer):
+            writer.write(SEND % (peer.id.encode(), b"echo"))
+            writer.write(b"Connection: close\r\nContent-Length: %d\r\n\r\n" % (rate // 10 * ticks))
+            ending, began = (
+                asyncio.create_task(read_to_end(reader, 2 * patience_s)),
+                time.monotonic(),
+            )
+            for tick in range(1, ticks + 1):
+                if not (await asyncio.wait([ending], timeout=began + tick / 10 - time.monotonic()))[
+                    0
+                ]:
+                    writer.write(bytes(rate // 10))
+            return await ending
+
     async def slow(_):
         await all_dropped.wait()
         return b"late"
@@ -50,15 +68,18 @@ async def test_every_wait_has_a_deadline_but_links_and_slow_handlers_have_none(
         await until(lambda: other.stats.delivered and peer.stats.originated)
         unproved, _ = await Visitor(session).knock(peer)
         body = SEND % (other.id.encode(), b"echo") + b"Content-Length: 999\r\n\r\n"
-        *_, idle = await asyncio.gather(
+        *_, idle, steady, trickle = await asyncio.gather(
             frames_until_closed(unproved, patience_s),
             stall(peer, b""),
             stall(encrypted, b"\x16\x03\x01\x10\x00", drip=b"\0"),
             stall(peer, HEALTH + b"Slow: ", drip=b"a"),
             stall(peer, body, drip=b"a"),
             stall(peer, HEALTH + b"\r\n"),
+            upload(50_000),
+            upload(1000),
         )
     assert idle.startswith(b"HTTP/1.1 200")
+    assert steady.startswith(b"HTTP/1.1 200") and trickle == b""
     all_dropped.set()
     assert await (await call).read() == b"late"
     assert neighbor_ids(peer) == {other.id} and peer.stats.rerouted == 0
