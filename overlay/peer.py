@@ -24,6 +24,7 @@ from overlay.transport.addresses import (
     parse_addresses,
     split_address,
 )
+from overlay.transport.affinity import LoopAffinity
 from overlay.transport.api import Api
 from overlay.transport.binding import bind, reachable_host
 from overlay.transport.contacts import ContactSaver
@@ -37,7 +38,13 @@ from overlay.transport.handshake import Credentials
 from overlay.transport.identity import Identity
 from overlay.transport.links import Links
 from overlay.transport.router import Router
-from overlay.transport.secret import DEFAULT_NETWORK, admission_key, api_token, check_network
+from overlay.transport.secret import (
+    DEFAULT_NETWORK,
+    admission_key,
+    api_token,
+    check_network,
+    check_secondary_secret,
+)
 from overlay.transport.server import Server
 from overlay.transport.tls import Tls
 
@@ -45,7 +52,8 @@ from overlay.transport.tls import Tls
 class Peer:
     """One member of an overlay. `async with Peer(...)` joins on entry and leaves on exit.
 
-    Every failure is an `OverlayError`. A peer starts once; make a new one to start again.
+    Every failure is an `OverlayError`. A peer starts once; make a new one to start again. It
+    belongs to the event loop and the process that started it, and refuses calls from any other.
 
     Args:
         listen: The `host:port` to serve on. Port 0 takes any free one.
@@ -53,6 +61,7 @@ class Peer:
         advertise: The `host` or `host:port` at which others reach this peer, if not `listen`.
         network: Peers with different network names never link.
         secret: Peers and API clients must prove that they know it.
+        secondary_secret: Another secret that is as good as `secret`, while that is being changed.
         data_dir: Keeps the identity, the values and some contacts from one start to the next.
         open: Allows listening beyond loopback without a secret.
         tls: Encrypts links, walks and the API, and admits only holders of a certificate.
@@ -71,6 +80,7 @@ class Peer:
         advertise: str | None = None,
         network: str = DEFAULT_NETWORK,
         secret: str | bytes | None = None,
+        secondary_secret: str | bytes | None = None,
         data_dir: StrPath | None = None,
         open: bool = False,
         tls: Tls | None = None,
@@ -88,6 +98,11 @@ class Peer:
         self._network = check_network(network)
         self._admission_key = None if secret is None else admission_key(secret, network)
         self._api_token = None if secret is None else api_token(secret, network)
+        check_secondary_secret(secret, secondary_secret)
+        self._secondary_key = self._secondary_token = None
+        if secondary_secret is not None:
+            self._secondary_key = admission_key(secondary_secret, network)
+            self._secondary_token = api_token(secondary_secret, network)
         if data_dir == "":
             raise InvalidInput("the data directory's name is empty")
         self._data_dir = data_dir
@@ -103,6 +118,8 @@ class Peer:
         self._early_handlers: dict[str, Handler] = {}
         self._node: Node | None = None
         self._api: Api | None = None
+        self._links = Links(self._limits)
+        self._affinity: LoopAffinity | None = None
         self._resources = AsyncExitStack()
         self._starting: asyncio.Task[None] | None = None
         self._closing: asyncio.Task[None] | None = None
@@ -112,7 +129,9 @@ class Peer:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await self.close()
+        # A forked child that exits through the block leaves the peer to its parent.
+        if self._affinity is None or not self._affinity.is_forked:
+            await self.close()
 
     def __repr__(self) -> str:
         if self._node is None:
@@ -127,6 +146,7 @@ class Peer:
         """
         if self._starting is not None or self._closing is not None:
             raise InvalidInput("a Peer starts only once; make a new one")
+        self._affinity = LoopAffinity()
         self._starting = starting = asyncio.create_task(self._start())
         try:
             await asyncio.wait([starting])
@@ -139,6 +159,7 @@ class Peer:
 
     async def close(self) -> None:
         """Leave the network and release everything. It may be called again, and at any time."""
+        self._check_caller()
         if self._closing is None:
             self._closing = asyncio.create_task(self._close())
         await asyncio.shield(self._closing)
@@ -148,12 +169,14 @@ class Peer:
 
         Call it some seconds before `close`, so that load balancers stop sending clients in time.
         """
-        self._started()
+        self._checked_node()
         assert self._api is not None
         self._api.draining = True
 
     async def abort(self) -> None:
         """Stop as a crash would: the links end with no goodbye and no hand-over of keys."""
+        self._check_caller()
+        self._links.hurry()
         if self._node is not None:
             self._node.halt()
         await self.close()
@@ -186,12 +209,12 @@ class Peer:
     @property
     def ready(self) -> bool:
         """Whether the peer has joined and can route."""
-        return self._node is not None and self._node.ready
+        return self._can_run and self._started().ready
 
     @property
     def settled(self) -> bool:
         """Whether no work on its links or its radius is pending."""
-        return self._node is not None and self._node.settled
+        return self._can_run and self._started().settled
 
     @property
     def size_estimate(self) -> float:
@@ -209,16 +232,17 @@ class Peer:
 
     async def lookup(self, key: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S) -> Route:
         """The route to the peer responsible for `key`. Text is taken as UTF-8."""
-        return await self._started().lookup(key, timeout)
+        return await self._checked_node().lookup(key, timeout)
 
     async def find_peer(
         self, peer: str | PeerRecord, *, timeout: float = DEFAULT_TIMEOUT_S
     ) -> Route:
         """The route to a peer, by id or by record. Raises `PeerNotFound` if it is not there."""
-        return await self._started().find_peer(peer, timeout)
+        return await self._checked_node().find_peer(peer, timeout)
 
     def handle(self, name: str, handler: Handler) -> None:
         """Serve requests for `name`. Call it before `start` to be sure of missing none."""
+        self._check_caller()
         if not callable(handler):
             raise InvalidInput(f"a handler is an async function, not {type(handler).__name__}")
         if self._node is None:
@@ -239,7 +263,7 @@ class Peer:
         Raises `PeerNotFound`, `NoSuchHandler`, `HandlerError`, `TooLarge`, `Overloaded` or
         `Timeout`.
         """
-        return await self._started().request(peer, name, payload, timeout)
+        return await self._checked_node().request(peer, name, payload, timeout)
 
     async def put(
         self,
@@ -254,18 +278,31 @@ class Peer:
         Raises `TooLarge`, `StorageFull`, `Unavailable`, `Overloaded` or `Timeout`. After any but
         the first, the value may or may not have been stored.
         """
-        await self._started().put(key, value, ttl, timeout)
+        await self._checked_node().put(key, value, ttl, timeout)
 
     async def get(self, key: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S) -> bytes | None:
         """The value, or None when there is no such key.
 
         Raises `Unavailable`, `Overloaded` or `Timeout` when it cannot find out.
         """
-        return await self._started().get(key, timeout)
+        return await self._checked_node().get(key, timeout)
 
     async def delete(self, key: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S) -> None:
         """Remove a key's value, if it has one. It is a write, and fails as `put` does."""
-        await self._started().delete(key, timeout)
+        await self._checked_node().delete(key, timeout)
+
+    @property
+    def _can_run(self) -> bool:
+        return self._node is not None and self._affinity is not None and self._affinity.can_run
+
+    def _check_caller(self) -> None:
+        """Any loop may find a peer closed."""
+        if self._affinity is not None and not (self._closing and self._closing.done()):
+            self._affinity.check()
+
+    def _checked_node(self) -> Node:
+        self._check_caller()
+        return self._started()
 
     def _started(self) -> Node:
         if self._node is None:
@@ -303,9 +340,13 @@ class Peer:
 
         assert self._identity is not None
         credentials = Credentials(
-            self._identity, self._network, self._topology.name, self._admission_key
+            self._identity,
+            self._network,
+            self._topology.name,
+            self._admission_key,
+            self._secondary_key,
         )
-        links = Links(limits)
+        links = self._links
         dialer = Dialer(credentials, links, limits, client_tls)
         resources.push_async_callback(dialer.close)
         links.host = self._node = node = Node(
@@ -324,6 +365,7 @@ class Peer:
         )
         guard = Guard(
             token=self._api_token,
+            secondary_token=self._secondary_token,
             own_host=split_address(address)[0],
             on_loopback=is_loopback(bound_host),
             tls=tls is not None,

@@ -13,6 +13,7 @@ from overlay.cli.output import json_option, print_json, say
 from overlay.cli.secret import (
     FILE,
     create_secret_file,
+    find_secondary_secret,
     find_secret,
     network_option,
     secret_file_option,
@@ -40,6 +41,11 @@ log = logging.getLogger(__name__)
 @click.option("--data-dir", metavar="FOLDER", help="Keep the identity, contacts and values here.")
 @network_option
 @secret_file_option
+@click.option(
+    "--secondary-secret-file",
+    type=FILE,
+    help="A second valid secret, while the secret is changed. Or set OVERLAY_SECONDARY_SECRET.",
+)
 @click.option("--create-secret", is_flag=True, help="Make the --secret-file if it does not exist.")
 @click.option("--open", "is_open", is_flag=True, help="Listen beyond loopback without a secret.")
 @click.option("--tls-cert", type=FILE, help="This peer's certificate, as PEM.")
@@ -74,6 +80,7 @@ def command(
     data_dir: str | None,
     network: str,
     secret_file: Path | None,
+    secondary_secret_file: Path | None,
     create_secret: bool,
     is_open: bool,
     tls_cert: Path | None,
@@ -107,6 +114,7 @@ def command(
         advertise=advertise,
         network=network,
         secret=find_secret(secret_file),
+        secondary_secret=find_secondary_secret(secondary_secret_file),
         data_dir=data_dir,
         open=is_open,
         tls=_tls(tls_cert, tls_key, tls_ca),

@@ -32,6 +32,19 @@ def find_secret(secret_file: Path | None) -> str | None:
     return read_secret_file(secret_file)
 
 
+def find_secondary_secret(secret_file: Path | None) -> str | None:
+    """An empty OVERLAY_SECONDARY_SECRET means none, so that a manifest can always set it."""
+    secret = os.environ.get("OVERLAY_SECONDARY_SECRET") or None
+    if secret_file is None:
+        return secret
+    if secret:
+        raise InvalidInput(
+            "the secondary secret is given twice, "
+            "in OVERLAY_SECONDARY_SECRET and in --secondary-secret-file"
+        )
+    return read_secret_file(secret_file)
+
+
 def create_secret_file(path: Path) -> None:
     """Unless it exists. Of several processes that try at once, all end up with the same one."""
     if path.exists():

@@ -8,7 +8,7 @@ from dataclasses import fields
 import click
 import pytest
 
-from overlay import ApiClient, Limits, MapTopology, TooLarge
+from overlay import ApiClient, Limits, MapTopology, TooLarge, api_token
 from overlay.cli.peer import command
 from overlay.swarm.serving import MAP_MAX_HOPS, limits_for
 from tests.swarm.support import closed_port, eventually
@@ -87,6 +87,7 @@ def test_a_secret_is_made_once_guards_the_api_and_is_never_shown(cli):
         (["--tls-cert", "cert.pem"], {}, "all of --tls-cert"),
         (["--topology", "map"], {}, "--coordinates"),
         (["--drain", "nan"], {}, "from 0 to"),
+        (["--secondary-secret-file", "file"], {"OVERLAY_SECONDARY_SECRET": "s"}, "given twice"),
         ([], {"OVERLAY_SECRET": ""}, "secret is empty"),
         (["--secret-file", "file"], {"OVERLAY_SECRET": "s"}, "given twice"),
     ],
@@ -157,3 +158,12 @@ def test_the_drain_ends_by_itself_and_ctrl_c_skips_it(cli, number, drain_s):
     process.send_signal(number)
     assert process.wait(30) == 0
     assert number == signal.SIGINT or time.monotonic() - began >= drain_s
+
+
+def test_a_secondary_secret_comes_from_a_file_or_the_environment(cli):
+    (cli.home / "new").write_text("new")
+    _, first = start_peer(cli, "--secondary-secret-file", "new", env={"OVERLAY_SECRET": "old"})
+    variables = {"OVERLAY_SECRET": "newer", "OVERLAY_SECONDARY_SECRET": "new"}
+    _, second = start_peer(cli, "--bootstrap", first["address"], env=variables)
+    with ApiClient(second["address"], token=api_token("new")) as client:
+        assert client.send(first["id"], "echo", b"hi") == b"hi"
