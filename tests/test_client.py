@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import subprocess
 import sys
 from asyncio import to_thread
@@ -8,9 +9,9 @@ from aiohttp import web
 
 import overlay
 from overlay import ApiClient, Peer
+from tests.ports import closed_port
 from tests.transport.support import (  # noqa: F401
     SECRET,
-    closed_port,
     network,
     no_faults_logged,
     other_server,
@@ -40,7 +41,7 @@ async def test_every_call_returns_typed_records():
 async def test_the_peers_errors_keep_their_types():
     async with Peer(secret=SECRET) as peer:
         peer.handle("fail", lambda _: 1 / 0)
-        peer.handle("hang", lambda _: asyncio.sleep(0.5))
+        peer.handle("hang", lambda _: asyncio.Event().wait())
         with ApiClient(peer.address, token=peer.api_token) as client:
             for error, call in (
                 (overlay.PeerNotFound, lambda: client.find_peer("ab" * 16)),
@@ -59,7 +60,8 @@ async def test_the_peers_errors_keep_their_types():
 
 
 async def test_one_connection_is_kept_and_replaced_when_the_peer_restarts():
-    address = closed_port()
+    gc.collect()  # so that no socket of an earlier test is closed while they are counted
+    address = f"127.0.0.1:{closed_port()}"
     with ApiClient(address) as client:
         for _ in range(2):
             async with Peer(address) as peer:
@@ -74,7 +76,7 @@ async def test_one_connection_is_kept_and_replaced_when_the_peer_restarts():
 
 
 async def test_a_joining_peer_is_not_ready():
-    peer = Peer(bootstrap=closed_port())
+    peer = Peer(bootstrap=f"127.0.0.1:{closed_port()}")
     starting = asyncio.create_task(peer.start())
     await until(lambda: "not started" not in repr(peer))
     with ApiClient(peer.address) as client:

@@ -17,6 +17,9 @@ from tests.swarm.support import TRAP, Cli, eventually, own_network
 
 NETWORK = own_network()
 
+on_one_worker = pytest.mark.xdist_group("calm")
+"""For the tests that share a swarm, so that it is started once."""
+
 
 @pytest.fixture(scope="module")
 def up(tmp_path_factory):
@@ -32,6 +35,7 @@ def limit_files(soft, hard):
     return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
+@on_one_worker
 def test_status_shows_a_process_a_peer_and_the_tables_of_the_rule(up):
     peers = up.json("swarm", "status")["peers"]
     assert {peer["pid"] for peer in peers} == {process.pid for process in up.workers()}
@@ -41,6 +45,7 @@ def test_status_shows_a_process_a_peer_and_the_tables_of_the_rule(up):
     assert peers[0]["address"] in up("swarm", "status")
 
 
+@on_one_worker
 def test_check_passes_by_name_and_by_following_links_from_one_peer(up):
     address = up.json("swarm", "status")["peers"][5]["address"]
     for where in (["--name", "calm"], ["--via", address]):
@@ -51,6 +56,7 @@ def test_check_passes_by_name_and_by_following_links_from_one_peer(up):
 
 
 @pytest.mark.parametrize("key", ["plain", "-ü &?#\x1b[2J", os.fsdecode(b"\xff")])
+@on_one_worker
 def test_a_lookup_ends_at_the_owner(up, key):
     ids = [peer["id"] for peer in up.json("swarm", "status")["peers"]]
     route = json.loads(up("lookup", "--json", "--", key))
@@ -58,6 +64,7 @@ def test_a_lookup_ends_at_the_owner(up, key):
     assert route["hops"] == len(route["path"]) - 1
 
 
+@on_one_worker
 def test_a_peer_is_found_and_sent_bytes_by_the_beginning_of_its_id(up):
     peer = up.json("swarm", "status")["peers"][7]
     assert peer["address"] in up("lookup", "--peer", peer["id"][:8])
@@ -68,6 +75,7 @@ def test_a_peer_is_found_and_sent_bytes_by_the_beginning_of_its_id(up):
     assert "0" * 32 in up.error("lookup", "--peer", "0" * 32)
 
 
+@on_one_worker
 def test_a_name_is_taken_once_and_other_swarms_run_beside_it(up):
     assert "already up" in up.error("swarm", "up", 2, "--name", "calm")
     up("swarm", "up", 1, "--name", "other", "--network", NETWORK)
@@ -80,6 +88,7 @@ def test_a_name_is_taken_once_and_other_swarms_run_beside_it(up):
     assert len(up.workers()) == 12
 
 
+@on_one_worker
 def test_choices_that_cannot_be_met_harm_nobody(up):
     assert "--random" in up.error("swarm", "kill")
     assert "13 of the 12" in up.error("swarm", "kill", "--hubs", 13)

@@ -178,7 +178,7 @@ def test_the_controls_are_locked_until_the_token_is_entered(page, dashboard, swa
 
 def test_the_page_says_when_it_is_disconnected_and_comes_back(page, cli, swarm):
     via = "--via", swarm.status().peers[0].api
-    dashboard = Dashboard.start(cli, *via)
+    dashboard = Dashboard.start(cli, *via, listen=f"127.0.0.1:{closed_port()}")
     open_live(page, dashboard, swarm)
     expect(page.locator("#swarm")).to_be_hidden()
 

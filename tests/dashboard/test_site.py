@@ -56,13 +56,13 @@ def test_bad_requests_name_the_cause(dashboard, path, body, status, words):
 
 
 def test_the_controls_need_the_token_and_other_sites_get_nothing(dashboard, swarm):
-    order = {"action": "kill_random"}
+    order, killed_before = {"action": "kill_random"}, swarm.state().having("killed")
     assert dashboard.call("control", order, token=None)[0] == 401
     assert dashboard.call("control", order, token="0" * 32)[0] == 401
     for header in ({"Origin": "http://evil.test"}, {"Host": "evil.test"}):
         assert dashboard.call("control", order, headers=header)[0] == 403
         assert dashboard.call("view", headers=header)[0] == 403
-    assert swarm.state().having("killed") == []
+    assert swarm.state().having("killed") == killed_before
 
     status, headers, body = dashboard.fetch("")
     assert status == 200

@@ -8,13 +8,15 @@ from matplotlib.image import imread
 
 from overlay.dashboard.picture import SIDE
 from overlay.model import read_map
+from tests.swarm.support import own_network
 
 SVG = "{http://www.w3.org/2000/svg}"
 TRAP_LINKS = "a:b a:<b>&twin b:c <b>&twin:c c:d d:z"
 
 
 def test_an_export_reads_back_as_the_network(cli):
-    peers = cli.json("swarm", "up", 3, "--processes", 1, "--topology", "paper")["peers"]
+    options = "--processes", 1, "--topology", "paper", "--network", own_network()
+    peers = cli.json("swarm", "up", 3, *options)["peers"]
     links = {frozenset((peer["id"], other)) for peer in peers for other in peer["neighbors"]}
     files = cli.json("swarm", "export", "live.edge")["files"]
     assert files == ["live.edge", "live.coord"]

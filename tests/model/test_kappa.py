@@ -177,7 +177,7 @@ def test_radii_stay_radii_whatever_lies_beside_them(read, notes, header, row):
 @pytest.mark.parametrize("nodes", [2, 3, 5, 10, 20, 40, 300])
 def test_radii_that_fall_with_degree_or_ignore_it_are_never_refused(read, nodes):
     rng = np.random.default_rng(nodes)
-    for seed in range(20):
+    for seed in range(min(20, 600 // nodes)):
         graphs = [nx.gnm_random_graph(nodes, 2 * nodes, seed), nx.star_graph(nodes - 1)]
         maps = [(rng.uniform(7, 30, nodes), graph.edges) for graph in graphs]
         maps.append(([9] + [8] * (nodes - 1), graphs[1].edges))

@@ -15,6 +15,8 @@ from overlay.swarm.harness import Swarm
 from overlay.swarm.state import Settings
 from tests.ports import closed_port as closed_port
 
+PROGRESS_INTERVAL_S = 5
+
 # From a, every neighbour is further from z than a is, so only pressure mode gets there.
 TRAP = """\
 [nodes]
@@ -99,9 +101,13 @@ class Cli:
 
     def error(self, *arguments, **options):
         """The one line with which a command must fail."""
+        began = time.monotonic()
         result = self.run(*arguments, **options)
         assert result.returncode in (1, 2), result
-        (line,) = result.stderr.splitlines()
+        *progress, line = result.stderr.splitlines()
+        # On a busy machine, a command that has work to do reports progress before it fails.
+        assert len(progress) <= (time.monotonic() - began) // PROGRESS_INTERVAL_S, result
+        assert not any(earlier.startswith(("overlay: ", "Traceback")) for earlier in progress)
         assert line.startswith("overlay: ")
         return line
 

@@ -13,6 +13,9 @@ from overlay.swarm.paths import shortest_hops
 from overlay.swarm.survey import Access, Survey
 from tests.swarm.support import TRAP, running_swarm
 
+on_one_worker = pytest.mark.xdist_group("survey")
+"""For the tests that share a swarm, so that it is started once."""
+
 
 @pytest.fixture(scope="module")
 def survey(tmp_path_factory):
@@ -20,6 +23,7 @@ def survey(tmp_path_factory):
         yield swarm.wait_until_ready()
 
 
+@on_one_worker
 def test_a_missing_link_is_a_wrong_table(survey):
     first, *others = survey.peers
     altered = Survey([replace(first, neighbors=first.neighbors[1:]), *others], [])
@@ -28,6 +32,7 @@ def test_a_missing_link_is_a_wrong_table(survey):
     assert (report.ok, report.problems) == (False, ["wrong tables: 1"])
 
 
+@on_one_worker
 def test_a_lookup_that_ends_at_another_peer_is_not_delivered(survey):
     report = check(Survey(survey.peers[1:], []), Access(), lookups=200, rng=random.Random(1))
     assert report.failures["wrong_owner"] == 200 - report.delivered > 0

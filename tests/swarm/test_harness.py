@@ -13,14 +13,23 @@ from overlay.swarm.maps import nodes_of
 from overlay.swarm.state import Settings
 from tests.swarm.support import TRAP, eventually, is_alive, own_network, running_swarm
 
+on_one_worker = pytest.mark.xdist_group("packed")
+"""For the tests that share a swarm, so that it is started once."""
+
 
 @pytest.fixture(scope="module")
-def packed(tmp_path_factory):
-    """Tests may break it, and must leave it ready."""
+def shared(tmp_path_factory):
     home = tmp_path_factory.mktemp("home")
     with running_swarm(home, 24, processes=2, log_level="debug") as swarm:
         yield swarm
         swarm.wait_until_ready()
+
+
+@pytest.fixture
+def packed(shared):
+    """Ready, whichever test changed it last."""
+    shared.wait_until_ready()
+    return shared
 
 
 def partings(swarm, peer_id):
@@ -28,6 +37,7 @@ def partings(swarm, peer_id):
     return [message.rpartition(" ")[2] for message in ends]
 
 
+@on_one_worker
 def test_one_packed_peer_crashes_without_goodbye_and_returns_as_itself(packed):
     before = packed.wait_until_ready()
     (hub,) = packed.hubs()
@@ -47,12 +57,14 @@ def test_one_packed_peer_crashes_without_goodbye_and_returns_as_itself(packed):
     assert {peer.pid for peer in after.peers} == {peer.pid for peer in before.peers}
 
 
+@on_one_worker
 def test_a_graceful_kill_says_goodbye(packed):
     (leaver,) = packed.add()
     packed.kill([leaver.id], graceful=True)
     eventually(lambda: "left" in partings(packed, leaver.id))
 
 
+@on_one_worker
 def test_a_packed_peer_freezes_only_with_its_whole_process(packed):
     peers = packed.wait_until_ready().peers
     together = {peer.id for peer in peers if peer.pid == peers[0].pid}
@@ -64,6 +76,7 @@ def test_a_packed_peer_freezes_only_with_its_whole_process(packed):
     assert {member.id for member in packed.thaw([peers[0].id])} == together
 
 
+@on_one_worker
 def test_concurrent_changes_lose_nothing(packed):
     before = len(packed.wait_until_ready().peers)
     with ThreadPoolExecutor(3) as pool:
@@ -74,6 +87,7 @@ def test_concurrent_changes_lose_nothing(packed):
     assert len({peer.pid for peer in after.peers}) == 2
 
 
+@on_one_worker
 def test_a_packed_peer_has_a_log_of_its_own(packed):
     peer = packed.status().peers[5]
     joins = [e.message for e in packed.logs([peer.id]) if "joined" in e.message]
@@ -81,6 +95,7 @@ def test_a_packed_peer_has_a_log_of_its_own(packed):
     assert all(peer.id in message for message in joins)
 
 
+@on_one_worker
 def test_a_worker_obeys_nobody_without_the_token(packed):
     member = packed.state().having("running")[0]
     stop = {"type": "Stop", "indices": [member.index], "graceful": False}
@@ -91,6 +106,7 @@ def test_a_worker_obeys_nobody_without_the_token(packed):
     assert member.id in packed.status().by_id
 
 
+@on_one_worker
 async def test_a_peer_from_outside_is_counted_too(packed):
     state = packed.state()
     bootstrap = state.having("running")[0].address
