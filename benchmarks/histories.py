@@ -4,6 +4,7 @@ Exits 1 if a write is lost or a read is stale outside a partition.
 """
 
 import argparse
+import logging
 import os
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -21,7 +22,7 @@ def main() -> None:
     seeds = range(arguments.first, arguments.first + arguments.runs)
     targets, totals = Targets(), Counter[str]()
     targets.heading(f"seeds {seeds[0]} to {seeds[-1]}")
-    with ProcessPoolExecutor(arguments.processes) as pool:
+    with ProcessPoolExecutor(arguments.processes, initializer=logging.disable) as pool:
         for trial in pool.map(run_trial, seeds):
             totals.update(violation.anomaly for violation in trial.violations)
             totals.update(

@@ -3,7 +3,6 @@
 import asyncio
 import random
 import secrets
-import time
 from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from typing import Self
@@ -27,6 +26,7 @@ from overlay.transport.addresses import (
 from overlay.transport.affinity import LoopAffinity
 from overlay.transport.api import Api
 from overlay.transport.binding import bind, reachable_host
+from overlay.transport.clock import SystemClock
 from overlay.transport.contacts import ContactSaver
 from overlay.transport.database import Database
 from overlay.transport.datadir import DataDir
@@ -123,6 +123,7 @@ class Peer:
         self._resources = AsyncExitStack()
         self._starting: asyncio.Task[None] | None = None
         self._closing: asyncio.Task[None] | None = None
+        self._closed = asyncio.Event()
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -139,7 +140,7 @@ class Peer:
         return f"<Peer {self.id} at {self.address}{', closed' if self._closing else ''}>"
 
     async def start(self) -> None:
-        """Listen and join. If that fails or is cancelled, nothing is left open.
+        """Listen, join and fetch this peer's keys. After a failure, nothing is left open.
 
         Raises `ListenFailed`, `StorageError`, `InvalidInput`, `Refused` or `JoinFailed`, and
         `NotRunning` if the peer is closed meanwhile.
@@ -150,6 +151,7 @@ class Peer:
         self._starting = starting = asyncio.create_task(self._start())
         try:
             await asyncio.wait([starting])
+            self._raise_failure()
             if starting.cancelled() or self._closing is not None:
                 raise NotRunning("the peer was closed while it was starting")
             starting.result()
@@ -160,9 +162,16 @@ class Peer:
     async def close(self) -> None:
         """Leave the network and release everything. It may be called again, and at any time."""
         self._check_caller()
-        if self._closing is None:
-            self._closing = asyncio.create_task(self._close())
-        await asyncio.shield(self._closing)
+        await asyncio.shield(self._begin_closing())
+
+    async def wait_closed(self) -> None:
+        """Wait until the peer is closed. If it has had to stop itself, raise the cause.
+
+        That happens with `Refused`, when a peer with the same id turns out to have started first.
+        """
+        self._check_caller()
+        await self._closed.wait()
+        self._raise_failure()
 
     def drain(self) -> None:
         """Answer `/readyz` with 503 from now on, and go on serving as before.
@@ -208,7 +217,7 @@ class Peer:
 
     @property
     def ready(self) -> bool:
-        """Whether the peer has joined and can route."""
+        """Whether the peer has joined, can route, and holds its keys."""
         return self._can_run and self._started().ready
 
     @property
@@ -260,8 +269,8 @@ class Peer:
     ) -> bytes:
         """Run the handler `name` on a peer, at most once, and return its reply.
 
-        Raises `PeerNotFound`, `NoSuchHandler`, `HandlerError`, `TooLarge`, `Overloaded` or
-        `Timeout`.
+        Raises `PeerNotFound`, `NoSuchHandler`, `TooLarge` or `HandlerError`; or, if the handler
+        may or may not have run, `Unavailable`, `Overloaded` or `Timeout`.
         """
         return await self._checked_node().request(peer, name, payload, timeout)
 
@@ -309,6 +318,16 @@ class Peer:
             raise NotRunning("the peer has not started; use `async with Peer(...)` or `start()`")
         return self._node
 
+    def _raise_failure(self) -> None:
+        if self._node is not None and self._node.failure is not None:
+            raise self._node.failure
+
+    def _begin_closing(self) -> asyncio.Task[None]:
+        if self._closing is None:
+            self._closing = asyncio.create_task(self._close())
+            self._closing.add_done_callback(lambda _: self._closed.set())
+        return self._closing
+
     async def _start(self) -> None:
         data_dir, database, remembered = None, None, []
         if self._data_dir is not None:
@@ -353,16 +372,17 @@ class Peer:
             self.id,
             address,
             dialer,
-            asyncio.get_running_loop(),
+            SystemClock(),
             random.Random(self._seed),
             topology=self._topology,
             limits=limits,
             bootstrap=self._bootstrap,
             remembered=remembered,
             disk=database,
-            epoch_s=time.time(),
+            wall_time=SystemClock.wall_time,
             incarnation=secrets.randbits(60),
         )
+        node.failed.append(self._begin_closing)
         guard = Guard(
             token=self._api_token,
             secondary_token=self._secondary_token,

@@ -3,6 +3,9 @@
 import asyncio
 from contextlib import contextmanager
 
+from overlay.core.arcs import replicas_of
+from overlay.core.errors import OverlayError
+from overlay.core.ring import position_of_key
 from overlay.sim import Simulation, converge, measure_lookups, replication
 
 TIMEOUT_S = 10
@@ -41,6 +44,38 @@ def put(simulation, peer, key, value, ttl=None):
 
 def get(simulation, peer, key):
     return simulation.run(peer.node.get(key, TIMEOUT_S))
+
+
+def replicas(simulation, key):
+    peers = {peer.id: peer for peer in simulation.live}
+    return [peers[i] for i in replicas_of(position_of_key(key.encode()), sorted(peers))]
+
+
+def outsider(simulation, key):
+    holders = replicas(simulation, key)
+    return next(peer for peer in simulation.live if peer not in holders)
+
+
+def everyone_reads(simulation, key):
+    return set(together(simulation, [peer.node.get(key, 10) for peer in simulation.live]))
+
+
+def owned_by(simulation, peer):
+    """Keys that this peer owns."""
+    keys = (f"key of {peer.id} {number}" for number in range(1_000_000))
+    return (key for key in keys if replicas(simulation, key)[0] is peer)
+
+
+def outcomes(simulation, calls):
+    """Each call's result, or the class of its error."""
+
+    async def outcome(call):
+        try:
+            return await call
+        except OverlayError as error:
+            return type(error)
+
+    return together(simulation, map(outcome, calls))
 
 
 def fill(simulation, count, size=20):

@@ -78,10 +78,7 @@ class CommandWithLimits(click.Command):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         super().format_options(ctx, formatter)
         with formatter.section("Limits"):
-            formatter.write_text(
-                "A SIZE is in bytes, or has a unit: 256MiB, 1GB. "
-                "All peers of a network should share the first three."
-            )
+            formatter.write_text("A SIZE is in bytes, or has a unit: 256MiB, 1GB.")
             formatter.write_paragraph()
             formatter.write_dl(
                 [(f"{each.opts[0]} {each.metavar}", each.help or "") for each in self._limits]

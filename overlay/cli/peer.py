@@ -1,6 +1,5 @@
 """`overlay peer`."""
 
-import asyncio
 import logging
 from pathlib import Path
 from typing import Literal
@@ -143,7 +142,7 @@ async def _serve(peer: Peer, as_json: bool) -> None:
         else:
             say(f"{peer.id} at {peer.address}")
         try:
-            await asyncio.Event().wait()
+            await peer.wait_closed()
         finally:
             log.info("leaving the network")
 

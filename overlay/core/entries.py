@@ -8,16 +8,13 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from overlay.core.messages import Codec, Count
+from overlay.core.messages import Codec, Count, Position, Spans
 from overlay.core.records import PeerId
 
 MAX_LISTED = 256
 """Entries or keys in one message."""
 MAX_TTL_S = 100 * 365 * 86_400.0
-MAX_SPANS = 64
 
-Position = Annotated[int, Meta(ge=0)]
-Spans = Annotated[list[tuple[Position, Position]], Meta(max_length=MAX_SPANS)]
 Rank = tuple[int, str, bool]
 
 
@@ -30,6 +27,8 @@ class Stamp(Struct, frozen=True, array_like=True, gc=False):
     """A tombstone. An expired value becomes one with the same counter, and outranks itself."""
     ttl_s: Annotated[float, Meta(ge=0.0, le=MAX_TTL_S)] | None
     """The time until a value expires, or until a tombstone is forgotten."""
+    shadows: bool = True
+    """Whether an older version may outlive this one, so that it must leave a lasting tombstone."""
 
     @property
     def rank(self) -> Rank:
@@ -87,7 +86,14 @@ class Estate(Struct, frozen=True, array_like=True):
     owned: Spans
     replicas: Annotated[list[PeerId], Meta(max_length=8)]
     safe: bool
-    """Whether every replica has all that the owner has."""
+    """Whether a majority of the replicas, and every one with room, has all that the owner has."""
+
+
+class Spread(Struct, frozen=True, array_like=True):
+    """From an owner with no room, to a replica: give these peers what you hold in these spans."""
+
+    spans: Spans
+    peers: Annotated[list[PeerId], Meta(max_length=8)]
 
 
 ENTRY = Codec(Entry, "entry")
@@ -97,6 +103,7 @@ HOLDING = Codec(Holding, "holding")
 DIGEST = Codec(Digest, "digest")
 VERDICT = Codec(Verdict, "verdict")
 ESTATE = Codec(Estate, "estate")
+SPREAD = Codec(Spread, "request to spread")
 STAMP: Codec[Stamp | None] = Codec(Stamp | None, "stamp")
 COUNTER: Codec[int] = Codec(Count, "counter")
 SPANS: Codec[list[tuple[int, int]]] = Codec(Spans, "spans")

@@ -10,10 +10,13 @@ MIB = 1024 * KIB
 DEFAULT_TIMEOUT_S = 10.0
 MAX_TIMEOUT_S = 86_400.0
 
+_ENVELOPE_BYTES = 64 * KIB
+_ROUTING_BYTES = 192 * KIB
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Limits:
-    """One peer's limits. All peers of a network should share the first three."""
+    """One peer's limits. They may differ from those of its neighbours."""
 
     max_payload_bytes: int = MIB
     """A request, a reply or a stored value."""
@@ -31,7 +34,10 @@ class Limits:
     max_send_queue_bytes: int = 16 * MIB
     """Bytes that wait to be written to one link."""
     max_in_flight: int = 4096
-    """Requests that this peer has sent or relayed and that await their reply."""
+    """Requests that await their reply: this many of other peers, and as many of this peer's own.
+
+    Further calls of its own wait their turn, and further requests of others are refused.
+    """
     max_in_flight_bytes: int = 64 * MIB
     max_handlers: int = 1024
     """Handlers that run at once."""
@@ -49,4 +55,12 @@ class Limits:
     @property
     def max_frame_bytes(self) -> int:
         """One WebSocket message: a full payload and key, with room for routing state."""
-        return self.max_payload_bytes + self.max_key_bytes + 256 * KIB
+        return carried_bytes(self.max_payload_bytes, self.max_key_bytes) + _ROUTING_BYTES
+
+
+def carried_bytes(max_payload_bytes: int, max_key_bytes: int) -> int:
+    """The largest message body that a peer with these limits takes over a link.
+
+    It is never less than with the defaults, so a peer with small limits still relays for others.
+    """
+    return max(max_payload_bytes + max_key_bytes, MIB + KIB) + _ENVELOPE_BYTES

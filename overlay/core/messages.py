@@ -2,21 +2,29 @@
 
 A message is an array: its tag, then its fields in order. The annotations are the checks, applied
 once by the decoder. Extra trailing fields are ignored, so a later release can append some.
+A frame with an unknown tag is skipped. Early releases drop the link instead, so a frame that came
+later is sent only to a peer that has named its feature.
 """
 
 from collections.abc import Callable
-from typing import Annotated, Generic, Literal, TypeVar, overload
+from typing import Annotated, Generic, Literal, TypeVar, get_args, overload
 
 import msgspec
 from msgspec import Meta, Struct
 
 from overlay.core.errors import ProtocolError
 from overlay.core.limits import MAX_TIMEOUT_S
-from overlay.core.records import Angle, Hop, PeerId, PeerRecord, Radius, Route
+from overlay.core.records import Address, Angle, Hop, PeerId, PeerRecord, Radius, Route
 
 T = TypeVar("T")
 
 PROTOCOL_VERSION = 1
+LEASES = "leases"
+DUPLICATE_IDS = "duplicate-ids"
+SPREAD_SERVICE = "spread"
+FEATURES = (LEASES, DUPLICATE_IDS, SPREAD_SERVICE)
+"""What this release understands beyond the first."""
+MAX_SPANS = 64
 MAX_BATCH = 256
 """Frames in one WebSocket message."""
 MAX_HINTS = 512
@@ -31,6 +39,8 @@ Records = Annotated[list[PeerRecord], Meta(max_length=MAX_REPORTED)]
 Aim = Literal["key", "id", "address"]
 Heading = Literal["gravity", "pressure", "ring"]
 Name = Annotated[str, Meta(max_length=32)]
+Position = Annotated[int, Meta(ge=0)]
+Spans = Annotated[list[tuple[Position, Position]], Meta(max_length=MAX_SPANS)]
 
 
 class Vitals(Struct, frozen=True, array_like=True, gc=False):
@@ -41,6 +51,8 @@ class Vitals(Struct, frozen=True, array_like=True, gc=False):
     """The mean gap in its ring, as a share of the circle; 0 while unknown."""
     size: Size
     """Its estimate of the number of peers."""
+    uptime_ms: Count = 0
+    """How long it has been running, by a clock that is never stepped; 0 if it does not say."""
 
 
 class Hello(Struct, frozen=True, array_like=True, gc=False):
@@ -50,6 +62,10 @@ class Hello(Struct, frozen=True, array_like=True, gc=False):
     vitals: Vitals
     incarnation: Count
     """Drawn anew at each start, to tell a restart from a second dial."""
+    features: Annotated[tuple[Name, ...], Meta(max_length=64)] = ()
+    max_payload_bytes: Count = 0
+    max_key_bytes: Count = 0
+    """Its two size limits; 0 if it does not say."""
 
 
 class _Frame(Struct, array_like=True, gc=False):
@@ -137,6 +153,30 @@ class Goodbye(_Frame, tag=11):
     hints: Hints
 
 
+class Claim(_Frame, tag=12):
+    """I own these positions. Note any write to them that another peer coordinates."""
+
+    spans: Spans
+    afresh: bool
+    """True just before I compare with you, so forget earlier writes. False only narrows a claim."""
+
+
+class AskLease(_Frame, tag=13):
+    token: Count
+
+
+class TellLease(_Frame, tag=14):
+    token: Count
+    granted: bool
+    """False if the asker has no claim here, or if another peer has written within it."""
+
+
+class DuplicateId(_Frame, tag=15):
+    """A peer at this address has linked to me with your id."""
+
+    address: Address
+
+
 Frame = (
     Forward
     | Reply
@@ -149,6 +189,10 @@ Frame = (
     | TellRing
     | Release
     | Goodbye
+    | Claim
+    | AskLease
+    | TellLease
+    | DuplicateId
 )
 
 
@@ -164,6 +208,16 @@ class WalkPacket(Struct, frozen=True, array_like=True):
     serial: Count = 0
 
 
+class Run(Struct, frozen=True, array_like=True, order=True):
+    """One start of a peer. Of two that run with the same id, the lesser keeps it."""
+
+    outside: bool
+    """Whether it has yet to join, or has stopped."""
+    started_at_ms: int
+    """By its wall clock."""
+    incarnation: Count
+
+
 class WalkReport(Struct, frozen=True, array_like=True):
     """What a walk found. It returns along the chain of requests that carried the packet."""
 
@@ -171,6 +225,8 @@ class WalkReport(Struct, frozen=True, array_like=True):
     size: Size = 1.0
     records: Records = []
     visited: Count = 0
+    run: Run | None = None
+    """Given to a sender with the receiver's own id, so that it can tell itself from a copy."""
 
 
 class Survey(Struct, frozen=True, array_like=True):
@@ -226,10 +282,33 @@ class Codec(Generic[T]):
 
 encode = msgspec.msgpack.Encoder().encode
 
-FRAMES: Codec[list[Frame]] = Codec(
-    Annotated[list[Frame], Meta(max_length=MAX_BATCH)],
-    "frame",
-)
+_KNOWN_TAGS = frozenset(kind.__struct_config__.tag for kind in get_args(Frame))
+
+
+class _AnyFrame(Struct, array_like=True):
+    tag: int
+
+
+class _FramesCodec(Codec[list[Frame]]):
+    """Skips the frames of later releases. A message without any is decoded in one pass."""
+
+    def __init__(self) -> None:
+        super().__init__(Annotated[list[Frame], Meta(max_length=MAX_BATCH)], "frame")
+        self._split: Codec[list[msgspec.Raw]] = Codec(
+            Annotated[list[msgspec.Raw], Meta(max_length=MAX_BATCH)], "frame"
+        )
+        self._head = Codec(_AnyFrame, "frame")
+
+    def decode(self, data: bytes) -> list[Frame]:
+        try:
+            return self._decode(data)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+            frames = self._split.decode(data)
+        known = [raw for raw in frames if self._head.decode(bytes(raw)).tag in _KNOWN_TAGS]
+        return super().decode(encode(known))
+
+
+FRAMES: Codec[list[Frame]] = _FramesCodec()
 """One WebSocket message: an array of frames."""
 HELLO = Codec(Hello, "hello")
 WALK_PACKET = Codec(WalkPacket, "walk packet")

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from inspect import isawaitable
 
-from overlay.core.errors import HandlerError, NoSuchHandler
+from overlay.core.errors import HandlerError, NoSuchHandler, TooLarge
 from overlay.core.limits import Limits
 from overlay.core.messages import CALL, Forward
 from overlay.core.records import Message
@@ -28,6 +28,11 @@ class Handlers:
         call = CALL.decode(request.payload)
         if call.handler not in self.by_name:
             raise NoSuchHandler(f"{request.target} has no handler named {call.handler!r}")
+        if len(call.payload) > (limit := self._limits.max_payload_bytes):
+            size = len(call.payload)
+            raise TooLarge(
+                f"the payload has {size} bytes; the limit of {request.target} is {limit}"
+            )
         message = Message(request.origin, call.payload)
         return self._once.run(request, lambda: self._run(call.handler, message))
 

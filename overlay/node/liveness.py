@@ -3,16 +3,21 @@
 A neighbour is judged only by how long a ping has gone unanswered *while this peer was running*.
 Time that this peer spent paused or starved is not counted, and makes it more patient for a while.
 Idle links are pinged rarely; a link with a request waiting on it is pinged almost at once.
+
+Any bytes that arrive count as an answer. A ping can be stuck behind a long message on a slow link,
+so the peer that is receiving the message says meanwhile that it is there.
 """
 
 import logging
 from collections.abc import Callable
+from math import inf
 
 from overlay.core.messages import Ping, Pong, Vitals
 from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
 from overlay.node.switchboard import Switchboard
 from overlay.node.table import RESPONSIVE, SILENT, SUSPECT, Neighbor, Table
+from overlay.node.wallclock import WallClock
 
 ADJACENT_HEARTBEAT_S = 4.0
 HEARTBEAT_S = 20.0
@@ -23,11 +28,15 @@ STAND_IN_AFTER_S = 1.5
 """A pause this long makes the next tick late by `_OVERSLEPT_S`, so the sleeper always knows."""
 EVICT_AFTER_S = 6.0
 
-_TICK_S = 1.0
-_OVERSLEPT_S = STAND_IN_AFTER_S - _TICK_S - 0.1
+TICK_S = 1.0
+_OVERSLEPT_S = STAND_IN_AFTER_S - TICK_S - 0.1
 _IDLE_GRACE_S = 2.0
 """Added patience while nothing waits on the answer: mending a ring in vain adds to an overload."""
 _WATCH_S = 0.05
+_ACK_EVERY_S = 0.1
+_LONG_PAUSE_S = 20.0
+_WAKING_S = 1.0
+"""How long it takes to read what has gathered in the sockets during a pause."""
 _SWEEP_EVERY_S = 2.0
 _STRAIN_HALF_LIFE_S = 3.0
 _MAX_DELAY_S = 2.0
@@ -43,12 +52,14 @@ class Liveness:
         table: Table,
         board: Switchboard,
         stats: Stats,
+        wall_clock: WallClock,
         vitals: Callable[[], Vitals],
     ) -> None:
         self._runtime = runtime
         self._table = table
         self._board = board
         self._stats = stats
+        self._wall_clock = wall_clock
         self._vitals = vitals
         self.vitals_heard: list[Callable[[Neighbor], None]] = []
         self.ticked: list[Callable[[], None]] = []
@@ -58,17 +69,20 @@ class Liveness:
         self._probed: dict[Neighbor, bool] = {}
         """Who owes an answer, and whether something waits for it."""
         self._strain_s = 0.0
+        self._woke_at = -inf
         self._judged_at = self._due_at = self._swept_at = self._scan_at = runtime.now()
         self._tick_alarm = runtime.alarm(self._tick)
         self._judge_alarm = runtime.alarm(self._judge)
+        wall_clock.stepped.append(self._stepped)
         board.answered = self._answered
+        board.receiving = self._receiving
         board.unlinked.append(lambda neighbor, _: self._probed.pop(neighbor, None))
         board.on(Ping, self._pinged)
         board.on(Pong, self._note_vitals)
 
     def start(self) -> None:
         self._judged_at = self._due_at = self._runtime.now()
-        self._tick_alarm.set(self._runtime.rng.random() * _TICK_S)
+        self._tick_alarm.set(self._runtime.rng.random() * TICK_S)
         self._due_at = self._tick_alarm.due_at
 
     @property
@@ -81,9 +95,11 @@ class Liveness:
         return max([n.round_trip_s for n in self._table.neighbors], default=0.0)
 
     @property
-    def overslept(self) -> bool:
-        """Whether this peer is just back from a pause that its timers have not caught up with."""
-        return self._runtime.now() - self._due_at > _OVERSLEPT_S
+    def is_waking(self) -> bool:
+        """Whether a frame that is read now may have waited in its socket through a long pause."""
+        self._wall_clock.check()
+        now = self._runtime.now()
+        return now - self._due_at > _LONG_PAUSE_S or now - self._woke_at < _WAKING_S
 
     def await_answer(self, neighbor: Neighbor, since: float) -> None:
         """A request has waited on `neighbor` since this time: make sure that it is still there."""
@@ -122,6 +138,22 @@ class Liveness:
         neighbor.link.send(Pong(self._vitals()))
         self._note_vitals(neighbor, ping)
 
+    def _receiving(self, neighbor: Neighbor) -> None:
+        if neighbor.heard_at - neighbor.acked_at >= _ACK_EVERY_S:
+            neighbor.acked_at = neighbor.heard_at
+            neighbor.link.send(Pong(self._vitals()))
+
+    def _stepped(self, step_s: float) -> None:
+        """A wall clock that jumps ahead may be the only sign of a suspend."""
+        if step_s > 0:
+            self._note_pause(step_s)
+
+    def _note_pause(self, pause_s: float) -> None:
+        if pause_s > _LONG_PAUSE_S:
+            self._woke_at = self._runtime.now()
+        for listener in self.paused:
+            listener()
+
     def _note_vitals(self, neighbor: Neighbor, frame: Ping | Pong) -> None:
         neighbor.vitals = frame.vitals
         for listener in self.vitals_heard:
@@ -137,7 +169,8 @@ class Liveness:
             self._board.set_health(neighbor, RESPONSIVE)
 
     def _tick(self) -> None:
-        self._tick_alarm.set(_TICK_S)
+        self._tick_alarm.set(TICK_S)
+        self._wall_clock.check()
         self._judge()
         now = self._runtime.now()
         self._beat(self._table.adjacent, now - ADJACENT_HEARTBEAT_S)
@@ -163,8 +196,7 @@ class Liveness:
         self._strain_s = max(min(late_s, _MAX_DELAY_S), self._strain_s * decay)
         self._judged_at = now
         if late_s > _OVERSLEPT_S:
-            for listener in self.paused:
-                listener()
+            self._note_pause(late_s)
         for neighbor in list(self._probed):
             if neighbor.probed_at is not None and neighbor in self._probed:
                 # While we were late, the answer may have been waiting in our own socket.

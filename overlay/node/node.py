@@ -1,18 +1,26 @@
 """One peer's protocol, assembled. The real peer and the simulator both run this class."""
 
+import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from random import Random
+
+from msgspec.structs import replace
 
 from overlay.core.errors import NotRunning, OverlayError, Timeout, Unsupported
 from overlay.core.limits import Limits
 from overlay.core.messages import (
+    FEATURES,
     ROUTE,
     Call,
+    DuplicateId,
     Forward,
     Goodbye,
     Hello,
+    Run,
+    Vitals,
     WalkPacket,
     WalkReport,
     encode,
@@ -20,6 +28,7 @@ from overlay.core.messages import (
 from overlay.core.records import PeerRecord, Route
 from overlay.core.ring import position_of_id, position_of_key, theta_of
 from overlay.core.topology import MapTopology, PaperTopology, ResilientTopology, Topology
+from overlay.node.admission import WRITE_WEIGHT, Admission
 from overlay.node.arguments import (
     checked_bytes,
     checked_key,
@@ -29,6 +38,7 @@ from overlay.node.arguments import (
     checked_ttl,
 )
 from overlay.node.bootstrap import Bootstrap
+from overlay.node.duplicates import DuplicateCheck
 from overlay.node.exploration import FULL_WALK_TIMEOUT_S
 from overlay.node.handlers import Handler, Handlers
 from overlay.node.liveness import Liveness
@@ -38,13 +48,14 @@ from overlay.node.paper import PaperMembership
 from overlay.node.parts import Membership, Parts
 from overlay.node.ports import Clock, Disk, Link, Receiver, Transport
 from overlay.node.resilient.membership import WALK_TIMEOUT_S, ResilientMembership
-from overlay.node.router import Router
+from overlay.node.router import Router, Target
 from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
 from overlay.node.store.index import Index
 from overlay.node.store.store import Store
 from overlay.node.switchboard import Switchboard
 from overlay.node.table import Table
+from overlay.node.wallclock import WallClock
 
 _HANDLER_GRACE_S = 1.0
 _HAND_OVER_S = 8.0
@@ -67,38 +78,60 @@ class Node:
         bootstrap: Sequence[str] = (),
         remembered: Sequence[str] = (),
         disk: Disk | None = None,
-        epoch_s: float = 0.0,
+        wall_time: Callable[[], float] | None = None,
         incarnation: int | None = None,
     ) -> None:
-        """`epoch_s` is the wall-clock time now, which only stored values need. `incarnation` must
-        differ between two runs of one identity, so give it when they may share a seed.
+        """`wall_time` reads the seconds since the epoch; without it, `clock` stands in.
+        `incarnation` must differ between two runs of one identity, so give it when they may share
+        a seed.
         """
         self.id = peer_id
         self.topology = topology = topology or ResilientTopology()
         self.limits = limits = limits or Limits()
         self.stats = stats = Stats()
         self.joined = False
+        """True once the peer has its links and its keys, and until it begins to leave."""
+        self.failure: OverlayError | None = None
+        """Why the node has stopped itself, if it has."""
+        self.failed: list[Callable[[], object]] = []
+        self._linked = False
         self._incarnation = rng.getrandbits(60) if incarnation is None else incarnation
         self._walks = 0
 
         self._runtime = runtime = Runtime(clock, rng)
+        self._started_at = runtime.now()
+        wall_clock = WallClock(wall_time or clock.time, clock.time)
         unplaced = PeerRecord(peer_id, address, 0.0, theta_of(position_of_id(peer_id)), 0.0)
         self._table = table = Table(unplaced)
         board = Switchboard(runtime, table, limits)
-        liveness = Liveness(runtime, table, board, stats, lambda: self._membership.vitals())
+        liveness = Liveness(runtime, table, board, stats, wall_clock, self._vitals)
         self._router = router = Router(
             runtime, table, board, liveness, limits, stats, self._incarnation
         )
         once = OnceOnly(runtime, limits)
         walk_s = FULL_WALK_TIMEOUT_S if isinstance(topology, PaperTopology) else WALK_TIMEOUT_S
-        entry = Bootstrap(runtime, transport, peer_id, bootstrap, remembered, walk_s)
+        run = Run(True, int(wall_clock.now() * 1000), self._incarnation)
+        self._duplicates = duplicates = DuplicateCheck(runtime, transport, peer_id, run, self._fail)
+        board.on(DuplicateId, lambda _, frame: duplicates.suspect(frame.address))
+        entry = Bootstrap(runtime, transport, duplicates, peer_id, bootstrap, remembered, walk_s)
         self._parts = Parts(
-            runtime, transport, limits, stats, table, board, liveness, router, once, entry
+            runtime,
+            transport,
+            limits,
+            stats,
+            table,
+            board,
+            liveness,
+            router,
+            once,
+            entry,
+            wall_clock,
         )
         self._membership: Membership = _membership_for(topology, self._parts)
         self._store: Store | None = None
-        if isinstance(self._membership, ResilientMembership):
-            self._store = Store(self._parts, disk, epoch_s, self._membership.linker.ring_is_ready)
+        if isinstance(ring := self._membership, ResilientMembership):
+            self._store = Store(self._parts, disk, ring.missing, ring.linker.ring_is_ready)
+        self._admission = Admission(runtime, limits)
         self._handlers = Handlers(router, once, limits)
         router.serve("lookup", self._looked_up)
 
@@ -130,6 +163,12 @@ class Node:
         return self._router.in_flight
 
     @property
+    def cut_off(self) -> bool:
+        """Whether the peer is waiting for a majority of some key's replicas, which fell silent."""
+        ring = self._membership
+        return isinstance(ring, ResilientMembership) and ring.missing.is_cut_off
+
+    @property
     def holdings(self) -> Index:
         """The entries that this peer holds, as an owner or a replica. Not to be changed."""
         return Index() if self._store is None else self._store.shelf.index
@@ -144,29 +183,43 @@ class Node:
         return list(dict.fromkeys([*linked, *entry.addresses, *entry.lost]))[:_MAX_CONTACTS]
 
     async def join(self, timeout_s: float) -> None:
-        """Raises `JoinFailed`, or `Refused` when every bootstrap peer turns this one away."""
+        """Link to the network within the time given, then fetch the keys, however long that takes.
+
+        Raises `JoinFailed`, or `Refused` if the bootstrap peers turn this one away or its id is in
+        use.
+        """
+        try:
+            await self._runtime.spawn(self._join(checked_timeout(timeout_s)))
+        except asyncio.CancelledError:
+            if self.failure is None:
+                raise
+            raise self.failure from None
+
+    async def _join(self, timeout_s: float) -> None:
         if self._store is not None:
             await self._store.shelf.load()
         self._parts.liveness.start()
         try:
-            await self._runtime.within(checked_timeout(timeout_s), self._membership.join(), "")
+            await self._runtime.within(timeout_s, self._membership.join(), "")
         except Timeout:
             raise self._parts.bootstrap.failure(timeout_s) from None
-        self.joined = True
+        self._linked = True
+        self._duplicates.note_joined(True)
         if self._store is not None:
-            self._store.repair.start()
+            await self._store.start()
+        self.joined = True
         log.info("%s joined with %d links", self.id, len(self._table))
 
     async def leave(self) -> None:
         """Give running handlers a moment, hand over the keys, tell the neighbours, and stop."""
         try:
             if self.ready:
-                self.joined = False
+                self.joined = self._linked = False
                 with suppress(OverlayError):
                     await self._runtime.within(_HANDLER_GRACE_S, self._parts.once.drain(), "")
                 if self._store is not None:
                     with suppress(OverlayError):
-                        await self._runtime.within(_HAND_OVER_S, self._store.repair.hand_over(), "")
+                        await self._runtime.within(_HAND_OVER_S, self._store.leave(), "")
         finally:
             table = self._table
             for neighbor in table.neighbors:
@@ -178,52 +231,83 @@ class Node:
 
     def halt(self) -> None:
         """Stop at once and tell nobody, as a crash would."""
-        self.joined = False
+        self.joined = self._linked = False
+        self._duplicates.note_joined(False)
         self._runtime.halt()
+        self._admission.abandon()
         self._router.abandon()
         self._parts.board.hang_up()
 
-    async def lookup(self, key: str | bytes, timeout_s: float) -> Route:
+    # A call beyond the in-flight limits waits its turn. With `wait` false it is refused instead,
+    # which is right for one that is made on behalf of a remote client.
+
+    async def lookup(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> Route:
         position = position_of_key(checked_key(key, self.limits.max_key_bytes))
         self._keyed()
-        call = self._router.call(position, "lookup", b"", self._usable(timeout_s), trace=True)
-        return ROUTE.decode(await call)
+        return await self._route_to(position, timeout_s, wait)
 
-    async def find_peer(self, peer: str | PeerRecord, timeout_s: float) -> Route:
-        target = self._routable(peer)
-        call = self._router.call(target, "lookup", b"", self._usable(timeout_s), trace=True)
-        return ROUTE.decode(await call)
+    async def find_peer(
+        self, peer: str | PeerRecord, timeout_s: float, *, wait: bool = True
+    ) -> Route:
+        return await self._route_to(self._routable(peer), timeout_s, wait)
 
     def handle(self, name: str, handler: Handler) -> None:
         self._handlers.by_name[checked_name(name, self.limits.max_key_bytes)] = handler
 
     async def request(
-        self, peer: str | PeerRecord, name: str, payload: bytes, timeout_s: float
+        self,
+        peer: str | PeerRecord,
+        name: str,
+        payload: bytes,
+        timeout_s: float,
+        *,
+        wait: bool = True,
     ) -> bytes:
-        call = Call(
+        body = Call(
             checked_name(name, self.limits.max_key_bytes),
             checked_bytes(payload, "payload", self.limits.max_payload_bytes),
         )
         target = self._routable(peer)
-        return await self._router.call(target, "call", encode(call), self._usable(timeout_s))
+        return await self._admission.run_request(
+            target if isinstance(target, str) else target.id,
+            lambda left_s: self._router.call(target, "call", encode(body), left_s),
+            self._usable(timeout_s),
+            wait,
+            len(body.payload),
+        )
 
     async def put(
-        self, key: str | bytes, value: bytes, ttl_s: float | None, timeout_s: float
+        self,
+        key: str | bytes,
+        value: bytes,
+        ttl_s: float | None,
+        timeout_s: float,
+        *,
+        wait: bool = True,
     ) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
         value = checked_bytes(value, "value", self.limits.max_payload_bytes)
-        await self._keyed().put(key, value, checked_ttl(ttl_s), self._usable(timeout_s))
+        call = partial(self._keyed().write, key, value, checked_ttl(ttl_s), wait)
+        await self._admission.run(call, self._usable(timeout_s), wait, len(value), WRITE_WEIGHT)
 
-    async def get(self, key: str | bytes, timeout_s: float) -> bytes | None:
+    async def get(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> bytes | None:
         key = checked_key(key, self.limits.max_key_bytes)
-        return await self._keyed().get(key, self._usable(timeout_s))
+        call = partial(self._keyed().get, key, wait)
+        return await self._admission.run(call, self._usable(timeout_s), wait)
 
-    async def delete(self, key: str | bytes, timeout_s: float) -> None:
+    async def delete(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
-        await self._keyed().delete(key, self._usable(timeout_s))
+        call = partial(self._keyed().write, key, None, None, wait)
+        await self._admission.run(call, self._usable(timeout_s), wait, 0, WRITE_WEIGHT)
+
+    async def _route_to(self, target: Target, timeout_s: float, wait: bool) -> Route:
+        call = partial(self._router.call, target, "lookup", b"", trace=True)
+        return ROUTE.decode(await self._admission.run(call, self._usable(timeout_s), wait))
 
     def _usable(self, timeout_s: float) -> float:
-        if not self.joined:
+        if not self._linked:
+            if self.failure is not None:
+                raise NotRunning(f"the peer has stopped: {self.failure}")
             raise NotRunning("the peer has not joined a network, or is closed")
         return checked_timeout(timeout_s)
 
@@ -244,6 +328,19 @@ class Node:
             )
         return target
 
+    def _vitals(self) -> Vitals:
+        uptime_ms = 1 + int(1000 * (self._runtime.now() - self._started_at))
+        return replace(self._membership.vitals(), uptime_ms=uptime_ms)
+
+    def _fail(self, error: OverlayError) -> None:
+        if not self._runtime.stopped:
+            if self.joined:
+                log.error("%s stops: %s", self.id, error)
+            self.failure = error
+            self.halt()
+            for listener in self.failed:
+                listener()
+
     def _looked_up(self, request: Forward) -> bytes:
         return encode(Route(self.record, request.trace or ()))
 
@@ -252,7 +349,8 @@ class Node:
     def greeting(self) -> Hello | None:
         if not self._table.placed or self._runtime.stopped:
             return None
-        return Hello(self.record, self._membership.vitals(), self._incarnation)
+        sizes = self.limits.max_payload_bytes, self.limits.max_key_bytes
+        return Hello(self.record, self._vitals(), self._incarnation, FEATURES, *sizes)
 
     def link_opened(self, link: Link, theirs: Hello, ours: Hello) -> Receiver | None:
         record = theirs.record
@@ -261,9 +359,10 @@ class Node:
         return self._parts.board.attach(link, theirs, ours)
 
     async def walk_received(self, sender: str, packet: WalkPacket) -> WalkReport:
-        if not (self.joined or (packet.visited and self._table.placed)) or sender == self.id:
+        if not (self._linked or (packet.visited and self._table.placed)) or sender == self.id:
             self._parts.bootstrap.was_asked |= sender != self.id
-            return WalkReport("busy" if self._table.neighbors else "starting")
+            run = self._duplicates.run if sender == self.id else None
+            return WalkReport("busy" if self._table.neighbors else "starting", run=run)
         if self._walks >= self.limits.max_walks:
             return WalkReport("busy")
         self._walks += 1

@@ -60,7 +60,7 @@ class PaperMembership:
             if not self._table.neighbors:
                 self._parts.bootstrap.note_unreachable(report.records)
                 await self._parts.runtime.sleep(self._parts.runtime.jitter(0.2))
-        self._reunion.start(self._size)
+        self._reunion.start(lambda: self._size)
 
     def _ask_if_isolated(self) -> WalkPacket | None:
         return None if self._table.neighbors else WalkPacket()

@@ -15,6 +15,7 @@ from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
 from overlay.node.switchboard import Switchboard
 from overlay.node.table import Table
+from overlay.node.wallclock import WallClock
 
 DIAL_TIMEOUT_S = 5.0
 
@@ -31,11 +32,15 @@ class Parts:
     router: Router
     once: OnceOnly
     bootstrap: Bootstrap
+    wall_clock: WallClock
+
+    @property
+    def dial_timeout_s(self) -> float:
+        return DIAL_TIMEOUT_S + 2 * self.liveness.slack_s
 
     async def dial(self, address: str) -> str:
         """Link to whoever is at `address`, and return its id."""
-        timeout_s = DIAL_TIMEOUT_S + 2 * self.liveness.slack_s
-        return await self.runtime.within(timeout_s, self.transport.dial(address), address)
+        return await self.runtime.within(self.dial_timeout_s, self.transport.dial(address), address)
 
 
 class Membership(Protocol):

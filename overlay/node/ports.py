@@ -12,7 +12,7 @@ class Timer(Protocol):
 
 
 class Clock(Protocol):
-    """Monotonic time. An asyncio event loop is one."""
+    """Monotonic time, best if it counts a suspend. An asyncio event loop is one that does not."""
 
     def time(self) -> float: ...
 
@@ -91,11 +91,21 @@ class Row(NamedTuple):
     key: bytes
     rank: Rank
     until: float | None
-    """When it expires or is forgotten, in seconds of the wall clock plus the disk's offset."""
+    """When it expires or is forgotten, by the calendar that `ClockRecord` describes."""
     size: int
     value: bytes
     shadows: bool = True
     """Whether it replaced a version that could outlive it on some other replica."""
+
+
+class ClockRecord(NamedTuple):
+    """How the calendar of `Row.until` relates to other clocks."""
+
+    lead_s: float
+    """The calendar minus the wall clock."""
+    saved_at: float
+    witnesses: dict[int, float]
+    """By incarnation: when that neighbour started, on the calendar."""
 
 
 class Disk(Protocol):
@@ -109,7 +119,6 @@ class Disk(Protocol):
     async def write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
         """Make the whole change durable, or none of it."""
 
-    async def read_clock_offset(self) -> float:
-        """What to add to the wall clock to get the time in which `Row.until` is given."""
+    async def read_clock(self) -> ClockRecord | None: ...
 
-    async def write_clock_offset(self, offset_s: float) -> None: ...
+    async def write_clock(self, record: ClockRecord) -> None: ...

@@ -3,13 +3,15 @@
 A peer cannot tell a dead neighbour from one behind a partition, so it remembers a few lost
 addresses and never quite stops trying them: one at a time, and less often as time passes. Whoever
 answers is asked about this peer's place in *its* network. In the same network that changes nothing.
+The bootstrap addresses are asked in the same way; see `rendezvous`.
 """
 
 from collections.abc import Callable
 
-from overlay.core.errors import OverlayError
+from overlay.core.errors import Refused
 from overlay.core.messages import WalkPacket, WalkReport
 from overlay.node.parts import Parts
+from overlay.node.rendezvous import Rendezvous
 from overlay.node.switchboard import Parting
 from overlay.node.table import Neighbor
 
@@ -17,7 +19,6 @@ _MAX_LOST = 16
 _MIN_PAUSE_S = 3.0
 _MIN_PAUSE_ALONE_S = 0.2
 _MAX_PAUSE_S = 30.0
-_RECHECK_BOOTSTRAP_S = 600.0
 
 
 class Reunion:
@@ -30,37 +31,24 @@ class Reunion:
         self._ask = ask
         self._met = met
         self._lost = parts.bootstrap.lost
-        self._unchecked: dict[str, None] = {}
-        """Bootstrap addresses that have not been seen in this network."""
         self._trying: set[str] = set()
         self._turn = 0
         self._last_loss_at = 0.0
-        self._recheck_s = _RECHECK_BOOTSTRAP_S
         self._attempt = parts.runtime.alarm(self._try_one)
-        self._recheck = parts.runtime.alarm(self._recheck_bootstrap)
+        self._rendezvous = Rendezvous(
+            parts.runtime, parts.table, parts.board, parts.bootstrap, self._try
+        )
         parts.board.linked.append(lambda neighbor: self._lost.pop(neighbor.record.address, None))
         parts.board.unlinked.append(self._unlinked)
 
-    def start(self, size: float) -> None:
-        bootstrap = self._parts.bootstrap
-        self._unchecked = {name: None for name in bootstrap.addresses if name != bootstrap.used}
+    def start(self, size: Callable[[], float]) -> None:
         self._last_loss_at = self._runtime.now()
         self._attempt.set(self._pause_s())
-        # However large the swarm, a bootstrap peer is asked about once a second.
-        self._recheck_s = max(_RECHECK_BOOTSTRAP_S, size)
-        self._recheck.set(self._runtime.jitter(self._recheck_s))
-
-    def _recheck_bootstrap(self) -> None:
-        self._recheck.set(self._runtime.jitter(self._recheck_s))
-        self._unchecked.update(dict.fromkeys(self._parts.bootstrap.addresses))
-        self._attempt.set(self._pause_s())
+        self._rendezvous.start(size)
 
     def _unlinked(self, neighbor: Neighbor, why: Parting) -> None:
         if why in ("released", "replaced"):
             return
-        bootstrap = self._parts.bootstrap
-        if neighbor.id in bootstrap.known_ids or not self._parts.table.neighbors:
-            self._unchecked.update(dict.fromkeys(bootstrap.addresses))
         if why != "left":
             self._lost[neighbor.record.address] = None
             while len(self._lost) > _MAX_LOST:
@@ -75,25 +63,26 @@ class Reunion:
         return self._runtime.jitter(min(_MAX_PAUSE_S, max(least_s, since_s / 8)))
 
     def _try_one(self) -> None:
-        names = [*self._unchecked, *reversed(self._lost)]
-        if not names or (packet := self._ask()) is None:
-            return
-        self._attempt.set(self._pause_s())
-        name = names[self._turn % len(names)]
-        self._turn += 1
-        if name not in self._trying:
-            self._runtime.spawn(self._visit(name, packet))
+        if self._lost and self._ask() is not None:
+            self._attempt.set(self._pause_s())
+            self._try(list(self._lost)[-1 - self._turn % len(self._lost)])
+            self._turn += 1
 
-    async def _visit(self, name: str, packet: WalkPacket) -> None:
-        self._trying.add(name)
+    def _try(self, address: str) -> None:
+        if address not in self._trying and (packet := self._ask()) is not None:
+            self._trying.add(address)
+            self._runtime.spawn(self._visit(address, packet))
+
+    async def _visit(self, address: str, packet: WalkPacket) -> None:
         try:
-            report = await self._parts.bootstrap.visit(name, packet)
-        except OverlayError:
+            answer = await self._parts.bootstrap.walk(address, packet)
+        except Refused as error:
+            self._rendezvous.note_refusal(address, error)
             return
         finally:
-            self._trying.discard(name)
-        if report is None or report.state == "done":
-            self._unchecked.pop(name, None)
-            self._lost.pop(name, None)
-        if report is not None and report.state == "done":
-            self._met(report)
+            self._trying.discard(address)
+        if answer is None or answer[1].state == "done":
+            self._lost.pop(address, None)
+        if answer is not None and answer[1].state == "done":
+            self._rendezvous.note_seen(address, answer[0])
+            self._met(answer[1])

@@ -3,6 +3,9 @@
 Every peer on the path keeps custody of a request until the reply passes back through it. If its
 next hop closes or falls silent, it sends the request another way. So a failure is mended by the
 peer next to it, nobody retransmits on a timer, and a request may arrive more than once.
+
+A peer that has sent a request to a handler twice cannot know what became of the first copy. It
+therefore never passes on `PeerNotFound` for it, which promises that the handler did not run.
 """
 
 import asyncio
@@ -15,17 +18,21 @@ from overlay.core.errors import (
     NotRunning,
     OverlayError,
     Overloaded,
+    PeerNotFound,
     RemoteError,
     Timeout,
+    TooLarge,
+    Unavailable,
     Unsupported,
     error_from_code,
 )
 from overlay.core.geometry import Coordinates, distance
-from overlay.core.limits import Limits
+from overlay.core.limits import MIB, Limits
 from overlay.core.messages import Aim, Forward, Reply
 from overlay.core.records import Hop, PeerRecord
 from overlay.core.ring import position_of_id, theta_of
 from overlay.node.liveness import Liveness
+from overlay.node.replies import Replies
 from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
 from overlay.node.steering import Steering
@@ -40,10 +47,23 @@ Target = int | str | PeerRecord
 
 _WATCH_S = 0.05
 _MAX_ERROR_CHARS = 2000
+_WHY_UNSENT = ": this peer is out of touch with its neighbours, or its link is congested"
+_FAN_OUT = 6
+"""Each request that a peer makes or serves can lead to a few more that it makes itself."""
 
 
 class _Custody:
-    __slots__ = ("caller", "deadline", "frame", "next_hop", "sent_at", "tag", "upstream")
+    __slots__ = (
+        "caller",
+        "deadline",
+        "frame",
+        "next_hop",
+        "resent",
+        "run",
+        "sent_at",
+        "tag",
+        "upstream",
+    )
 
     def __init__(
         self,
@@ -59,8 +79,21 @@ class _Custody:
         self.upstream = upstream
         self.caller = caller
         self.next_hop: Neighbor | None = None
-        """None while the request waits for the ring, or is being served here."""
+        """None while the request waits for the ring or for room on a link, or is served here."""
         self.sent_at = now
+        self.resent = False
+        self.run: int | None = None
+        """The incarnation of the handler's peer, once the request has been sent straight to it."""
+
+
+class _Load:
+    """How much more may be in flight."""
+
+    __slots__ = ("bytes_left", "left")
+
+    def __init__(self, left: int, bytes_left: int) -> None:
+        self.left = left
+        self.bytes_left = bytes_left
 
 
 class Router:
@@ -84,7 +117,10 @@ class Router:
         """Set by the topology before the first request."""
         self._services: dict[str, Service] = {}
         self._held: dict[int, _Custody] = {}
-        self._held_bytes = 0
+        self._own = _Load(_FAN_OUT * limits.max_in_flight, _FAN_OUT * limits.max_in_flight_bytes)
+        self._remote = _Load(limits.max_in_flight, limits.max_in_flight_bytes)
+        self._replies = Replies(runtime, table, limits, stats)
+        self._perishable: set[str] = set()
         self._waiting: dict[int, _Custody] = {}
         self._tag = 0
         self._serial = incarnation % (1 << 29) << 32
@@ -94,8 +130,14 @@ class Router:
         board.unlinked.append(self._unlinked)
         board.health_changed.append(self._health_changed)
 
-    def serve(self, name: str, service: Service) -> None:
+    def serve(self, name: str, service: Service, *, perishable: bool = False) -> None:
+        """A `perishable` request carries a lifetime, which a wait in a socket would stretch.
+
+        It is refused, wherever it is, by a peer that is waking from a long pause.
+        """
         self._services[name] = service
+        if perishable:
+            self._perishable.add(name)
 
     @property
     def in_flight(self) -> int:
@@ -139,7 +181,7 @@ class Router:
         return caller
 
     def retry_waiting(self) -> None:
-        """Look again at the requests that wait for the ring to be whole."""
+        """Look again at the requests that wait for the ring to be whole, or for room."""
         if self._waiting:
             waiting, self._waiting = self._waiting, {}
             for custody in waiting.values():
@@ -167,10 +209,14 @@ class Router:
             )
         self._tag = tag = self._tag + 1
         self._held[tag] = custody = _Custody(frame, tag, self._now(), upstream, caller)
-        self._held_bytes += len(frame.payload)
-        limits = self._limits
-        if len(self._held) > limits.max_in_flight or self._held_bytes > limits.max_in_flight_bytes:
+        load = self._own if upstream is None else self._remote
+        load.left -= 1
+        load.bytes_left -= len(frame.payload)
+        if load.left < 0 or load.bytes_left < 0:
             self._fail(custody, Overloaded(f"{self._table.id} has too many requests in flight"))
+            return
+        if upstream is not None and frame.service in self._perishable and self._liveness.is_waking:
+            self._fail(custody, Unavailable(f"{self._table.id} is waking from a long pause"))
             return
         self._advance(custody)
         if self._held and not self._watch.is_set:
@@ -181,9 +227,11 @@ class Router:
         try:
             step = self.steering.step(frame, custody.upstream)
         except OverlayError as error:
+            custody.resent |= before is not None
             self._fail(custody, error)
             return
         if isinstance(step, str):
+            custody.resent |= before is not None
             custody.next_hop = None
             if step == "here":
                 self._deliver(custody)
@@ -193,9 +241,19 @@ class Router:
         next_hop, mode, pressure = step
         if next_hop is before:
             return
+        custody.resent |= before is not None
         if frame.hops >= self._limits.max_hops:
             self._fail(custody, NoRoute(f"{frame.target} not reached in {frame.hops} hops"))
             return
+        if len(frame.payload) > MIB and not next_hop.can_carry(len(frame.payload)):
+            self._fail(custody, TooLarge(f"the request is over the size limit of {next_hop.id}"))
+            return
+        if frame.target == next_hop.id and frame.service == "call":
+            if custody.resent and custody.run not in (None, next_hop.incarnation):
+                # A new run does not remember which handlers the last one ran.
+                self._fail(custody, PeerNotFound(f"{frame.target} has restarted"))
+                return
+            custody.run = next_hop.incarnation
         custody.next_hop = next_hop
         custody.sent_at = now = self._now()
         onward = Forward(
@@ -222,7 +280,12 @@ class Router:
             self._stats.rerouted += 1
         elif custody.upstream is not None:
             self._stats.forwarded += 1
-        if not next_hop.link.send(onward):
+        if next_hop.link.send(onward):
+            return
+        if custody.upstream is None:
+            custody.next_hop = None
+            self._waiting[custody.tag] = custody
+        else:
             self._fail(custody, Overloaded(f"the link to {next_hop.id} is congested"))
 
     def _deliver(self, custody: _Custody) -> None:
@@ -269,7 +332,9 @@ class Router:
     def _release(self, custody: _Custody) -> bool:
         if self._held.pop(custody.tag, None) is None:
             return False
-        self._held_bytes -= len(custody.frame.payload)
+        load = self._own if custody.upstream is None else self._remote
+        load.left += 1
+        load.bytes_left += len(custody.frame.payload)
         if self._waiting:
             self._waiting.pop(custody.tag, None)
         return True
@@ -278,13 +343,11 @@ class Router:
         if not self._release(custody):
             return
         upstream, caller, frame = custody.upstream, custody.caller, custody.frame
+        if error == PeerNotFound.code and custody.resent and frame.service == "call":
+            text = f"{frame.target} was lost with the request under way; its handler may have run"
+            error, payload = Unavailable.code, text.encode()
         if upstream is not None:
-            if not upstream.link.send(Reply(frame.tag, payload, error)) and self._table.holds(
-                upstream
-            ):
-                self._stats.dropped[Overloaded.code] += 1
-                text = f"the reply was dropped: the link from {self._table.id} is congested"
-                upstream.link.send(Reply(frame.tag, text.encode(), Overloaded.code))
+            self._replies.send(upstream, Reply(frame.tag, payload, error), custody.deadline)
         elif caller is not None and not caller.done():
             if error is None:
                 started_at = custody.deadline - frame.timeout_ms / 1000
@@ -307,7 +370,8 @@ class Router:
                 self._release(custody)
             else:
                 waited_s = custody.frame.timeout_ms / 1000
-                self._fail(custody, Timeout(f"no reply within {waited_s:g} s"))
+                why = _WHY_UNSENT if custody.tag in self._waiting else ""
+                self._fail(custody, Timeout(f"no reply within {waited_s:g} s{why}"))
         for neighbor, since in latest.items():
             self._liveness.await_answer(neighbor, since)
         self.retry_waiting()
@@ -316,8 +380,10 @@ class Router:
 
     def _reroute(self, neighbor: Neighbor) -> bool:
         stranded = [custody for custody in self._held.values() if custody.next_hop is neighbor]
+        now = self._now()
         for custody in stranded:
-            self._advance(custody)
+            if now < custody.deadline:
+                self._advance(custody)
         return bool(stranded)
 
     def _unlinked(self, neighbor: Neighbor, why: Parting) -> None:

@@ -34,6 +34,10 @@ class Stats:
     pressure_entries: int = 0
     evictions: int = 0
     """Links closed because the neighbour stopped answering."""
+    partitions: int = 0
+    """Times that this peer gave up waiting for a majority of some key's replicas."""
+    tombstones_dropped: int = 0
+    """Lasting tombstones that were forgotten early, to make room."""
     dropped: Counter[str] = field(default_factory=Counter)
     """Requests that ended here unserved, by error code."""
     moves: Counter[str] = field(default_factory=Counter)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
 from overlay.core.limits import Limits
-from overlay.core.messages import Frame, Goodbye, Hello, Moved
+from overlay.core.messages import DUPLICATE_IDS, DuplicateId, Frame, Goodbye, Hello, Moved
 from overlay.node.ports import Link, Receiver
 from overlay.node.runtime import Runtime
 from overlay.node.table import Neighbor, Table
@@ -32,6 +32,8 @@ class Switchboard:
         self.health_changed: list[Callable[[Neighbor], None]] = []
         self.answered: Callable[[Neighbor], None] = lambda neighbor: None
         """Called at the first frame from a neighbour that was being probed."""
+        self.receiving: Callable[[Neighbor], None] = lambda neighbor: None
+        """Called whenever a part of a message has arrived from a neighbour."""
         self.on(Goodbye, lambda neighbor, _: self.drop(neighbor, "left"))
 
     def on(self, kind: type[F], handler: Callable[[Neighbor, F], None]) -> None:
@@ -48,6 +50,8 @@ class Switchboard:
             crossed = old.incarnation == neighbor.incarnation and old.link.dialed != link.dialed
             if crossed and old.link.dialed == (table.id < neighbor.id):
                 return None
+            if old.incarnation != neighbor.incarnation:
+                _report_duplicate(old, neighbor)
             table.remove(old)
             old.link.close()
         table.add(neighbor)
@@ -82,6 +86,13 @@ class Switchboard:
             neighbor.link.close()
 
 
+def _report_duplicate(old: Neighbor, new: Neighbor) -> None:
+    """Most likely the peer has restarted. If both ends still run, they must hear of each other."""
+    for one, other in ((old, new), (new, old)):
+        if DUPLICATE_IDS in one.features and one.record.address != other.record.address:
+            one.link.send(DuplicateId(other.record.address))
+
+
 class _LinkEnd:
     __slots__ = ("_board", "_neighbor")
 
@@ -103,6 +114,7 @@ class _LinkEnd:
         neighbor.heard_at = board.now()
         if neighbor.probed_at is not None:
             board.answered(neighbor)
+        board.receiving(neighbor)
 
     def link_lost(self) -> None:
         self._board.drop(self._neighbor, "broke")

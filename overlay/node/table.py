@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from math import cos, cosh, inf, sin, sinh
 
+from overlay.core.limits import carried_bytes
 from overlay.core.links import Site, in_reach, within_arc
 from overlay.core.messages import Hello
 from overlay.core.records import PeerRecord
@@ -20,13 +21,17 @@ class Neighbor(Site):
     """The peer at the other end of one link. A new link to the same peer is a new `Neighbor`."""
 
     __slots__ = (
+        "acked_at",
         "beat_at",
+        "features",
         "health",
         "heard_at",
         "id",
         "incarnation",
         "link",
         "linked_at",
+        "max_key_bytes",
+        "max_payload_bytes",
         "near",
         "position",
         "probed_at",
@@ -41,14 +46,28 @@ class Neighbor(Site):
         self.link = link
         self.incarnation = hello.incarnation
         self.vitals = hello.vitals
+        self.features = hello.features
+        self.max_payload_bytes = hello.max_payload_bytes
+        self.max_key_bytes = hello.max_key_bytes
         self.near = False
         """Whether the link rule joins us by distance."""
         self.health = RESPONSIVE
         self.linked_at = self.heard_at = self.beat_at = now
+        self.acked_at = -inf
+        """When it was last told that a long message of its own is arriving."""
         self.probed_at: float | None = None
         """When the ping that is still unanswered was sent."""
         self.round_trip_s = 0.0
         """The recent worst."""
+
+    def can_store(self, key_bytes: int, value_bytes: int) -> bool:
+        """False if it has named a limit that such an entry is over."""
+        return not (0 < self.max_key_bytes < key_bytes or 0 < self.max_payload_bytes < value_bytes)
+
+    def can_carry(self, size: int) -> bool:
+        """False if it has named limits under which a message of this size would end the link."""
+        named = self.max_payload_bytes
+        return not named or size <= carried_bytes(named, self.max_key_bytes)
 
 
 class Table:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 
 from overlay.core.errors import StorageFull
-from overlay.node.ports import Clock, Row
+from overlay.node.ports import Clock, ClockRecord, Row
 
 _COMMIT_S = 0.002
 
@@ -16,7 +16,7 @@ class SimDisk:
         """A full disk takes only changes that remove values."""
         self.clock: Clock
         """That of the peer which has the disk open."""
-        self._clock_offset_s = 0.0
+        self._clock_record: ClockRecord | None = None
 
     async def load(self) -> list[Row]:
         return [row._replace(value=b"") for row in self.rows.values()]
@@ -32,12 +32,12 @@ class SimDisk:
         for key in removed:
             self.rows.pop(key, None)
 
-    async def read_clock_offset(self) -> float:
-        return self._clock_offset_s
+    async def read_clock(self) -> ClockRecord | None:
+        return self._clock_record
 
-    async def write_clock_offset(self, offset_s: float) -> None:
+    async def write_clock(self, record: ClockRecord) -> None:
         await self._commit()
-        self._clock_offset_s = offset_s
+        self._clock_record = record
 
     async def _commit(self) -> None:
         synced = asyncio.Event()

@@ -129,8 +129,9 @@ class Simulation:
             bootstrap=bootstrap,
             remembered=remembered,
             disk=peer.disk,
-            epoch_s=peer.wall_time(),
+            wall_time=peer.wall_time,
         )
+        peer.node.failed.append(lambda: self.loop.call_soon(self.crash, [peer]))
         self._lives[peer] = self.loop.create_task(self._join(peer))
         return peer
 
@@ -138,7 +139,7 @@ class Simulation:
         try:
             await peer.node.join(_JOIN_TIMEOUT_S)
         except OverlayError:
-            del self._lives[peer]
+            self._lives.pop(peer, None)
             peer.stop()
 
     def _some_live(self, count: int, side: int) -> list[SimPeer]:

@@ -80,6 +80,7 @@ class Api:
             stats=msgspec.convert(node.stats, Counters, from_attributes=True),
             keys=node.holdings.values,
             stored_bytes=node.holdings.bytes,
+            cut_off=node.cut_off,
         )
 
     async def neighbors(self, _: Call) -> Neighbors:
@@ -88,31 +89,32 @@ class Api:
     async def lookup(self, call: Call) -> RouteView:
         query = call.query
         if query.one_of("key", "key_hex", "peer") == "peer":
-            return RouteView.of(await self._node.find_peer(query.destination(), query.timeout_s()))
+            finding = self._node.find_peer(query.destination(), query.timeout_s(), wait=False)
+            return RouteView.of(await finding)
         if "r" in query or "theta" in query:
             raise InvalidInput("r and theta go with peer, not with a key")
-        return RouteView.of(await self._node.lookup(query.key(), query.timeout_s()))
+        return RouteView.of(await self._node.lookup(query.key(), query.timeout_s(), wait=False))
 
     async def send(self, call: Call) -> bytes:
         query = call.query
         return await self._node.request(
-            query.destination(), query.text("handler"), call.body, query.timeout_s()
+            query.destination(), query.text("handler"), call.body, query.timeout_s(), wait=False
         )
 
     async def put(self, call: Call) -> Probe:
         query = call.query
         ttl_s = query.number("ttl") if "ttl" in query else None
-        await self._node.put(query.key(), call.body, ttl_s, query.timeout_s())
+        await self._node.put(query.key(), call.body, ttl_s, query.timeout_s(), wait=False)
         return Probe(ok=True)
 
     async def get(self, call: Call) -> bytes:
-        value = await self._node.get(call.query.key(), call.query.timeout_s())
+        value = await self._node.get(call.query.key(), call.query.timeout_s(), wait=False)
         if value is None:
             raise NoSuchKey("no such key")
         return value
 
     async def delete(self, call: Call) -> Probe:
-        await self._node.delete(call.query.key(), call.query.timeout_s())
+        await self._node.delete(call.query.key(), call.query.timeout_s(), wait=False)
         return Probe(ok=True)
 
     async def holdings(self, _: Call) -> Holdings:

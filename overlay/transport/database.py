@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from overlay.core.errors import StorageError, StorageFull
-from overlay.node.ports import Row
+from overlay.node.ports import ClockRecord, Row
 from overlay.transport.database_file import connect, is_disk_full, pragma, unless_disk_full
 from overlay.transport.database_migration import migrate
 from overlay.transport.database_schema import (
@@ -69,11 +69,11 @@ class Database:
         """
         await self._run(lambda: self._write(rows, removed))
 
-    async def read_clock_offset(self) -> float:
-        return await self._run(lambda: self._tables.clock_offset())
+    async def read_clock(self) -> ClockRecord | None:
+        return await self._run(lambda: self._tables.clock())
 
-    async def write_clock_offset(self, offset_s: float) -> None:
-        await self._run(lambda: self._write_clock_offset(offset_s))
+    async def write_clock(self, record: ClockRecord) -> None:
+        await self._run(lambda: self._write_clock(record))
 
     async def _run(self, work: Callable[[], T]) -> T:
         try:
@@ -113,7 +113,7 @@ class Database:
                 connection = connect(path)
                 tables = self._checked_tables(connection)
             rows = [row._replace(value=b"") for row in tables.rows()]
-            tables.clock_offset()
+            tables.clock()
             self._space = Space(connection, path, max((row.size for row in rows), default=0))
         except BaseException:
             connection.close()
@@ -172,10 +172,10 @@ class Database:
             else:
                 self._tables.remove(change)
 
-    def _write_clock_offset(self, offset_s: float) -> None:
+    def _write_clock(self, record: ClockRecord) -> None:
         assert self._space is not None
         self._reclaim_soon()
-        self._space.commit_from_reserve(partial(self._tables.set_clock_offset, offset_s))
+        self._space.commit_from_reserve(partial(self._tables.set_clock, record))
 
     def _reclaim_soon(self) -> None:
         """Queue one step behind the calls that wait now, so that none waits for more than one."""

@@ -66,7 +66,8 @@ def _copy(old: Tables, copy: Path) -> None:
         with closing(old.rows()) as rows:
             for row in rows:
                 new.insert(row)
-        new.set_clock_offset(old.clock_offset())
+        if (record := old.clock()) is not None:
+            new.set_clock(record)
         connection.execute("COMMIT")
 
 

@@ -13,13 +13,15 @@ from itertools import count
 from typing import Any
 from zlib import crc32
 
-from overlay.node.ports import Row
+from msgspec import msgpack
+
+from overlay.node.ports import ClockRecord, Row
 from overlay.transport.database_file import pragma
 
 APPLICATION_ID = int.from_bytes(b"ovly")
 SCHEMA_VERSION = 2
 
-_CLOCK = "CREATE TABLE IF NOT EXISTS clock (offset_s REAL NOT NULL, checksum INTEGER NOT NULL)"
+_CLOCK = "CREATE TABLE IF NOT EXISTS clock (record BLOB NOT NULL, checksum INTEGER NOT NULL)"
 _PAGE_BYTES = 1024
 # A row can waste about half a page. With pages of 1 KiB, that is close to the 400 bytes which the
 # quota adds to each entry.
@@ -115,18 +117,19 @@ class Tables:
             ).rowcount:
                 return
 
-    def clock_offset(self) -> float:
-        for offset_s, checksum in self._connection.execute("SELECT * FROM clock").fetchall():
-            if _offset_checksum(offset_s) != checksum:
-                raise sqlite3.DatabaseError("the clock offset does not match its checksum")
-            return float(offset_s)
-        return 0.0
+    def clock(self) -> ClockRecord | None:
+        for record, checksum in self._connection.execute("SELECT * FROM clock").fetchall():
+            if not isinstance(record, bytes) or crc32(record) != checksum:
+                raise sqlite3.DatabaseError("the clock record does not match its checksum")
+            return msgpack.decode(record, type=ClockRecord)
+        return None
 
-    def set_clock_offset(self, offset_s: float) -> None:
+    def set_clock(self, record: ClockRecord) -> None:
+        packed = msgpack.encode(record)
         self._connection.execute(_CLOCK)
         self._connection.execute(
-            "INSERT OR REPLACE INTO clock (rowid, offset_s, checksum) VALUES (1, ?, ?)",
-            (offset_s, _offset_checksum(float(offset_s))),
+            "INSERT OR REPLACE INTO clock (rowid, record, checksum) VALUES (1, ?, ?)",
+            (packed, crc32(packed)),
         )
 
     def _free_one_obsolete(self, pages_wanted: int) -> bool:
@@ -181,9 +184,9 @@ class Format1Tables(Tables):
             (row.key, *row.rank, row.until, _format_1_checksum(row), row.value),
         )
 
-    def clock_offset(self) -> float:
+    def clock(self) -> ClockRecord | None:
         query = "SELECT 1 FROM sqlite_master WHERE name = 'clock'"
-        return super().clock_offset() if self._connection.execute(query).fetchall() else 0.0
+        return super().clock() if self._connection.execute(query).fetchall() else None
 
     def _where(self, key: bytes) -> tuple[str, tuple[object, ...]]:
         return "key = ?", (key,)
@@ -223,10 +226,6 @@ def _format_1_checksum(row: Row) -> int:
     counter, writer, dead = row.rank
     head = f"{counter} {writer} {dead:d} {row.until!r} ".encode()
     return crc32(row.value, crc32(row.key, crc32(head)))
-
-
-def _offset_checksum(offset_s: float) -> int:
-    return crc32(repr(offset_s or 0.0).encode())  # SQLite drops the sign of -0.0
 
 
 def _mismatch() -> sqlite3.DatabaseError:

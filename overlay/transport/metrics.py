@@ -26,6 +26,7 @@ class Metrics(Collector):
         node, stats = self._node, self._node.stats
         for name, meaning, value in (
             ("ready", "1 if the peer has joined and can route.", node.ready),
+            ("cut_off", "1 while it waits for a majority of some key's replicas.", node.cut_off),
             ("links", "Neighbours.", len(node.neighbors)),
             ("radius", "This peer's distance from the centre of the disc.", node.record.r),
             ("size_estimate", "Estimated number of peers.", node.size_estimate),
@@ -41,6 +42,8 @@ class Metrics(Collector):
             ("rerouted", "Requests sent again round a failed next hop.", stats.rerouted),
             ("pressure_entries", "Requests that met a local minimum here.", stats.pressure_entries),
             ("evictions", "Links closed because the neighbour fell silent.", stats.evictions),
+            ("partitions", "Times that it went on without such a majority.", stats.partitions),
+            ("tombstones_dropped", "Tombstones dropped early for room.", stats.tombstones_dropped),
         ):
             yield CounterMetricFamily(f"overlay_{name}", meaning, value)
         yield _by_label("dropped", "Requests that ended here unserved.", "reason", stats.dropped)

@@ -33,6 +33,8 @@ class Counters(Struct, frozen=True):
     evictions: int
     dropped: dict[str, int]
     moves: dict[str, int]
+    partitions: int = 0
+    tombstones_dropped: int = 0
 
 
 class Status(PeerView, frozen=True):
@@ -50,6 +52,8 @@ class Status(PeerView, frozen=True):
     keys: int = 0
     """The values that it holds, as their owner or as a replica."""
     stored_bytes: int = 0
+    cut_off: bool = False
+    """Whether it is waiting for a majority of some key's replicas, which fell silent."""
 
 
 class Holdings(Struct, frozen=True):

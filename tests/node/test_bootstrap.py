@@ -102,3 +102,62 @@ def test_a_seed_that_restarts_with_no_memory_is_found_by_the_others(graceful):
         simulation.start([], address="seed:1")
         expect_one_correct_network(simulation, within_s=30)
         assert len(simulation.live) == 21
+
+
+@pytest.mark.parametrize("stale_s", [1, 300])
+@pytest.mark.parametrize("sizes", [(1, 1, 1, 1, 1), (1, 30), (12, 12)])
+def test_networks_that_share_a_name_merge_within_half_a_minute(sizes, stale_s):
+    with Simulation() as simulation:
+        names = simulation.network.names
+        for side, size in enumerate(sizes):
+            names[f"view-{side}:1"] = [f"host-{side}-{number}:1" for number in range(size)]
+            for address in names[f"view-{side}:1"]:
+                simulation.start([f"view-{side}:1"], address=address)
+        simulation.run_for(stale_s)
+        names.update({key: [peer.address for peer in simulation.peers] for key in names})
+        expect_one_correct_network(simulation, within_s=30)
+        assert len(simulation.live) == sum(sizes)
+
+
+def test_a_listed_address_that_was_long_dead_is_found_within_half_a_minute():
+    with Simulation() as simulation:
+        simulation.start(["a:1", "b:1"], address="a:1")
+        simulation.grow(10)
+        simulation.crash(simulation.live[3:])
+        simulation.run_for(400)
+        simulation.start([], address="b:1")
+        expect_one_correct_network(simulation, within_s=30)
+
+
+@pytest.mark.parametrize("through", ["another peer", "the holder"])
+@pytest.mark.parametrize("size", [2, 20])
+def test_a_second_holder_of_an_id_is_refused_and_disturbs_no_link(size, through):
+    with swarm(size) as simulation:
+        holder = simulation.live[-1]
+        links, entry = list(holder.links), simulation.live[-(through == "the holder")]
+        copy = simulation.start([entry.address], peer_id=holder.id)
+        simulation.run_for(5)
+        assert not copy.running and list(holder.links) == links
+        assert holder.address in str(copy.node.failure) and "identity.json" in str(
+            copy.node.failure
+        )
+
+
+@pytest.mark.parametrize("meeting", ["start together", "thaw", "heal"])
+def test_of_two_running_holders_of_an_id_exactly_the_later_stops(meeting):
+    with swarm(8) as simulation:
+        first = simulation.start()
+        simulation.run_for(0.002 if meeting == "start together" else 5)
+        if meeting == "thaw":
+            simulation.freeze([first])
+        elif meeting == "heal":
+            simulation.partition([first, *simulation.live[:3]])
+        simulation.run_for(0 if meeting == "start together" else 40)
+        second = simulation.start(peer_id=first.id)
+        simulation.run_for(10)
+        simulation.thaw([first])
+        simulation.heal()
+        assert simulation.run_until(lambda: not (first.running and second.running), 60)
+        expect_one_correct_network(simulation)
+        assert len(simulation.live) == 9
+        assert first.running or meeting == "start together"

@@ -13,9 +13,10 @@ from overlay.core.errors import (
     Overloaded,
     PeerNotFound,
     Timeout,
+    Unavailable,
 )
 from overlay.core.limits import Limits
-from tests.stories import swarm, together
+from tests.stories import outcomes, swarm, together
 
 
 def far_apart(simulation, hops=3):
@@ -150,9 +151,10 @@ def test_a_call_times_out_when_it_was_told_to_and_leaves_nothing_behind():
 
 @pytest.mark.parametrize("limit", ["max_in_flight", "max_handlers"])
 def test_the_excess_is_refused_at_once_and_the_peer_recovers(limit):
-    with swarm(2, limits=Limits(**{limit: 20})) as simulation:
-        caller, server = simulation.live
-        simulation.run_for(2)
+    with swarm(1, limits=Limits(**{limit: 20})) as simulation:
+        (server,) = simulation.live
+        caller = simulation.start(limits=Limits())
+        simulation.run_for(4)
         calls = counting_handler(server, 1)
 
         async def attempt():
@@ -164,6 +166,84 @@ def test_the_excess_is_refused_at_once_and_the_peer_recovers(limit):
         replies = together(simulation, [attempt() for _ in range(200)])
         assert replies.count(b"A") == len(calls) == 20
         assert simulation.run(attempt()) == b"A"
+
+
+def test_a_callers_own_excess_waits_its_turn_in_order_and_within_its_timeout():
+    with swarm(1) as simulation:
+        (server,) = simulation.live
+        caller = simulation.start(limits=Limits(max_in_flight=20))
+        simulation.run_for(4)
+        calls, started = counting_handler(server, 1), simulation.now
+        requests = [caller.node.request(server.id, "shout", b"%d" % n, 3.5) for n in range(200)]
+        assert outcomes(simulation, requests) == [b"%d" % n for n in range(60)] + [Timeout] * 140
+        assert [call.payload for call in calls[:80]] == [b"%d" % n for n in range(80)]
+        assert simulation.now - started < 3.6
+
+
+def test_calls_that_stop_waiting_give_their_places_back():
+    with swarm(2, limits=Limits(max_in_flight=4)) as simulation:
+        caller, server = simulation.live
+        counting_handler(server, 1)
+
+        def start(count, **options):
+            calls = (
+                caller.node.request(server.id, "shout", b"a", 60, **options) for _ in range(count)
+            )
+            tasks = [simulation.loop.create_task(call) for call in calls]
+            simulation.run_for(0.1)
+            return tasks
+
+        tasks = start(12)
+        assert isinstance(start(1, wait=False)[0].exception(), Overloaded)
+        for task in tasks:
+            task.cancel()
+        simulation.run_for(2)
+        tasks = start(4) + start(4)
+        simulation.run_for(1)
+        assert [task.done() for task in tasks] == [True] * 4 + [False] * 4
+        tasks = tasks[4:] + start(4)
+        simulation.crash([caller])
+        simulation.run_for(0)
+        assert all(isinstance(task.exception(), NotRunning) for task in tasks)
+
+
+def test_thousands_of_requests_to_one_peer_stay_within_its_handlers():
+    with swarm(2) as simulation:
+        caller, server = simulation.live
+        counting_handler(server, 0.1)
+        requests = [caller.node.request(server.id, "shout", b"a", 10) for _ in range(3000)]
+        assert outcomes(simulation, requests) == [b"A"] * 3000
+
+
+@pytest.mark.parametrize("fault", ["crash", "freeze", "restart"])
+@pytest.mark.parametrize("hops", [1, 2])
+def test_a_request_that_may_have_run_is_never_peer_not_found(fault, hops):
+    with swarm(30) as simulation:
+        source, target, relays = far_apart(simulation, hops=2)
+        source = relays[-1] if hops == 1 else source
+        calls = counting_handler(target, 60)
+        request = simulation.loop.create_task(source.node.request(target.id, "shout", b"", 40))
+        simulation.loop.advance(simulation.now + 1, lambda: calls)
+        (simulation.crash if fault == "crash" else simulation.freeze)([target])
+        if fault == "restart":
+            calls_again = counting_handler(simulation.start(peer_id=target.id))
+        simulation.run_for(20)
+        assert isinstance(request.exception(), Unavailable)
+        assert "may have run" in str(request.exception())
+        assert fault != "restart" or calls_again == []
+
+
+@pytest.mark.parametrize("rate", [10_000, 100_000])
+@pytest.mark.parametrize("pieces", [1, 100])
+def test_a_slow_link_carries_large_requests_and_nobody_is_evicted(rate, pieces):
+    with swarm(2) as simulation:
+        caller, server = simulation.live
+        caller.bytes_per_s, payload = rate, bytes(10 * rate // pieces)
+        calls = counting_handler(server, 15)
+        requests = [caller.node.request(server.id, "shout", payload, 60) for _ in range(pieces)]
+        assert outcomes(simulation, requests) == [payload] * pieces
+        assert len(calls) == pieces
+        assert caller.node.stats.evictions == server.node.stats.evictions == 0
 
 
 def test_leaving_lets_a_running_handler_reply_and_fails_the_leavers_own_calls():

@@ -13,7 +13,7 @@ from zlib import crc32
 import pytest
 
 from overlay import Peer, StorageError, StorageFull
-from overlay.node.ports import Row
+from overlay.node.ports import ClockRecord, Row
 from overlay.transport.database import Database
 from overlay.transport.database_file import connect, pragma
 from overlay.transport.database_schema import Tables, create_tables
@@ -72,16 +72,20 @@ def row(key, value=b"", *, counter=1, dead=False, until=None, shadows=True):
     return Row(key, (counter, "ab" * 16, dead), until, len(value), value, shadows)
 
 
-async def test_whether_a_row_shadows_and_the_clock_offset_outlive_a_restart(tmp_path):
+def clock(lead_s):
+    return ClockRecord(lead_s, 1e9, {2**50 + n: 1e9 - n for n in range(16)})
+
+
+async def test_whether_a_row_shadows_and_the_clock_record_outlive_a_restart(tmp_path):
     rows = [row(b"a", b"1", shadows=False), row(b"b", b"2", shadows=True)]
     async with opened(tmp_path / "values.sqlite") as (database, _):
-        assert await database.read_clock_offset() == 0.0
+        assert await database.read_clock() is None
         await database.write(rows, [])
-        await database.write_clock_offset(-3600.25)
+        await database.write_clock(clock(-3600.25))
     async with opened(tmp_path / "values.sqlite") as (database, loaded):
         assert sorted(loaded) == [written._replace(value=b"") for written in rows]
         assert [await database.read(written.key) for written in rows] == rows
-        assert await database.read_clock_offset() == -3600.25
+        assert await database.read_clock() == clock(-3600.25)
 
 
 def run_sql(statement):
@@ -106,7 +110,7 @@ def rewrite(change):
         (run_sql("UPDATE entries SET value = 'text'"), "checksum"),
         (run_sql("UPDATE entries SET shadows = 1 - shadows"), "checksum"),
         (run_sql("UPDATE entries SET id = -id"), "checksum"),
-        (run_sql("INSERT OR REPLACE INTO clock VALUES (1e9, 0)"), "checksum"),
+        (run_sql("UPDATE clock SET record = substr(record, 2)"), "checksum"),
         (run_sql("DROP TABLE entries"), "is damaged"),
         (run_sql("PRAGMA user_version = 3"), "newer release"),
         (run_sql("PRAGMA application_id = 7"), "another program"),
@@ -270,10 +274,10 @@ async def test_a_migration_waits_for_another_program_to_close_the_file(tmp_path,
         reader.execute("SELECT * FROM entries").fetchall()
         async with opened(path) as (database, _):
             await database.write([row(b"new", b"v")], [])
-            await database.write_clock_offset(7.5)
+            await database.write_clock(clock(7.5))
     assert "close the other program" in caplog.text and version_of(path) == 1
     async with opened(path) as (database, loaded):
-        assert len(loaded) == 4 and await database.read_clock_offset() == 7.5
+        assert len(loaded) == 4 and await database.read_clock() == clock(7.5)
     assert version_of(path) == 2
 
 
@@ -376,15 +380,15 @@ async def shrink_while_another_program_takes_all_room(directory, key_size, value
     async with opened(path) as (database, _):
         rows = await fill(database, key_size, value_size)
         take_all_room(directory)
-        await database.write_clock_offset(1.5)
+        await database.write_clock(clock(1.5))
         smaller = [row(r.key, r.value[1:], counter=2**50 + 1) for r in rows]
         await database.write(smaller, [])
         await assert_holds(database, smaller[::7])
     take_all_room(directory)
     async with opened(path) as (database, loaded):
-        assert len(loaded) == len(rows) and await database.read_clock_offset() == 1.5
+        assert len(loaded) == len(rows) and await database.read_clock() == clock(1.5)
         take_all_room(directory)
-        await database.write_clock_offset(2.5)
+        await database.write_clock(clock(2.5))
         await database.write(tombstones(rows), [])
         await assert_holds(database, tombstones(rows)[::7])
         await database.write([], [r.key for r in rows])
@@ -404,18 +408,18 @@ async def serve_format_1_without_room(directory):
     take_all_room(directory)
     async with opened(path) as (database, _):
         await assert_holds(database, rows)
-        assert await database.read_clock_offset() == 0.0
+        assert await database.read_clock() is None
     os.truncate(directory / "other", (directory / "other").stat().st_size - 200_000)
     async with opened(path) as (database, _):
         take_all_room(directory)
         await database.write(tombstones(rows[10:]), [])
-        await database.write_clock_offset(1.5)
+        await database.write_clock(clock(1.5))
         await database.write(later := some_rows(1, 8, 30_000, start=40), [])
     (directory / "other").unlink()
     assert version_of(path) == 1
     async with opened(path) as (database, _):
         await assert_holds(database, [*rows[:10], *tombstones(rows[10:]), *later])
-        assert await database.read_clock_offset() == 1.5
+        assert await database.read_clock() == clock(1.5)
     assert version_of(path) == 2
 
 

@@ -8,6 +8,7 @@ from overlay.core.links import Site, in_reach
 from overlay.core.records import PeerRecord
 from overlay.core.ring import CIRCLE, RING_SIDE, claim, position_of_id, separation
 from overlay.node.parts import Parts
+from overlay.node.resilient.missing import MissingPeers
 from overlay.node.table import SILENT, Neighbor
 
 _MAX_DIALS = 16
@@ -36,10 +37,15 @@ class _Candidate:
 
 class Dialer:
     def __init__(
-        self, parts: Parts, changed: Callable[[], None], failed: Callable[[int], None]
+        self,
+        parts: Parts,
+        missing: MissingPeers,
+        changed: Callable[[], None],
+        failed: Callable[[int], None],
     ) -> None:
         self._parts = parts
         self._table = parts.table
+        self._missing = missing
         self._now = parts.runtime.now
         self._review_soon = changed
         self._failed = failed
@@ -173,7 +179,7 @@ class Dialer:
 
     async def _dial(self, candidate: _Candidate) -> None:
         try:
-            found = await self._parts.dial(candidate.record.address)
+            found = await self._missing.dial(candidate.record, self._parts.dial_timeout_s)
         except OverlayError:
             found = candidate.id
             self._failed(candidate.position)

@@ -24,6 +24,7 @@ from overlay.core.ring import CIRCLE, position_of_id, theta_of
 from overlay.node.parts import Parts
 from overlay.node.resilient.dialer import Dialer
 from overlay.node.resilient.introducer import Introducer
+from overlay.node.resilient.missing import MissingPeers
 from overlay.node.switchboard import Parting
 from overlay.node.table import RESPONSIVE, SILENT, Neighbor
 
@@ -39,13 +40,14 @@ def is_lawful(record: PeerRecord) -> bool:
 
 
 class Linker:
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, missing: MissingPeers) -> None:
         self._parts = parts
         self._table = parts.table
+        self._missing = missing
         self._board = board = parts.board
         self._review = parts.runtime.alarm(self._reconcile)
         self._audit_alarm = parts.runtime.alarm(self._audit)
-        self._dialer = Dialer(parts, self._changed, self._dial_failed)
+        self._dialer = Dialer(parts, missing, self._changed, self._dial_failed)
         self.consider = self._dialer.consider
         self._introducer = Introducer(parts, self.consider, self._changed)
         self.reconciled: list[Callable[[], None]] = [parts.router.retry_waiting]
@@ -105,7 +107,7 @@ class Linker:
             self.chase_answers()
             if not self.ring_is_whole:
                 return False
-        return not self._dialer.expects_better_claim(position)
+        return not (self._dialer.expects_better_claim(position) or self._missing.is_isolated)
 
     def chase_answers(self) -> None:
         """Something waits for the ring, so a member that does not answer must be found out soon."""
@@ -139,7 +141,7 @@ class Linker:
     def _unlinked(self, neighbor: Neighbor, why: Parting) -> None:
         for group in (self._asked, self._to_check, self._introducer.waiting, self._released):
             group.pop(neighbor, None)
-        if why == "broke" and neighbor in self._ring:
+        if why == "broke" and self._table.ring_spans(neighbor.position):
             # Worth a dial at once: while a member of the ring is missing, answers can be wrong.
             short_lived = self._parts.runtime.now() - neighbor.linked_at < _SHORT_LIVED_S
             self.consider([neighbor.record], doubtful=short_lived)

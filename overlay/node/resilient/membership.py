@@ -12,6 +12,7 @@ from overlay.node.exploration import CLIMB_TIMEOUT_S, Explorer
 from overlay.node.parts import Parts
 from overlay.node.resilient.census import Census
 from overlay.node.resilient.linker import Linker, is_lawful
+from overlay.node.resilient.missing import MissingPeers
 from overlay.node.resilient.mover import Mover
 from overlay.node.resilient.steward import Steward
 from overlay.node.reunion import Reunion
@@ -27,7 +28,10 @@ class ResilientMembership:
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
         self._table = parts.table
-        self.linker = Linker(parts)
+        self.missing = MissingPeers(
+            parts.runtime, parts.transport, parts.table, parts.board, parts.liveness, parts.stats
+        )
+        self.linker = Linker(parts, self.missing)
         self._census = Census(parts, self.linker)
         self._mover = Mover(parts, self.linker, self._census)
         self._steward = Steward(parts, self.linker, self._census)
@@ -56,7 +60,7 @@ class ResilientMembership:
             self._parts.bootstrap.note_unreachable(report.records)
             await runtime.sleep(runtime.jitter(_JOIN_POLL_S))
         self.linker.start()
-        self._reunion.start(self._census.size)
+        self._reunion.start(lambda: self._census.size)
         self._parts.liveness.ticked += self._mover.tick, self._steward.tick
 
     async def _until_linked(self) -> None:

@@ -1,34 +1,28 @@
-"""Reads and writes at the peer that a key's requests arrive at, and a replica's part in them.
+"""Reads and writes at the peer that a key's requests arrive at.
 
-A write is acknowledged when this peer and a majority of the key's replicas have it. A sure owner
+A write is acknowledged when a majority of the key's replicas has it. A sure owner with a lease
 reads its own copy. Any other peer first asks every replica that answers, needs a majority and one
-that vouches, and writes the newest entry back to those that lack it.
+that vouches, and writes the newest entry back to those that lack it. The coordinator is one replica
+among five, so it goes on without a copy of its own if it has no room for one.
 """
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from overlay.core.arcs import includes
-from overlay.core.entries import (
-    ENTRY,
-    HOLDING,
-    PUT,
-    QUESTION,
-    STAMP,
-    Entry,
-    Holding,
-    Question,
-    Stamp,
-)
+from overlay.core.entries import HOLDING, PUT, STAMP, Entry, Question, Stamp
 from overlay.core.errors import OverlayError, Overloaded, StorageError, TooLarge, Unavailable
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.messages import Forward, encode
-from overlay.core.ring import claim, position_of_key
+from overlay.core.ring import claim
 from overlay.node.liveness import STAND_IN_AFTER_S
 from overlay.node.parts import Parts
+from overlay.node.store.leases import Lease
 from overlay.node.store.repair import Repair
+from overlay.node.store.replica import LocalReplica
 from overlay.node.store.shelf import Shelf, committed
 from overlay.node.table import SILENT
 
@@ -36,142 +30,208 @@ FOUND = b"\x01"
 """Starts the reply to a get that has a value; an empty reply is "no such key"."""
 
 _POLL_S = 0.05
+_MAX_RETRY_S = 0.5
 _NO_CONFLICT = encode(0)
 
 _Calls = dict[str, "asyncio.Future[bytes]"]
-_Later = Coroutine[Any, Any, bytes]
+_Stamps = dict[str, Stamp | None]
+"""What each replica holds, by its id."""
 
 
 class Coordinator:
     def __init__(
-        self, parts: Parts, shelf: Shelf, repair: Repair, ring_is_ready: Callable[[], bool]
+        self,
+        parts: Parts,
+        shelf: Shelf,
+        local: LocalReplica,
+        lease: Lease,
+        repair: Repair,
+        ring_is_ready: Callable[[], bool],
     ) -> None:
         self._parts = parts
         self._runtime = parts.runtime
         self._table = parts.table
         self._shelf = shelf
+        self._local = local
+        self._lease = lease
         self._standing = repair.standing
         self._hurry_repair = repair.hurry
         self._ring_is_ready = ring_is_ready
         parts.router.serve("get", self._get)
-        parts.router.serve("put", self._put)
-        parts.router.serve("copy", self._copy_received)
-        parts.router.serve("ask", self._asked)
+        parts.router.serve("put", self._put, perishable=True)
 
-    def _get(self, request: Forward) -> bytes | _Later:
-        item = self._shelf.get(request.payload)
-        if self._standing.is_sure(int(request.target, 16)):
+    def _get(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
+        key, position = request.payload, int(request.target[:16], 16)
+        if self._standing.is_sure(position) and self._lease.is_held():
+            item = self._shelf.get(key)
             if item is None or item.rank[2]:
                 return b""
             if item.value is not None and item.until is None:
                 return FOUND + item.value
-            if item.confirmed:
-                return self._read(request.payload, None)
-        return self._read(request.payload, self._deadline(request))
+        return self._read(key, position, self._deadline(request))
 
-    async def _read(self, key: bytes, consult_until: float | None) -> bytes:
-        if consult_until is not None:
-            stamps = await self._consult(key, consult_until)
-        entry = await self._shelf.read(key)
-        if entry is not None and consult_until is not None:
-            copies = 1 + sum(s is not None and s.rank[:2] >= entry.stamp.rank[:2] for s in stamps)
-            position = position_of_key(key)
-            if 2 * copies <= len(self._standing.holders(position)):
-                await self._replicate(entry, position, consult_until)
+    async def _read(self, key: bytes, position: int, deadline: float) -> bytes:
+        if await self._has_the_newest(key, position, deadline):
+            entry = await self._shelf.read(key)
+        else:
+            newest, stamps = await self._consult(key, position, deadline)
+            entry = await self._shelf.read(key)
+            if entry is None or (newest is not None and newest.stamp.rank > entry.stamp.rank):
+                entry = newest
+            if entry is not None:
+                await self._write_back(entry, stamps, position, deadline)
         return b"" if entry is None or entry.stamp.dead else FOUND + entry.value
+
+    async def _write_back(
+        self, entry: Entry, stamps: _Stamps, position: int, deadline: float
+    ) -> None:
+        """So that no later read gives an older value. Without room for it, the read still ends."""
+        version = entry.stamp.rank[:2]
+        holding = [i for i, stamp in stamps.items() if stamp and stamp.rank[:2] >= version]
+        if not self._standing.is_majority(holding, position):
+            with suppress(StorageError, TooLarge):
+                await self._replicate(entry, position, deadline)
 
     async def _put(self, request: Forward) -> bytes:
         put, deadline = PUT.decode(request.payload), self._deadline(request)
         entry, position = put.entry, int(request.target[:16], 16)
-        if not put.final and not self._standing.is_sure(position):
-            await self._consult(entry.key, deadline)
-        stamps = [self._shelf.stamp_of(entry.key)]
-        if put.final or not _conflict(entry, stamps):
-            self._shelf.check_room(entry)
-            stamps = await self._replicate(entry, position, deadline)
-        conflict = 0 if put.final else _conflict(entry, stamps)
+        if put.final:
+            await self._replicate(entry, position, deadline)
+            return _NO_CONFLICT
+        conflict = _conflict(entry, {"": self._shelf.stamp_of(entry.key)})
+        # A conflict must name the greatest counter. Without one, the replicas' answers will tell.
+        if conflict or not self._standing.is_sure(position):
+            if await self._has_the_newest(entry.key, position, deadline):
+                conflict = _conflict(entry, {"": self._shelf.stamp_of(entry.key)})
+            else:
+                conflict = _conflict(entry, (await self._consult(entry.key, position, deadline))[1])
+        conflict = conflict or _conflict(entry, await self._replicate(entry, position, deadline))
         return encode(conflict) if conflict else _NO_CONFLICT
 
     def _deadline(self, request: Forward) -> float:
         """Early enough that the caller learns why, rather than just timing out."""
-        return self._runtime.now() + request.timeout_ms / 1000 * 0.95
+        return self._runtime.now() + request.timeout_ms / 1000 * 0.97
 
-    async def _consult(self, key: bytes, deadline: float) -> list[Stamp | None]:
-        """Bring our copy up to the newest that the replicas have. Returns what they had."""
-        position, shelf = position_of_key(key), self._shelf
+    async def _has_the_newest(self, key: bytes, position: int, deadline: float) -> bool:
+        if not await self._lease.acquire(position, deadline):
+            return False
+        item = self._shelf.get(key)
+        return item is None or self._shelf.is_certain(item)
+
+    async def _consult(
+        self, key: bytes, position: int, deadline: float
+    ) -> tuple[Entry | None, _Stamps]:
+        """The replicas' newest entry if it outranks ours, which is then updated; and all stamps."""
+        shelf, standing, own_id = self._shelf, self._standing, self._table.id
+        pause_s = _POLL_S
         while True:
             self._hurry_repair()
             holders = await self._steady_holders(position, deadline)
-            question = encode(Question(key, known := shelf.stamp_of(key)))
+            question, asked_at = encode(Question(key, known := shelf.stamp_of(key))), shelf.now()
             calls = {
-                peer_id: self._parts.router.call(peer_id, "ask", question, DEFAULT_TIMEOUT_S)
+                peer_id: self._call(peer_id, "ask", question, deadline)
                 for peer_id in holders
-                if peer_id != self._table.id and not self._is_silent(peer_id)
+                if peer_id != own_id and not self._is_silent(peer_id)
             }
             try:
                 while waiting := [
                     c for p, c in calls.items() if not (c.done() or self._is_silent(p))
                 ]:
                     await self._pause(deadline, "a replica did not answer", waiting)
-                held = [HOLDING.decode(answer) for answer in _answers(calls).values()]
+                held = {p: HOLDING.decode(answer) for p, answer in _answers(calls).items()}
             finally:
                 for call in calls.values():
                     call.cancel()
-            vouched = includes(self._standing.vouched, position) or any(h.vouches for h in held)
-            majority = 2 * (len(held) + 1) > len(holders)
-            if majority and vouched and holders == self._standing.holders(position):
-                newer = [
-                    Entry(key, h.stamp, h.value)
-                    for h in held
-                    if h.stamp is not None and (known is None or h.stamp.rank > known.rank)
-                ]
-                await committed(shelf.merge(newer))
-                stamps = [holding.stamp for holding in held]
-                shelf.confirm(key, stamps)
-                return stamps
+            vouched = includes(standing.vouched, position) or any(h.vouches for h in held.values())
+            majority = standing.is_majority([own_id, *held], position)
+            if majority and vouched and holders == standing.holders(position):
+                break
             why = "its replicas are all new" if majority else "too few of its replicas answered"
-            await self._pause(deadline, why)
+            await self._pause(deadline, why, pause_s=pause_s)
+            pause_s = min(_MAX_RETRY_S, 1.5 * pause_s)
+        newer = [
+            Entry(key, h.stamp, h.value)
+            for h in held.values()
+            if h.stamp is not None and (known is None or h.stamp.rank > known.rank)
+        ]
+        newest = max(newer, key=lambda entry: entry.stamp.rank, default=None)
+        if newest is not None:
+            with suppress(StorageError, TooLarge):
+                await committed(shelf.merge([newest]))
+        stamps = {peer_id: holding.stamp for peer_id, holding in held.items()}
+        if newest is None or self._holds(newest):
+            shelf.confirm(key, list(stamps.values()), asked_at)
+        elif includes(standing.owned, position):
+            standing.doubt()
+        return newest, {own_id: shelf.stamp_of(key), **stamps}
 
-    async def _replicate(self, entry: Entry, position: int, deadline: float) -> list[Stamp | None]:
-        """Store `entry` here and on a majority. Returns what those replicas now have."""
-        own_id, payload = self._table.id, encode(entry)
+    def _holds(self, entry: Entry) -> bool:
+        item = self._shelf.get(entry.key)
+        return item is not None and item.rank >= entry.stamp.rank
+
+    async def _replicate(self, entry: Entry, position: int, deadline: float) -> _Stamps:
+        """Store `entry` on a majority. Returns what those replicas now have."""
+        own_id, payload, asked_at = self._table.id, encode(entry), self._shelf.now()
         calls: _Calls = {}
         while True:
             holders = await self._steady_holders(position, deadline, writing=True)
+            able = [peer_id for peer_id in holders if self._can_store(peer_id, entry)]
+            if 2 * len(able) <= len(holders):
+                raise TooLarge("the key or value is over the limit of too many of its replicas")
             # A peer that would be asked before this one must never be left without the write.
-            seniors = [] if holders[0] == own_id else _seniors(holders, own_id, position)
-            for peer_id in holders:
+            seniors = [] if holders[0] == own_id else _seniors(able, own_id, position)
+            for peer_id in able:
                 if peer_id == own_id or peer_id in calls:
                     continue
                 if peer_id in seniors or not self._is_silent(peer_id):
-                    call = self._parts.router.call(peer_id, "copy", payload, DEFAULT_TIMEOUT_S)
+                    calls[peer_id] = call = self._call(peer_id, "copy", payload, deadline)
                     call.add_done_callback(partial(self._copied, peer_id))
-                    calls[peer_id] = call
                 else:
                     self._standing.note_behind(peer_id)
-            await self._store_here(entry)
+            own_refusal = await self._store_here(entry)
             while holders == self._standing.holders(position):
                 answers = _answers({p: calls[p] for p in holders if p in calls})
                 if 2 * (len(answers) + 1) > len(holders) and all(
                     peer_id in answers or self._is_away(peer_id) for peer_id in seniors
                 ):
-                    stamps = [STAMP.decode(answer) for answer in answers.values()]
-                    self._shelf.confirm(entry.key, stamps)
-                    return [self._shelf.stamp_of(entry.key), *stamps]
+                    stamps = {p: STAMP.decode(answer) for p, answer in answers.items()}
+                    if own_refusal is None:
+                        stamps[own_id] = self._shelf.stamp_of(entry.key)
+                    if self._is_acknowledged(stamps, holders, position):
+                        self._shelf.confirm(entry.key, list(stamps.values()), asked_at)
+                        return stamps
                 waiting = [call for call in calls.values() if not call.done()]
                 if not waiting:
-                    _raise_refusal(calls)
+                    _raise_refusal([own_refusal, *(call.exception() for call in calls.values())])
                     calls = {p: call for p, call in calls.items() if p in answers}
                 await self._pause(deadline, "too few of its replicas stored it", waiting)
                 if not waiting:
                     break
 
-    async def _store_here(self, entry: Entry) -> None:
+    def _is_acknowledged(self, stamps: _Stamps, holders: list[str], position: int) -> bool:
+        """A replica with no room for a tombstone holds nothing, which is enough if all answered."""
+        stored = [i for i, stamp in stamps.items() if stamp or len(stamps) == len(holders)]
+        return self._standing.is_majority(stored, position)
+
+    async def _store_here(self, entry: Entry) -> OverlayError | None:
         try:
-            await committed(self._shelf.merge([entry]))
-        except OverlayError:
-            self._standing.doubt()  # the replicas may now be ahead of us
-            raise
+            if (storing := self._local.store(entry, self._table.id)) is not None:
+                await storing
+        except OverlayError as error:
+            return error
+        return None
+
+    def _can_store(self, peer_id: str, entry: Entry) -> bool:
+        sizes, limits = (len(entry.key), len(entry.value)), self._parts.limits
+        if (neighbor := self._table.get(peer_id)) is not None:
+            return neighbor.can_store(*sizes)
+        return sizes[0] <= limits.max_key_bytes and sizes[1] <= limits.max_payload_bytes
+
+    def _call(
+        self, peer_id: str, service: str, payload: bytes, deadline: float
+    ) -> "asyncio.Future[bytes]":
+        timeout_s = max(DEFAULT_TIMEOUT_S, deadline - self._runtime.now())
+        return self._parts.router.call(peer_id, service, payload, timeout_s)
 
     def _copied(self, peer_id: str, call: "asyncio.Future[bytes]") -> None:
         if call.cancelled() or call.exception() is not None:
@@ -180,25 +240,33 @@ class Coordinator:
     async def _steady_holders(
         self, position: int, deadline: float, writing: bool = False
     ) -> list[str]:
-        own_id = self._table.id
+        """A key's replicas, once it is worth asking them."""
+        own_id, standing, pause_s = self._table.id, self._standing, _POLL_S
         while True:
-            holders = self._standing.holders(position)
+            holders, why = standing.holders(position), "its replicas are changing"
             if self._ring_is_ready():
                 if own_id not in holders:
                     raise Unavailable("the key has just passed to other peers")
-                if not writing or holders[0] == own_id:
+                if standing.missing and not standing.is_majority(holders, position):
+                    why = "this peer has lost touch with too many of its replicas"
+                    pause_s = min(_MAX_RETRY_S, 1.5 * pause_s)
+                elif not writing or holders[0] == own_id or self._may_stand_in(holders, position):
                     return holders
-                seniors = _seniors(holders, own_id, position)
-                if all(self._is_away(p) or not self._is_silent(p) for p in seniors):
-                    return holders
-            await self._pause(deadline, "its replicas are changing")
+            await self._pause(deadline, why, pause_s=pause_s)
+
+    def _may_stand_in(self, holders: list[str], position: int) -> bool:
+        seniors = _seniors(holders, self._table.id, position)
+        return all(self._is_away(p) or not self._is_silent(p) for p in seniors)
 
     def _is_silent(self, peer_id: str) -> bool:
         neighbor = self._table.get(peer_id)
         return neighbor is None or neighbor.health == SILENT
 
     def _is_away(self, peer_id: str) -> bool:
-        """Silent for so long that, if it was paused, it is certain to notice when it resumes."""
+        """Silent for so long that, if it was paused, it is certain to notice when it resumes.
+
+        An owner of the first release takes no lease, and relies on that.
+        """
         neighbor = self._table.get(peer_id)
         if neighbor is None:
             return True
@@ -206,43 +274,22 @@ class Coordinator:
         return since is not None and self._runtime.now() - since >= STAND_IN_AFTER_S
 
     async def _pause(
-        self, deadline: float, why: str, calls: "list[asyncio.Future[bytes]] | None" = None
+        self,
+        deadline: float,
+        why: str,
+        calls: "Sequence[asyncio.Future[bytes]]" = (),
+        pause_s: float = _POLL_S,
     ) -> None:
+        if (left_s := deadline - self._runtime.now()) > 0:
+            await self._runtime.first(calls, min(pause_s, left_s + 0.001))
         if self._runtime.now() >= deadline:
             raise Unavailable(f"the key is unavailable: {why}")
-        await self._runtime.first(calls or [], _POLL_S)
-
-    def _copy_received(self, request: Forward) -> bytes | _Later:
-        entry = ENTRY.decode(request.payload)
-        change = self._shelf.merge([entry])
-        return self._acknowledge(entry.key) if change is None else self._after(change, entry.key)
-
-    async def _after(self, change: "asyncio.Future[None]", key: bytes) -> bytes:
-        await change
-        return self._acknowledge(key)
-
-    def _acknowledge(self, key: bytes) -> bytes:
-        item = self._shelf.get(key)
-        if item is not None and not includes(self._standing.replicated, item.position):
-            self._standing.reckon()  # so that repair hands it on
-        return encode(item and self._shelf.stamp(item))
-
-    async def _asked(self, request: Forward) -> bytes:
-        question = QUESTION.decode(request.payload)
-        vouches = includes(self._standing.vouched, position_of_key(question.key))
-        stamp, known = self._shelf.stamp_of(question.key), question.known
-        if stamp is not None and (known is None or stamp.rank > known.rank):
-            entry = await self._shelf.read(question.key)
-            if entry is None:
-                return encode(Holding(None, b"", False))
-            return encode(Holding(entry.stamp, entry.value, vouches))
-        return encode(Holding(stamp, b"", vouches))
 
 
-def _conflict(entry: Entry, stamps: list[Stamp | None]) -> int:
+def _conflict(entry: Entry, stamps: _Stamps) -> int:
     """The greatest counter among the stamps that outrank another version than `entry`, or 0."""
     ours = entry.stamp.rank[:2]
-    return max((s.counter for s in stamps if s is not None and s.rank[:2] > ours), default=0)
+    return max((s.counter for s in stamps.values() if s and s.rank[:2] > ours), default=0)
 
 
 def _seniors(holders: list[str], own_id: str, position: int) -> list[str]:
@@ -253,8 +300,8 @@ def _answers(calls: _Calls) -> dict[str, bytes]:
     return {p: c.result() for p, c in calls.items() if c.done() and c.exception() is None}
 
 
-def _raise_refusal(calls: _Calls) -> None:
+def _raise_refusal(errors: list[BaseException | None]) -> None:
     """Pass on a replica's reason for refusing, if asking again at once would not help."""
-    for call in calls.values():
-        if isinstance(error := call.exception(), StorageError | Overloaded | TooLarge):
+    for error in errors:
+        if isinstance(error, StorageError | Overloaded):
             raise error

@@ -1,11 +1,13 @@
 """What a peer holds, by key and by position, with digests that are kept up to date."""
 
 from collections.abc import Iterator
+from math import inf
 
 from overlay.core.arcs import Span
 from overlay.core.entries import Rank
 from overlay.core.ring import position_of_key
 
+_NEVER = -inf
 _BUCKET_SHIFT = 52
 _DIGEST_MODULUS = (1 << 61) - 1
 _OVERHEAD_BYTES = 400
@@ -17,10 +19,26 @@ def cost_of(key: bytes, size: int) -> int:
 
 
 class Item:
-    __slots__ = ("confirmed", "digest", "key", "position", "rank", "size", "until", "value")
+    __slots__ = (
+        "certain_until",
+        "digest",
+        "key",
+        "position",
+        "rank",
+        "shadows",
+        "size",
+        "until",
+        "value",
+    )
 
     def __init__(
-        self, key: bytes, rank: Rank, until: float | None, value: bytes | None, size: int
+        self,
+        key: bytes,
+        rank: Rank,
+        until: float | None,
+        value: bytes | None,
+        size: int,
+        shadows: bool,
     ) -> None:
         self.key = key
         self.position = position_of_key(key)
@@ -30,8 +48,9 @@ class Item:
         self.value = value
         """None while it is on disk only."""
         self.size = size
-        self.confirmed = until is None or rank[2]
-        """False while its lifetime may have been stretched by a delay on the way here."""
+        self.shadows = shadows
+        self.certain_until = _NEVER
+        """Up to when a majority of the replicas is known to hold the value unexpired."""
         # The position is already a hash of the key, so one multiplication mixes in the version.
         version = (rank[0] << 1 | rank[2]) << 64 | int(rank[1][:16], 16)
         self.digest = (version + 1) * (self.position + 1) % _DIGEST_MODULUS
@@ -44,7 +63,7 @@ class Item:
 class Index:
     def __init__(self) -> None:
         self.items: dict[bytes, Item] = {}
-        self.bytes = 0
+        self.bytes = self.tombstone_bytes = 0
         self.values = 0
         """The number of items that are not tombstones."""
         self._buckets: dict[int, dict[bytes, Item]] = {}
@@ -68,7 +87,10 @@ class Index:
         number = item.position >> _BUCKET_SHIFT
         self._digests[number] = self._digests.get(number, 0) ^ item.digest
         self.bytes += sign * item.cost
-        self.values += 0 if item.rank[2] else sign
+        if item.rank[2]:
+            self.tombstone_bytes += sign * item.cost
+        else:
+            self.values += sign
 
     def within(self, span: Span) -> Iterator[Item]:
         for number in self._numbers(span):

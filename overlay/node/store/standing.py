@@ -1,15 +1,16 @@
 """Which keys this peer owns and replicates, and how far it can be trusted about them.
 
-Two facts decide whether a peer may answer from its own copy:
+Two facts, and a lease, decide whether a peer may answer from its own copy:
 
 * It *vouches* for a position when it has that position's history: it founded the network, or it has
   reconciled with a peer that vouched. Without one such peer, "no such key" would be a guess.
 * As an owner it is *sure* when it has also reconciled with each present replica since it last
-  gained ground or was paused. Until then another peer may have acknowledged a write without it.
+  gained ground, was paused or was refused a lease, and no member of its ring is missing. Until then
+  another peer may have acknowledged a write without it.
 """
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from math import inf
 
@@ -24,14 +25,15 @@ from overlay.core.arcs import (
     replicas_of,
     union,
 )
-from overlay.core.entries import MAX_SPANS
+from overlay.core.messages import MAX_SPANS
 from overlay.core.ring import ring_of
 from overlay.node.parts import Parts
+from overlay.node.resilient.missing import MissingPeers
 from overlay.node.switchboard import Parting
 from overlay.node.table import Neighbor
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Replica:
     """What an owner knows of one of its replicas."""
 
@@ -40,13 +42,25 @@ class Replica:
     """Where the owner has taken all that the replica had."""
     behind: bool = True
     """Whether the replica may lack something."""
+    compared: Arcs = field(default_factory=list)
+    vouched: Arcs = field(default_factory=list)
+    """Where the two last compared their copies, and what of that the replica vouched for."""
+    retry_s: float = 0.0
+    """Above zero while one of the two lacks room for what the other holds."""
+    retry_at: float = -inf
+    asked_at: float = -inf
+    leased_from: float = -inf
+    """When the owner last asked for a lease, and when it asked for the last that was granted."""
 
 
 class Standing:
-    def __init__(self, parts: Parts, changed: Callable[[], None]) -> None:
+    def __init__(self, parts: Parts, missing: MissingPeers) -> None:
         self._parts = parts
         self._table = parts.table
-        self._changed = changed
+        self.missing = missing
+        self.changed: list[Callable[[], None]] = []
+        self.narrowed: list[Callable[[list[Replica]], None]] = []
+        """Called, with the replicas that it had, when this peer has lost ground."""
         self._ring: list[Neighbor] | None = None
         self.ids = [parts.table.id]
         """This peer and its ring, sorted."""
@@ -79,6 +93,7 @@ class Standing:
         index = bisect_left(ids, table.id)
         owned = owned_by(index, ids)
         self.doubts += owned != self.owned and bool(difference(owned, self.owned))
+        has_narrowed = owned != self.owned and bool(difference(self.owned, owned))
         self.owned, self.replicated = owned, owned_by(index, ids, REPLICA_SIDE)
         before, self.replicas = self.replicas, {}
         for peer_id in ring_of(index, ids, REPLICA_SIDE):
@@ -90,13 +105,21 @@ class Standing:
             self.replicas[peer_id] = replica
         self.changed_at = self._parts.runtime.now()
         self.reckon()
+        for listener in self.narrowed if has_narrowed else ():
+            listener(list(before.values()))
 
-    def doubt(self) -> None:
-        """Others may have written in this peer's place."""
+    def doubt(self, *replicas: Replica) -> None:
+        """These replicas, or by default all of them, may have a write that this peer lacks."""
         self.doubts += 1
-        for replica in self.replicas.values():
+        for replica in replicas or self.replicas.values():
             replica.heard = []
         self.reckon()
+
+    def forget_heard(self, replica: Replica) -> None:
+        """As `doubt`, for a caller that is itself reconciling with the replica."""
+        if replica.heard:
+            replica.heard = []
+            self.reckon()
 
     def vouch(self, arcs: Arcs) -> None:
         gained = difference(arcs, self.vouched)
@@ -129,7 +152,21 @@ class Standing:
         self._changed()
 
     def is_sure(self, position: int) -> bool:
-        return includes(self._sure, position) and not self._parts.liveness.overslept
+        self._parts.wall_clock.check()
+        return includes(self._sure, position) and not self.missing
+
+    def is_majority(self, peer_ids: Collection[str], position: int) -> bool:
+        """Among a key's replicas as they are, and as they would be with the missing peers back."""
+        if 2 * len(peer_ids) <= len(self.holders(position)):
+            return False
+        if not self.missing:
+            return True
+        former = self.missing.replicas_of(position, self.ids)
+        return 2 * sum(peer_id in peer_ids for peer_id in former) > len(former)
+
+    def _changed(self) -> None:
+        for listener in self.changed:
+            listener()
 
     def unreconciled(self) -> list[Replica]:
         return [r for r in self.replicas.values() if r.behind or r.heard != self.owned]

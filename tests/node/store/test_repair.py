@@ -124,3 +124,26 @@ def test_the_keys_that_outlive_mixed_faults_end_up_on_exactly_their_replicas(see
         mixed_faults(simulation, rounds=8)
         assert converge(simulation, 180) == []
         expect_five_copies(simulation, replication(simulation.live)[0], within_s=120)
+
+
+@pytest.mark.parametrize("size", [2, 6, 14])
+@pytest.mark.parametrize("seed", range(2))
+def test_peers_without_disks_can_crash_in_turn_as_fast_as_each_is_ready(size, seed):
+    with swarm(size, seed) as simulation:
+        values = fill(simulation, 100)
+        simulation.run_for(1)
+        for old in simulation.live:
+            simulation.crash([old])
+            new = simulation.start(address=old.address)
+            simulation.loop.advance(simulation.now + 10, lambda new=new: new.node.ready)
+        assert read_back(simulation, values) == values
+
+
+def test_large_values_reach_a_newcomer_over_a_slow_link_before_it_is_ready():
+    with swarm(2) as simulation:
+        values = fill(simulation, 2, size=400 * KIB)
+        newcomer = simulation.start()
+        newcomer.bytes_per_s = 20_000
+        assert simulation.run_until(lambda: newcomer.node.ready, 60)
+        simulation.crash(simulation.live[:2])
+        assert read_back(simulation, values) == values

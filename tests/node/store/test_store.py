@@ -4,27 +4,22 @@ from itertools import combinations
 
 import pytest
 
-from overlay.core.arcs import replicas_of
 from overlay.core.errors import InvalidInput, StorageFull, TooLarge, Unavailable
 from overlay.core.limits import MIB, Limits
 from overlay.core.ring import position_of_key
 from overlay.node.store.shelf import TOMBSTONE_S
 from overlay.sim import converge
-from tests.stories import fill, get, put, read_back, swarm, together
-
-
-def replicas(simulation, key):
-    peers = {peer.id: peer for peer in simulation.live}
-    return [peers[i] for i in replicas_of(position_of_key(key.encode()), sorted(peers))]
-
-
-def outsider(simulation, key):
-    holders = replicas(simulation, key)
-    return next(peer for peer in simulation.live if peer not in holders)
-
-
-def everyone_reads(simulation, key):
-    return set(together(simulation, [peer.node.get(key, 10) for peer in simulation.live]))
+from tests.stories import (
+    everyone_reads,
+    fill,
+    get,
+    outsider,
+    put,
+    read_back,
+    replicas,
+    swarm,
+    together,
+)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 6, 25])

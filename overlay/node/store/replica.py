@@ -1,0 +1,86 @@
+"""A replica's part in reads and writes: it stores a coordinator's copy, and says what it holds."""
+
+import asyncio
+from collections.abc import Coroutine
+from typing import Any
+
+from overlay.core.arcs import includes
+from overlay.core.entries import ENTRY, QUESTION, Entry, Holding
+from overlay.core.errors import OverlayError, StorageFull
+from overlay.core.messages import Forward, encode
+from overlay.core.ring import position_of_key
+from overlay.node.router import Router
+from overlay.node.store.leases import Promises
+from overlay.node.store.shelf import Shelf, committed
+from overlay.node.store.standing import Standing
+
+
+class LocalReplica:
+    def __init__(
+        self, router: Router, shelf: Shelf, standing: Standing, promises: Promises
+    ) -> None:
+        self._shelf = shelf
+        self._standing = standing
+        self._promises = promises
+        router.serve("copy", self._copy_received, perishable=True)
+        router.serve("ask", self._asked)
+
+    def store(self, entry: Entry, coordinator: str) -> Coroutine[Any, Any, None] | None:
+        """Keep a write. It may be acknowledged once the result has been awaited, or is None.
+
+        A delete of a key that is not held here succeeds even without room for the tombstone.
+        """
+        try:
+            change = self._shelf.merge([entry])
+        except OverlayError as error:
+            self._refused(entry, error)
+            change = None
+        if change is None and not self._promises.note_write(self._position(entry), coordinator):
+            return None
+        return self._finish_storing(entry, coordinator, change)
+
+    async def _finish_storing(
+        self, entry: Entry, coordinator: str, change: "asyncio.Future[None] | None"
+    ) -> None:
+        try:
+            await committed(change)
+        except OverlayError as error:
+            self._refused(entry, error)
+        await self._promises.outlast(self._position(entry), coordinator)
+
+    def _position(self, entry: Entry) -> int:
+        item = self._shelf.get(entry.key)
+        return position_of_key(entry.key) if item is None else item.position
+
+    def _refused(self, entry: Entry, error: OverlayError) -> None:
+        if includes(self._standing.owned, self._position(entry)):
+            self._standing.doubt()  # the other replicas may now be ahead of their owner
+        is_absent = entry.stamp.dead and self._shelf.get(entry.key) is None
+        if not (is_absent and isinstance(error, StorageFull)):
+            raise error
+
+    def _copy_received(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
+        entry = ENTRY.decode(request.payload)
+        storing = self.store(entry, request.origin)
+        return self._acknowledge(entry.key) if storing is None else self._after(storing, entry.key)
+
+    async def _after(self, storing: Coroutine[Any, Any, None], key: bytes) -> bytes:
+        await storing
+        return self._acknowledge(key)
+
+    def _acknowledge(self, key: bytes) -> bytes:
+        item = self._shelf.get(key)
+        if item is not None and not includes(self._standing.replicated, item.position):
+            self._standing.reckon()  # so that repair hands it on
+        return encode(item and self._shelf.stamp(item))
+
+    async def _asked(self, request: Forward) -> bytes:
+        question = QUESTION.decode(request.payload)
+        vouches = includes(self._standing.vouched, position_of_key(question.key))
+        stamp, known = self._shelf.stamp_of(question.key), question.known
+        if stamp is not None and (known is None or stamp.rank > known.rank):
+            entry = await self._shelf.read(question.key)
+            if entry is None:
+                return encode(Holding(None, b"", False))
+            return encode(Holding(entry.stamp, entry.value, vouches))
+        return encode(Holding(stamp, b"", vouches))

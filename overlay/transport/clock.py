@@ -1,0 +1,27 @@
+"""The `Clock` of `node.ports`: the event loop's timers, and a time that counts a suspend."""
+
+import asyncio
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+
+def _time_with_sleep() -> Callable[[], float]:
+    """`time.monotonic` stands still while the machine sleeps, except on Windows."""
+    if sys.platform == "linux":
+        return partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+    elif sys.platform == "darwin":
+        return partial(time.clock_gettime, time.CLOCK_MONOTONIC)
+    else:
+        return time.monotonic
+
+
+class SystemClock:
+    def __init__(self) -> None:
+        self.time = _time_with_sleep()
+        self.call_later = asyncio.get_running_loop().call_later
+
+    @staticmethod
+    def wall_time() -> float:
+        return time.time()

@@ -1,0 +1,128 @@
+"""No step of a clock and no sleep expires a value early or keeps it late."""
+
+import pytest
+
+from overlay.sim import converge
+from tests.stories import everyone_reads, get, owned_by, put, swarm
+
+HOUR_S = 3600
+ERRORS_S = [-2 * HOUR_S, 2 * HOUR_S]
+
+
+def expect_expiry_at(simulation, key, when):
+    simulation.run_for(when - 2 - simulation.now)
+    assert everyone_reads(simulation, key) == {b"v"}
+    simulation.run_for(4)
+    assert everyone_reads(simulation, key) == {None}
+
+
+def put_for(simulation, owner, ttl):
+    key = next(owned_by(simulation, owner))
+    put(simulation, owner, key, b"v", ttl)
+    return key, simulation.now + ttl
+
+
+def restart(simulation, peer, **options):
+    peer = simulation.restart(peer, **options)
+    assert converge(simulation, 30) == []
+    return peer
+
+
+@pytest.mark.parametrize("error_s", ERRORS_S)
+@pytest.mark.parametrize("size", [1, 5])
+def test_a_clock_that_is_put_right_before_a_restart(size, error_s):
+    with swarm(size, persistent=True) as simulation:
+        odd = restart(simulation, simulation.live[0], clock_error_s=error_s)
+        key, expires_at = put_for(simulation, odd, 40)
+        odd.clock_error_s = 0
+        simulation.run_for(2)
+        restart(simulation, odd)
+        expect_expiry_at(simulation, key, expires_at)
+
+
+@pytest.mark.parametrize("error_s", ERRORS_S)
+@pytest.mark.parametrize("size", [2, 7])
+def test_a_clock_that_moves_while_its_peer_is_down(size, error_s, caplog):
+    with swarm(size, persistent=True) as simulation:
+        simulation.run_for(2)
+        odd = simulation.live[0]
+        key, expires_at = put_for(simulation, odd, 40)
+        odd = restart(simulation, odd, clock_error_s=error_s)
+        assert f"the clock moved by {error_s} s" in caplog.text
+        simulation.crash(peer for peer in simulation.live if peer is not odd)
+        restart(simulation, odd, clock_error_s=error_s)  # with nobody left to ask
+        expect_expiry_at(simulation, key, expires_at)
+
+
+@pytest.mark.parametrize("error_s", ERRORS_S)
+def test_every_clock_is_stepped_while_the_peers_run(error_s):
+    with swarm(5, persistent=True) as simulation:
+        key, expires_at = put_for(simulation, simulation.live[0], 40)
+        for peer in simulation.live:
+            peer.clock_error_s = error_s
+        expect_expiry_at(simulation, key, expires_at)
+
+
+@pytest.mark.parametrize("away_s", [8, 200])
+@pytest.mark.parametrize("how", ["freeze", "suspend", "stop with the clock set back"])
+@pytest.mark.parametrize("arrived", [True, False])
+def test_a_value_stays_expired_for_a_replica_that_was_away(arrived, how, away_s):
+    with swarm(5, persistent=True) as simulation:
+        simulation.run_for(2)
+        sleeper, writer = simulation.live[:2]
+        key = next(owned_by(simulation, sleeper))
+        if arrived:
+            put(simulation, writer, key, b"v", ttl=5)
+        if how in ("freeze", "suspend"):
+            getattr(simulation, how)([sleeper])
+        else:
+            simulation.crash([sleeper])
+        if not arrived:  # the request waits in the sleeper's socket
+            put(simulation, writer, key, b"v", ttl=5)
+        simulation.run_for(away_s)
+        simulation.thaw([sleeper])
+        if not sleeper.running:
+            sleeper = simulation.start(peer_id=sleeper.id, disk=sleeper.disk, clock_error_s=-HOUR_S)
+            assert simulation.run_until(lambda: sleeper.node.joined, 5, 0.01)
+        for _ in range(12):
+            assert get(simulation, sleeper, key) is None
+            assert get(simulation, writer, key) is None
+            simulation.run_for(0.3)
+
+
+@pytest.mark.parametrize("hidden", [True, False])
+def test_a_value_that_outlasts_a_suspend_expires_on_time(hidden):
+    with swarm(3) as simulation:
+        sleeper = simulation.live[0]
+        key, expires_at = put_for(simulation, sleeper, 100)
+        simulation.suspend([sleeper], hidden=hidden)
+        simulation.run_for(50)
+        simulation.thaw([sleeper])
+        assert converge(simulation, 30) == []
+        simulation.crash(simulation.live[1:])
+        expect_expiry_at(simulation, key, expires_at)
+
+
+def test_a_late_copy_on_disk_does_not_stretch_a_lifetime():
+    with swarm(5, persistent=True) as simulation:
+        owner, writer = simulation.live[:2]
+        key = next(owned_by(simulation, owner))
+        owner.lag_s = 5
+        put(simulation, writer, key, b"v", ttl=20)
+        expires_at, owner.lag_s = simulation.now + 20, 0
+        expect_expiry_at(simulation, key, expires_at)
+
+
+def test_after_a_partition_the_later_write_wins_by_the_clocks_as_they_are_now():
+    with swarm(2) as simulation:
+        right = simulation.live[0]
+        odd = restart(simulation, simulation.live[1], clock_error_s=-HOUR_S)
+        odd.clock_error_s = 0
+        simulation.partition([odd])
+        simulation.run_for(40)
+        put(simulation, right, "k", b"earlier")
+        simulation.run_for(1)
+        put(simulation, odd, "k", b"later")
+        simulation.heal()
+        assert converge(simulation, 60) == []
+        assert everyone_reads(simulation, "k") == {b"later"}
