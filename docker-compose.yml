@@ -3,13 +3,16 @@
 #     docker compose up --detach --scale peer=30
 #     docker compose exec seed overlay lookup hello
 #     docker compose exec dashboard cat /run/overlay/dashboard-token    # for http://127.0.0.1:7080
-#     docker compose down --volumes
+#     docker compose down              # keeps the values; --volumes deletes them
 #
 # docs/deployment.md has the rest.
 
 x-peer: &peer
   image: ${OVERLAY_IMAGE:-hyperbolic-overlay}
   pull_policy: never  # the seed builds it
+  # Gives each peer a data directory of its own in /peers.
+  entrypoint: [python3, /src/deploy/compose_entrypoint.py, /peers, replica]
+  command: [peer]
   environment:
     # Every peer answers to this name, so a newcomer needs no particular one to be up.
     OVERLAY_BOOTSTRAP: peers:7000
@@ -22,6 +25,11 @@ x-peer: &peer
       aliases: [peers]
   volumes:
     - secret:/run/overlay
+    - data:/peers
+    # Or the image would get an anonymous volume here. Compose 1 mounts the one that a replaced
+    # container had instead, and the entrypoint copies its values.
+    - data:/data
+  stop_grace_period: 20s  # a peer that leaves hands over its keys for up to 10 s
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -31,6 +39,7 @@ services:
   # An ordinary peer, but for starting first and having a known port on this machine.
   seed:
     <<: *peer
+    entrypoint: [python3, /src/deploy/compose_entrypoint.py, /peers, seed]
     build:
       context: .
       dockerfile: deploy/Dockerfile
@@ -50,13 +59,17 @@ services:
 
   dashboard:
     <<: *peer
+    entrypoint: [overlay]
     command: [dashboard]
     environment:
-      OVERLAY_LISTEN: 0.0.0.0:7080
+      OVERLAY_LISTEN: "[::]:7080"
       OVERLAY_VIA: peers:7000
       OVERLAY_NETWORK: testbed
       OVERLAY_SECRET_FILE: /run/overlay/secret
       OVERLAY_TOKEN_FILE: /run/overlay/dashboard-token
+    volumes:
+      - secret:/run/overlay
+    tmpfs: [/tmp, /data]
     networks: [default]  # without the peers' alias
     depends_on:
       seed:
@@ -65,4 +78,5 @@ services:
       - 127.0.0.1:${OVERLAY_DASHBOARD_PORT-7080}:7080
 
 volumes:
+  data:
   secret:

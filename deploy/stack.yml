@@ -7,18 +7,21 @@ version: "3.8"
 services:
   peer:
     image: ${OVERLAY_IMAGE:-hyperbolic-overlay}
-    # A task has a second address, for traffic to the outside. Its host name is the one on `peers`.
-    entrypoint: [sh, -c, 'exec overlay peer --advertise "$$(hostname -i)"']
+    # A task has a second address, for traffic to the outside. Its host name is the one on `peers`,
+    # or one of each family if that network has both IPv4 and IPv6.
+    entrypoint: [sh, -c, 'set -- $$(hostname -i) && exec overlay peer --advertise "$$1"']
     environment:
       OVERLAY_BOOTSTRAP: tasks.peer:7000
       OVERLAY_SECRET_FILE: /run/secrets/overlay-secret
       OVERLAY_LOG_JSON: "true"
-    # Docker lists a task under tasks.peer only once it is healthy, and the image's check waits
-    # for the peer to join through that very name. So here healthy means that the port is open.
+      OVERLAY_DRAIN: "5"
+      OVERLAY_JOIN_TIMEOUT: "600"
+    # Docker lists a task under tasks.peer only once it is healthy, so the first tasks must count
+    # as healthy before they can join. Later ones must hold their keys before an update moves on.
     healthcheck:
-      test: [CMD, bash, -c, "exec 3<>/dev/tcp/127.0.0.1/7000"]
+      test: [CMD, bash, /src/deploy/healthcheck.sh, tasks.peer]
       interval: 5s
-      start_period: 60s
+      start_period: 10m
     secrets:
       - source: overlay-secret
         uid: "10001"
@@ -29,7 +32,7 @@ services:
       - {type: tmpfs, target: /tmp}
     read_only: true
     cap_drop: [ALL]
-    stop_grace_period: 30s
+    stop_grace_period: 30s  # the drain, and up to 10 s to hand over the keys
     deploy:
       replicas: 5
       endpoint_mode: dnsrr

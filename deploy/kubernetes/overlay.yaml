@@ -27,6 +27,7 @@ metadata:
   labels: &labels
     app.kubernetes.io/name: overlay
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector: *labels
   ports:
     - name: overlay
@@ -50,6 +51,8 @@ spec:
     metadata:
       labels: *labels
     spec:
+      # The drain, up to 10 s to hand over the keys, and a margin.
+      terminationGracePeriodSeconds: 30
       automountServiceAccountToken: false
       # Or the Service named overlay would fill the environment with OVERLAY_* variables.
       enableServiceLinks: false
@@ -86,24 +89,34 @@ spec:
               value: /run/secrets/overlay/secret
             - name: OVERLAY_LOG_JSON
               value: "true"
+            # The memory limit and the volume below follow from this: see docs/deployment.md.
+            - name: OVERLAY_MAX_STORED_BYTES
+              value: 256MiB
+            # Clients still arrive after SIGTERM, until every node has withdrawn the endpoint.
+            - name: OVERLAY_DRAIN
+              value: "10"
+            - name: OVERLAY_JOIN_TIMEOUT
+              value: "600"
           ports:
             - name: overlay
               containerPort: 7000
+          # Only /healthz can restart a peer: /readyz fails while it fetches keys, and in the drain.
           startupProbe:
             httpGet: {path: /healthz, port: overlay}
             periodSeconds: 2
-            failureThreshold: 60
+            timeoutSeconds: 5
+            failureThreshold: 300
           livenessProbe:
             httpGet: {path: /healthz, port: overlay}
             timeoutSeconds: 5
-            failureThreshold: 6
+            failureThreshold: 12
           readinessProbe:
             httpGet: {path: /readyz, port: overlay}
             periodSeconds: 5
             timeoutSeconds: 5
           resources:
             requests: {cpu: 50m, memory: 128Mi}
-            limits: {memory: 512Mi}
+            limits: {memory: 1536Mi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

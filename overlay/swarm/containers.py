@@ -17,6 +17,8 @@ from overlay.swarm.state import Condition, Member, State
 
 _CONDITIONS: dict[str, Condition] = {"running": "running", "paused": "frozen"}
 _LOOK_FOR_EXIT_S = 2.0
+_LEAVE_S = 20
+"""Docker's own 10 s could end a peer while it hands over its keys."""
 
 
 class DockerBackend:
@@ -118,7 +120,7 @@ class DockerBackend:
             *("create", "--name", f"{self._network}-{member.index}", "--label", self._label),
             *("--network", self._network, "--network-alias", "peers"),
             *("--publish", f"127.0.0.1::{PORT}", "--no-healthcheck", "--pull", "never"),
-            *("--read-only", "--tmpfs", "/tmp"),
+            *("--read-only", "--tmpfs", "/tmp", "--stop-timeout", str(_LEAVE_S)),
             *("--cap-drop", "ALL", "--security-opt", "no-new-privileges"),
             *(f"--env={name}" for name in environment),
             *("--", settings.image),

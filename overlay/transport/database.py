@@ -83,9 +83,7 @@ class Database:
 
     def _explained(self, error: OSError | sqlite3.Error) -> StorageError:
         if is_disk_full(error):
-            return StorageFull(
-                f"the disk that holds {self._path} is full; delete keys, or make room on it"
-            )
+            return StorageFull(f"the disk that holds {self._path} is full; make room on it")
         if isinstance(error, sqlite3.Error):
             code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
             if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR):

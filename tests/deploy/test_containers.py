@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 
+from overlay.client import ApiClient
 from overlay.swarm.engine import divide, docker
 from overlay.swarm.errors import SwarmError
 from overlay.swarm.harness import Swarm
@@ -64,7 +65,13 @@ def dashboard_in(container):
     return dashboard
 
 
-def test_the_compose_testbed_survives_deaths_and_a_partition(compose):
+def client_of(container):
+    (published,) = inspect(container)["NetworkSettings"]["Ports"]["7000/tcp"]
+    token = overlay_in(container, "token").strip()
+    return ApiClient(f"127.0.0.1:{published['HostPort']}", token=token)
+
+
+def test_the_compose_testbed_survives_deaths_a_partition_and_down(compose):
     compose("up", "--detach", "--scale", "peer=10")
     (seed,), peers = compose("ps", "--quiet", "seed"), compose("ps", "--quiet", "peer")
     ids = [peer["id"] for peer in await_network(seed, 11)]
@@ -83,7 +90,6 @@ def test_the_compose_testbed_survives_deaths_and_a_partition(compose):
     assert overlay_in(peers[0], "send", seed_id, "across") == "across"
     overlay_in(seed, "put", "early", "written by the seed")
     assert overlay_in(peers[-1], "get", "early") == "written by the seed"
-    # STORE1
 
     docker("kill", seed)
     hub = max(await_network(peers[0], 10), key=lambda peer: len(peer["neighbors"]))
@@ -94,7 +100,6 @@ def test_the_compose_testbed_survives_deaths_and_a_partition(compose):
     peers.remove(hub_container)
     dashboard.await_running([peer["id"] for peer in await_network(peers[0], 9)])
     assert overlay_in(peers[0], "get", "early") == "written by the seed"
-    # STORE2
 
     docker("start", seed)
     assert seed_id in {peer["id"] for peer in await_network(peers[0], 10)}
@@ -103,7 +108,6 @@ def test_the_compose_testbed_survives_deaths_and_a_partition(compose):
     divide([everyone[:4], everyone[4:]])
     await_network(everyone[0], 4)
     await_network(everyone[-1], 6)
-    # STORE3
     overlay_in(everyone[-1], "put", "late", "written on the far side")
     divide([everyone])
     await_network(seed, 10)
@@ -111,11 +115,49 @@ def test_the_compose_testbed_survives_deaths_and_a_partition(compose):
     # The value may still be on its way to the key's owner in the merged network.
     read = ("sh", "-c", "overlay get late || true")
     eventually(lambda: docker("exec", seed, *read) == "written on the far side")
-    # STORE4
+
+    values = {f"key {n}": b"value %d" % n for n in range(100)}
+    with client_of(seed) as client:
+        for key, value in values.items():
+            client.put(key, value)
+    mounts = [m for c in json.loads(docker("inspect", *compose("ps", "-q"))) for m in c["Mounts"]]
+    assert {m["Name"].rpartition("_")[2] for m in mounts if "Name" in m} == {"secret", "data"}
 
     docker("stop", seed)
     assert inspect(seed)["State"]["ExitCode"] == 0
     assert "leaving the network" in docker("logs", seed, stderr=True)
+
+    # With no time to hand keys over, and too few peers to open every data directory again.
+    compose("down", "--timeout", "0")
+    compose("up", "--detach", "--scale", "peer=1", "seed", "peer")
+    (seed,) = compose("ps", "--quiet", "seed")
+    again = [peer["id"] for peer in await_network(seed, 2)]
+    assert again[0] == seed_id and again[1] in ids
+    with client_of(seed) as client:
+        assert {key: client.get(key) for key in values} == values
+
+
+def test_the_image_serves_and_joins_over_ipv6(image):
+    network, containers = f"overlay-test-{secrets.token_hex(3)}", []
+    subnet = f"--subnet=fd{secrets.token_hex(1)}:{secrets.token_hex(2)}:{secrets.token_hex(2)}::/64"
+    try:
+        docker("network", "create", "--internal", "--ipv6", subnet, network)
+    except SwarmError as error:
+        pytest.skip(f"this engine makes no such network: {error}")
+    try:
+        options = ["--network", network, "--env=OVERLAY_OPEN=true", "--health-interval=0.5s"]
+        for _ in range(2):
+            containers.append(docker("run", "--detach", *options, image).strip())
+            eventually(lambda: inspect(containers[-1])["State"]["Health"]["Status"] == "healthy")
+            ip = inspect(containers[-1])["NetworkSettings"]["Networks"][network][
+                "GlobalIPv6Address"
+            ]
+            options.append(f"--env=OVERLAY_BOOTSTRAP=[{ip}]:7000")
+        assert f"[{ip}]:7000" in [peer["address"] for peer in await_network(containers[0], 2)]
+    finally:
+        if containers:
+            docker("rm", "--force", "--volumes", *containers)
+        docker("network", "rm", network)
 
 
 def test_the_harness_does_with_containers_what_it_does_with_processes(image, tmp_path):

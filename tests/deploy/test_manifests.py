@@ -8,12 +8,22 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from overlay.cli.limit_options import parse_size
 from overlay.cli.peer import command as peer_command
+from overlay.core.limits import MIB, Limits
+from overlay.node.ports import Row
+from overlay.node.store.index import cost_of
+from overlay.transport.database import Database
 
 PROJECT = Path(__file__).parents[2]
 KUBERNETES = list(yaml.safe_load_all((PROJECT / "deploy/kubernetes/overlay.yaml").read_text()))
 COMPOSE_FILES = [PROJECT / "docker-compose.yml", PROJECT / "deploy" / "stack.yml"]
 VERSION = kubernetes_validate.utils.latest_version()
+
+# The figures of "Sizing a peer" in docs/deployment.md.
+MEMORY_PER_STORED_BYTE = 2.5
+DISK_PER_STORED_BYTE = 2
+LEAVING_S = 10
 
 
 def of_kind(kind):
@@ -59,3 +69,72 @@ def test_every_variable_given_to_a_peer_is_one_of_its_options():
         used.update(yaml.safe_load(file.read_text())["services"]["peer"]["environment"])
     assert "OVERLAY_BOOTSTRAP" in used
     assert used <= known
+
+
+def pod_and_variables():
+    pod = of_kind("StatefulSet")[0]["spec"]["template"]["spec"]
+    return pod, {v["name"]: v.get("value") for v in pod["containers"][0]["env"]}
+
+
+def test_a_full_peer_fits_the_memory_and_the_volume_of_its_pod():
+    (stateful,), (pod, variables) = of_kind("StatefulSet"), pod_and_variables()
+    given = {n[8:].lower(): parse_size(v) for n, v in variables.items() if "_MAX_" in n}
+    limits, links = Limits(**given), stateful["spec"]["replicas"] - 1
+    needed = (
+        128 * MIB
+        + MEMORY_PER_STORED_BYTE * limits.max_stored_bytes
+        + limits.max_remembered_bytes
+        + 3 * limits.max_in_flight_bytes
+        + links * (limits.max_send_queue_bytes + limits.max_in_flight_bytes)
+    )
+    assert parse_size(pod["containers"][0]["resources"]["limits"]["memory"]) >= needed
+    (claim,) = stateful["spec"]["volumeClaimTemplates"]
+    needed = DISK_PER_STORED_BYTE * limits.max_stored_bytes + limits.max_in_flight_bytes
+    assert parse_size(claim["spec"]["resources"]["requests"]["storage"]) >= needed
+
+
+MEASURE_MEMORY = """
+import asyncio, re, sys
+from overlay import Peer
+
+def memory(field):
+    return int(re.search(field + r":\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+
+async def main():
+    before = memory("VmRSS")
+    async with Peer(data_dir=sys.argv[1]):
+        print(memory("VmHWM") - before)
+
+asyncio.run(main())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+async def test_the_smallest_entries_take_no_more_memory_than_the_sizing_allows(tmp_path):
+    """They cost the most for what the quota counts. This many have just made a dict double."""
+    rank = (2**50, "ab" * 16, False)
+    rows = [Row(b"%d" % n, rank, 4e9, 0, b"") for n in range(44_000)]
+    database = Database(tmp_path / "values.sqlite")
+    await database.load()
+    await database.write(rows, [])
+    await database.close()
+    used = int(subprocess.check_output([sys.executable, "-c", MEASURE_MEMORY, tmp_path]))
+    print(f"{used // len(rows)} bytes a key")
+    assert 1 < used / sum(cost_of(row.key, 0) for row in rows) < MEMORY_PER_STORED_BYTE
+
+
+def test_a_peer_has_time_to_drain_and_to_hand_over_its_keys():
+    pod, variables = pod_and_variables()
+    drain_s = float(variables["OVERLAY_DRAIN"])
+    assert drain_s >= 5 and pod["terminationGracePeriodSeconds"] > drain_s + LEAVING_S
+    for file in COMPOSE_FILES:
+        service = yaml.safe_load(file.read_text())["services"]["peer"]
+        drain_s = float(service["environment"].get("OVERLAY_DRAIN", 0))
+        assert float(service["stop_grace_period"].removesuffix("s")) > drain_s + LEAVING_S
+
+
+def test_no_probe_kills_a_peer_that_is_slow_to_become_ready():
+    pod, variables = pod_and_variables()
+    startup, liveness = (pod["containers"][0][f"{name}Probe"] for name in ("startup", "liveness"))
+    assert startup["httpGet"]["path"] == liveness["httpGet"]["path"] == "/healthz"
+    assert startup["timeoutSeconds"] >= 5 and float(variables["OVERLAY_JOIN_TIMEOUT"]) >= 600
