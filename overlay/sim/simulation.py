@@ -1,6 +1,7 @@
 """A simulated swarm, and the things that can be done to it."""
 
 import asyncio
+import logging
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
 from random import Random
@@ -52,15 +53,19 @@ class Simulation:
         """Called as a frozen or suspended peer starts to run again."""
         self._partitioned_at: float | None = None
         self._started = 0
+        # Unless the program has set up logging, every peer's warnings would go to stderr.
+        self._quiet = logging.NullHandler()
         self._lives: dict[SimPeer, asyncio.Task[None]] = {}
 
     def __enter__(self) -> Self:
+        logging.getLogger("overlay").addHandler(self._quiet)
         return self
 
     def __exit__(self, *_: object) -> None:
         self.crash(self.peers)
         self.run_for(0)
         self.loop.close()
+        logging.getLogger("overlay").removeHandler(self._quiet)
 
     @property
     def now(self) -> float:

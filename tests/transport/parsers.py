@@ -32,6 +32,10 @@ _FRAMES = [
     m.Compare(7, [_RECORD]),
     m.Introduce([_RECORD, _RECORD]),
     m.Goodbye([]),
+    m.Claim([(1, 2), (5, 2**64 - 1)], True),
+    m.AskLease(4),
+    m.TellLease(4, False),
+    m.DuplicateId(_RECORD.address),
 ]
 _CLIENT, _SERVER = (
     Credentials(Identity.from_seed(bytes([n]) * 32), "overlay", "resilient", b"k" * 32)
@@ -130,7 +134,7 @@ PARSERS = {
         ],
     ),
     "frames": (_check_codec(m.FRAMES), [m.encode(_FRAMES), *(m.encode([f]) for f in _FRAMES)]),
-    "hello": (_check_codec(m.HELLO), [m.encode(m.Hello(_RECORD, _VITALS, 5))]),
+    "hello": (_check_codec(m.HELLO), [m.encode(m.Hello(_RECORD, _VITALS, 5, m.FEATURES, 9, 9))]),
     "walk packet": (
         _check_codec(m.WALK_PACKET),
         [m.encode(m.WalkPacket(True, [_RECORD.id], [_RECORD], _RECORD, 3))],

@@ -38,6 +38,7 @@ async def test_status_and_neighbors(pair, call):
             "neighbors",
             "stats",
             "keys",
+            "cut_off",
             "stored_bytes",
         ),
     }

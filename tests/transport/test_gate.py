@@ -18,7 +18,16 @@ from overlay import (
     Refused,
     Unreachable,
 )
-from overlay.core.messages import WALK_REPORT, Moved, Ping, WalkPacket, encode
+from overlay.core.messages import (
+    FRAMES,
+    WALK_REPORT,
+    AskRing,
+    Moved,
+    Ping,
+    TellRing,
+    WalkPacket,
+    encode,
+)
 from overlay.transport.handshake import ANSWER, CHALLENGE_PATH, WALK_PATH, ClientHandshake, Refusal
 from tests.transport.support import (
     SECRET,
@@ -126,7 +135,8 @@ BAD_MESSAGES = {
     "not msgpack": lambda _: b"\xc1",
     "empty": lambda _: b"",
     "text": lambda _: "hello",
-    "unknown frame": lambda _: encode([[99]]),
+    "frame without a tag": lambda _: encode([[]]),
+    "bad frame beside an unknown one": lambda _: encode([[99], [3]]),
     "trailing bytes": lambda _: encode([Ping(VITALS)]) + b"\0",
     "too many frames": lambda _: encode([Ping(VITALS)] * 257),
     "nested in an ignored field": lambda _: b"\x91\x93\x03" + encode(VITALS) + NESTED,
@@ -147,6 +157,16 @@ async def test_a_bad_message_costs_its_link_and_nothing_else(pair, session, capl
     await until(lambda: neighbor_ids(peer) == {other.id})
     assert f"dropped the link to {visitor.id}" in caplog.text
     assert await other.request(peer.id, "echo", b"still here") == b"still here"
+
+
+async def test_a_frame_of_a_later_release_is_skipped_and_the_next_is_answered(session):
+    async with Peer() as peer:
+        websocket = await Visitor(session).link(peer)
+        await websocket.send_bytes(encode([[99, {"any": ["shape"]}], AskRing([])]))
+        async with asyncio.timeout(20):
+            while TellRing not in map(type, FRAMES.decode(await websocket.receive_bytes())):
+                pass
+        assert len(peer.neighbors) == 1
 
 
 @pytest.mark.parametrize("proof", [b"", b"\xc1", NESTED], ids=["empty", "junk", "nested"])
