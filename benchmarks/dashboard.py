@@ -10,7 +10,7 @@ from statistics import median, quantiles
 import psutil
 from playwright.sync_api import sync_playwright
 
-from overlay.swarm.harness import Swarm
+from overlay.swarm import Swarm
 
 SPAN_S = 15
 _ZOOM_EVERY_FRAME = """async () => {

@@ -31,9 +31,9 @@ from overlay.core.messages import (
 from overlay.core.placement import radius_at_quantile
 from overlay.core.radius import ALPHA, on_floor
 from overlay.core.ring import CIRCLE, position_of_id, theta_of
+from overlay.security.handshake import Credentials
 from overlay.transport.dialer import Dialer
-from overlay.transport.handshake import Credentials
-from overlay.transport.links import Links
+from overlay.transport.link_pool import LinkPool
 
 SIZE = 10_000
 """The swarm that the neighbours pretend to be part of."""
@@ -138,7 +138,7 @@ class Neighbor:
             floor.r, 0 if in_core else radius_at_quantile(relay.rng.random(), ALPHA, 2 * floor.r)
         )
         self.record = PeerRecord(floor.id, floor.address, r, floor.theta, floor.disc_radius)
-        self.links = Links(Limits())
+        self.links = LinkPool(Limits())
         self.links.host = self
         credentials = Credentials(identity, "overlay", "resilient", None)
         self.dialer = Dialer(credentials, self.links, Limits(), None)

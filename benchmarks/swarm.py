@@ -22,9 +22,9 @@ import psutil
 
 from benchmarks.targets import MIB, Targets
 from overlay.core.errors import OverlayError
+from overlay.swarm import Swarm
+from overlay.swarm.backends.docker.engine import docker
 from overlay.swarm.check import CheckReport, check
-from overlay.swarm.engine import docker
-from overlay.swarm.harness import Swarm
 from overlay.swarm.state import DEFAULT_IMAGE
 from overlay.swarm.survey import Survey
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from overlay.core.entries import Rank
 from overlay.core.errors import StorageError
+from overlay.disk.database import Database
 from overlay.node.ports import Row
-from overlay.transport.database import Database
 
 _BATCH_BYTES = 4 << 20
 

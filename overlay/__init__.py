@@ -8,7 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from overlay.api.schemas import Status
     from overlay.client import ApiClient
+    from overlay.core.addresses import parse_address, parse_addresses
     from overlay.core.errors import (
         HandlerError,
         InvalidInput,
@@ -36,12 +38,10 @@ if TYPE_CHECKING:
     from overlay.core.records import Hop, Message, PeerRecord, Route
     from overlay.core.topology import MapTopology, PaperTopology, ResilientTopology
     from overlay.peer import Peer
-    from overlay.transport.addresses import parse_address, parse_addresses
-    from overlay.transport.certificates import make_certificates
-    from overlay.transport.identity import Identity
-    from overlay.transport.secret import api_token, read_secret_file
-    from overlay.transport.tls import Tls
-    from overlay.transport.views import Status
+    from overlay.security.certificates import make_certificates
+    from overlay.security.identity import Identity
+    from overlay.security.secret import api_token, read_secret_file
+    from overlay.security.tls import Tls
 
 __all__ = [
     "ApiClient",
@@ -97,14 +97,14 @@ _HOMES = {
     "PaperTopology": "core.topology",
     "ResilientTopology": "core.topology",
     "Peer": "peer",
-    "parse_address": "transport.addresses",
-    "parse_addresses": "transport.addresses",
-    "Identity": "transport.identity",
-    "make_certificates": "transport.certificates",
-    "api_token": "transport.secret",
-    "read_secret_file": "transport.secret",
-    "Tls": "transport.tls",
-    "Status": "transport.views",
+    "parse_address": "core.addresses",
+    "parse_addresses": "core.addresses",
+    "Identity": "security.identity",
+    "make_certificates": "security.certificates",
+    "api_token": "security.secret",
+    "read_secret_file": "security.secret",
+    "Tls": "security.tls",
+    "Status": "api.schemas",
 }
 """Where each name lives. The rest are errors."""
 

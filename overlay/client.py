@@ -10,6 +10,8 @@ from urllib.parse import urlencode
 
 import msgspec
 
+from overlay.api.schemas import Holdings, Neighbors, Probe, RouteView, Status
+from overlay.core.addresses import parse_address, split_address
 from overlay.core.errors import (
     InvalidInput,
     NoSuchKey,
@@ -23,12 +25,10 @@ from overlay.core.errors import (
     error_from_code,
 )
 from overlay.core.limits import DEFAULT_TIMEOUT_S, KIB, MIB
-from overlay.core.records import PeerRecord, Route
+from overlay.core.records import Failure, PeerRecord, Route
 from overlay.node.arguments import checked_bytes, checked_key, checked_name, checked_timeout
-from overlay.transport.addresses import parse_address, split_address
-from overlay.transport.files import StrPath, reason
-from overlay.transport.tls import anonymous_context
-from overlay.transport.views import Failure, Holdings, Neighbors, Probe, RouteView, Status
+from overlay.security.tls import anonymous_context
+from overlay.system.files import StrPath, reason
 
 __all__ = ["ApiClient", "Status"]
 

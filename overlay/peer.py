@@ -7,46 +7,46 @@ from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from typing import Self
 
-from overlay.core.errors import InvalidInput, NotRunning
-from overlay.core.geometry import Coordinates
-from overlay.core.limits import DEFAULT_TIMEOUT_S, Limits
-from overlay.core.records import PeerRecord, Route
-from overlay.core.topology import ResilientTopology, Topology
-from overlay.node.arguments import checked_name, checked_timeout
-from overlay.node.handlers import Handler
-from overlay.node.node import Node
-from overlay.node.stats import Stats
-from overlay.transport.addresses import (
+from overlay.api.access import AccessControl
+from overlay.api.dispatch import Dispatcher
+from overlay.api.routes import Api
+from overlay.core.addresses import (
     is_loopback,
     join_address,
     parse_address,
     parse_addresses,
     split_address,
 )
-from overlay.transport.affinity import LoopAffinity
-from overlay.transport.api import Api
-from overlay.transport.binding import bind, reachable_host
-from overlay.transport.clock import SystemClock
-from overlay.transport.contacts import ContactSaver
-from overlay.transport.database import Database
-from overlay.transport.datadir import DataDir
-from overlay.transport.dialer import Dialer
-from overlay.transport.files import StrPath
-from overlay.transport.gate import Gate
-from overlay.transport.guard import Guard
-from overlay.transport.handshake import Credentials
-from overlay.transport.identity import Identity
-from overlay.transport.links import Links
-from overlay.transport.router import Router
-from overlay.transport.secret import (
+from overlay.core.errors import InvalidInput, NotRunning
+from overlay.core.geometry import Coordinates
+from overlay.core.limits import DEFAULT_TIMEOUT_S, Limits
+from overlay.core.records import PeerRecord, Route
+from overlay.core.topology import ResilientTopology, Topology
+from overlay.disk.contacts import ContactSaver
+from overlay.disk.data_directory import DataDirectory
+from overlay.disk.database import Database
+from overlay.node.arguments import checked_name, checked_timeout
+from overlay.node.node import Node
+from overlay.node.requests.service import Handler
+from overlay.node.stats import Stats
+from overlay.security.handshake import Credentials
+from overlay.security.identity import Identity
+from overlay.security.secret import (
     DEFAULT_NETWORK,
     admission_key,
     api_token,
     check_network,
     check_secondary_secret,
 )
-from overlay.transport.server import Server
-from overlay.transport.tls import Tls
+from overlay.security.tls import Tls
+from overlay.system.clock import SystemClock
+from overlay.system.files import StrPath
+from overlay.system.loop_affinity import LoopAffinity
+from overlay.transport.acceptor import Acceptor
+from overlay.transport.dialer import Dialer
+from overlay.transport.http_server import Server
+from overlay.transport.link_pool import LinkPool
+from overlay.transport.listening import bind, reachable_host
 
 
 class Peer:
@@ -118,7 +118,7 @@ class Peer:
         self._early_handlers: dict[str, Handler] = {}
         self._node: Node | None = None
         self._api: Api | None = None
-        self._links = Links(self._limits)
+        self._links = LinkPool(self._limits)
         self._affinity: LoopAffinity | None = None
         self._resources = AsyncExitStack()
         self._starting: asyncio.Task[None] | None = None
@@ -331,7 +331,7 @@ class Peer:
     async def _start(self) -> None:
         data_dir, database, remembered = None, None, []
         if self._data_dir is not None:
-            data_dir = DataDir(self._data_dir)
+            data_dir = DataDirectory(self._data_dir)
             self._resources.callback(data_dir.close)
             remembered = data_dir.contacts(self._network)
             self._identity = data_dir.identity(self._identity)
@@ -367,7 +367,6 @@ class Peer:
         )
         links = self._links
         dialer = Dialer(credentials, links, limits, client_tls)
-        resources.push_async_callback(dialer.close)
         links.host = self._node = node = Node(
             self.id,
             address,
@@ -383,7 +382,7 @@ class Peer:
             incarnation=secrets.randbits(60),
         )
         node.failed.append(self._begin_closing)
-        guard = Guard(
+        access = AccessControl(
             token=self._api_token,
             secondary_token=self._secondary_token,
             own_host=split_address(address)[0],
@@ -391,8 +390,8 @@ class Peer:
             tls=tls is not None,
         )
         self._api = api = Api(node, self._network)
-        router = Router(guard, Gate(credentials, links, limits), api)
-        server = Server(listening, router.serve, limits, server_tls)
+        dispatcher = Dispatcher(access, Acceptor(credentials, links, limits), api)
+        server = Server(listening, dispatcher.serve, limits, server_tls)
         resources.push_async_callback(server.close)
         resources.push_async_callback(links.close)
         resources.callback(server.stop_listening)

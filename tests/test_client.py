@@ -10,7 +10,7 @@ from aiohttp import web
 import overlay
 from overlay import ApiClient, Peer
 from tests.ports import closed_port
-from tests.transport.support import (  # noqa: F401
+from tests.sockets import (  # noqa: F401
     SECRET,
     network,
     no_faults_logged,

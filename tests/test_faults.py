@@ -10,9 +10,8 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 import pytest
 
 from overlay import ApiClient, Limits, Peer, Refused, Unavailable
-from overlay.transport.addresses import split_address
-from tests.swarm.support import Cli
-from tests.transport.support import (  # noqa: F401
+from overlay.core.addresses import split_address
+from tests.sockets import (  # noqa: F401
     SECRET,
     closed_port,
     neighbor_ids,
@@ -20,6 +19,7 @@ from tests.transport.support import (  # noqa: F401
     no_faults_logged,
     until,
 )
+from tests.swarm.support import Cli
 
 
 @pytest.fixture

@@ -13,9 +13,9 @@ from aiohttp import web
 
 import overlay
 from overlay import Identity, Peer
+from overlay.core.addresses import is_loopback, is_wildcard, split_address
 from overlay.core.ring import owner, position_of_key, ring_of
-from overlay.transport.addresses import is_loopback, is_wildcard, split_address
-from tests.transport.support import (  # noqa: F401
+from tests.sockets import (  # noqa: F401
     SECRET,
     closed_port,
     echo,

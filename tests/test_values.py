@@ -9,8 +9,8 @@ import pytest
 
 from overlay import ApiClient, Identity, OverlayError, Peer, TooLarge
 from overlay.core.limits import MIB
+from tests.sockets import echo, network
 from tests.swarm.support import Cli, eventually, own_network
-from tests.transport.support import echo, network
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])

@@ -8,26 +8,32 @@ from typing import NoReturn
 
 import click
 
-from overlay.cli.group import LazyGroup
-from overlay.cli.output import note
+from overlay.cli.lazy_group import LazyGroup
+from overlay.cli.output.text import note
 from overlay.core.errors import OverlayError
 
 COMMANDS = {
-    "demo": "Start a small swarm, route lookups, kill its biggest hub, and clean up.",
-    "peer": "Run one peer until it is interrupted.",
-    "lookup": "Find the owner of a key, or a peer, and show the route.",
-    "send": "Send a request to a peer and print its reply.",
-    "put": "Store a value.",
-    "get": "Read a value.",
-    "delete": "Delete a value.",
-    "swarm": "Start, check and break many peers on this machine.",
-    "dashboard": "Watch a network live on the hyperbolic disc.",
-    "simulate": "Run peers on a virtual clock, with faults.",
-    "route": "Route greedily on a map of a network.",
-    "generate": "Generate a network from one of the paper's models.",
-    "reproduce": "Run the paper's experiments and write a report.",
-    "token": "Print the bearer token of a network's HTTP API.",
-    "certs": "Make a private certificate authority and certificates for TLS.",
+    "demo": (
+        "demo:command",
+        "Start a small swarm, route lookups, kill its biggest hub, and clean up.",
+    ),
+    "peer": ("peer:command", "Run one peer until it is interrupted."),
+    "lookup": ("requests:lookup", "Find the owner of a key, or a peer, and show the route."),
+    "send": ("requests:send", "Send a request to a peer and print its reply."),
+    "put": ("values:put", "Store a value."),
+    "get": ("values:get", "Read a value."),
+    "delete": ("values:delete", "Delete a value."),
+    "swarm": ("swarm:command", "Start, check and break many peers on this machine."),
+    "dashboard": ("dashboard:command", "Watch a network live on the hyperbolic disc."),
+    "simulate": ("simulate:command", "Run peers on a virtual clock, with faults."),
+    "route": ("route:command", "Route greedily on a map of a network."),
+    "generate": ("generate:command", "Generate a network from one of the paper's models."),
+    "reproduce": ("reproduce:command", "Run the paper's experiments and write a report."),
+    "token": ("credentials:token", "Print the bearer token of a network's HTTP API."),
+    "certs": (
+        "credentials:certs",
+        "Make a private certificate authority and certificates for TLS.",
+    ),
 }
 
 EXIT_INTERRUPTED = 130

@@ -60,7 +60,7 @@ class Holding(Struct, frozen=True, array_like=True, gc=False):
     stamp: Stamp | None
     value: bytes
     """Empty unless the stamp outranks the known one."""
-    vouches: bool
+    has_history: bool
     """Whether the replica has the history of this key's position."""
 
 
@@ -72,14 +72,14 @@ class Digest(Struct, frozen=True, array_like=True):
     digest: Count
 
 
-class Verdict(Struct, frozen=True, array_like=True):
+class DigestReply(Struct, frozen=True, array_like=True):
     same: bool
     listing: Annotated[list[tuple[bytes, Stamp]], Meta(max_length=MAX_LISTED)] | None
     """What the receiver holds there. None when it is the same, or too much to list."""
-    vouched: Spans
+    history: Spans
 
 
-class Estate(Struct, frozen=True, array_like=True):
+class OwnerStatus(Struct, frozen=True, array_like=True):
     """An owner's account of itself, for a peer that holds keys which are no longer its to hold."""
 
     owner: PeerId
@@ -101,8 +101,8 @@ PUT = Codec(Put, "put")
 QUESTION = Codec(Question, "question")
 HOLDING = Codec(Holding, "holding")
 DIGEST = Codec(Digest, "digest")
-VERDICT = Codec(Verdict, "verdict")
-ESTATE = Codec(Estate, "estate")
+DIGEST_REPLY = Codec(DigestReply, "reply to a digest")
+OWNER_STATUS = Codec(OwnerStatus, "owner's status")
 SPREAD = Codec(Spread, "request to spread")
 STAMP: Codec[Stamp | None] = Codec(Stamp | None, "stamp")
 COUNTER: Codec[int] = Codec(Count, "counter")

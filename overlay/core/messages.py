@@ -22,8 +22,7 @@ PROTOCOL_VERSION = 1
 LEASES = "leases"
 DUPLICATE_IDS = "duplicate-ids"
 SPREAD_SERVICE = "spread"
-FEATURES = (LEASES, DUPLICATE_IDS, SPREAD_SERVICE)
-"""What this release understands beyond the first."""
+"""The features that a `Hello` can name. The first release has none."""
 MAX_SPANS = 64
 MAX_BATCH = 256
 """Frames in one WebSocket message."""
@@ -229,7 +228,7 @@ class WalkReport(Struct, frozen=True, array_like=True):
     """Given to a sender with the receiver's own id, so that it can tell itself from a copy."""
 
 
-class Survey(Struct, frozen=True, array_like=True):
+class SurveyReply(Struct, frozen=True, array_like=True):
     """What one peer knows that matters to a peer at some other position."""
 
     size: Size
@@ -242,7 +241,7 @@ class Promotion(Struct, frozen=True, array_like=True):
     """An invitation to step onto the floor."""
 
     size: Size
-    steward: PeerRecord
+    leader: PeerRecord
 
 
 class Flush(Struct, frozen=True, array_like=True):
@@ -315,7 +314,7 @@ WALK_PACKET = Codec(WalkPacket, "walk packet")
 WALK_REPORT = Codec(WalkReport, "walk report")
 PEER_RECORD = Codec(PeerRecord, "peer record")
 ROUTE = Codec(Route, "route")
-SURVEY = Codec(Survey, "survey")
+SURVEY_REPLY = Codec(SurveyReply, "survey")
 PROMOTION = Codec(Promotion, "promotion")
 FLUSH = Codec(Flush, "coordinate list")
 CALL = Codec(Call, "call")

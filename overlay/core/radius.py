@@ -13,7 +13,7 @@ from statistics import fmean, median
 
 from msgspec.structs import replace
 
-from overlay.core.links import Site, uplinks
+from overlay.core.link_rule import Site, uplinks
 from overlay.core.placement import disc_radius, radius_at_quantile
 from overlay.core.records import PeerRecord
 from overlay.core.ring import CIRCLE

@@ -68,3 +68,16 @@ class Message(Struct, frozen=True, gc=False):
     sender: str
     """The id of the peer that made the request."""
     payload: bytes
+
+
+class Problem(Struct, frozen=True):
+    """`code` is stable and meant for programs; `message` is meant for people."""
+
+    code: str
+    message: str
+
+
+class Failure(Struct, frozen=True):
+    """The body of every HTTP error response."""
+
+    error: Problem

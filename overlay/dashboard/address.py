@@ -2,7 +2,7 @@
 
 import socket
 
-from overlay.transport.addresses import is_wildcard, join_address
+from overlay.core.addresses import is_wildcard, join_address
 
 DEFAULT_LISTEN = "127.0.0.1:7080"
 DEFAULT_PROBES_PER_S = 5

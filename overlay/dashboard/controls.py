@@ -1,23 +1,22 @@
 """What the page's buttons do to a swarm."""
 
 from overlay.core.errors import InvalidInput
-from overlay.dashboard.views import Order
-from overlay.swarm import choice
-from overlay.swarm.harness import Swarm
+from overlay.dashboard.schemas import Control
+from overlay.swarm import Swarm, selection
 from overlay.swarm.state import Member
 from overlay.swarm.survey import Survey
 
 
-def obey(order: Order, swarm: Swarm, survey: Survey) -> list[Member]:
+def apply_control(control: Control, swarm: Swarm, survey: Survey) -> list[Member]:
     """Blocks, and returns the peers that were changed. Hubs are those that the page shows."""
-    named = None if order.peer is None else [order.peer]
-    match order.action:
+    named = None if control.peer is None else [control.peer]
+    match control.action:
         case "add":
-            return swarm.add(order.count)
+            return swarm.add(control.count)
         case "kill_hubs":
-            return swarm.kill(choice.hubs(survey, order.count))
+            return swarm.kill(selection.hubs(survey, control.count))
         case "kill_random":
-            return swarm.kill(swarm.sample(order.count))
+            return swarm.kill(swarm.sample(control.count))
         case "restart":
             return swarm.restart(named)
         case "thaw":
@@ -26,4 +25,4 @@ def obey(order: Order, swarm: Swarm, survey: Survey) -> list[Member]:
             return swarm.kill(named)
         case "freeze" if named:
             return swarm.freeze(named, whole_processes=True)
-    raise InvalidInput(f"name the peer to {order.action}")
+    raise InvalidInput(f"name the peer to {control.action}")

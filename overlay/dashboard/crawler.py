@@ -15,13 +15,13 @@ from msgspec.structs import asdict
 
 from overlay.client import Status
 from overlay.core.errors import OverlayError, Unreachable
-from overlay.dashboard.callers import Callers
+from overlay.dashboard.client_pool import ClientPool
+from overlay.dashboard.schemas import Condition
 from overlay.dashboard.sources import Roster
-from overlay.dashboard.views import Condition
 from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.state import Member
 from overlay.swarm.survey import Access, LivePeer
-from overlay.transport.tasks import Tasks
+from overlay.system.tasks import Tasks
 
 STEP_S = 0.25
 MOST_PER_S = 100
@@ -67,12 +67,12 @@ class Crawler:
         self.roster = Roster(Access())
         self._sightings: dict[str, Sighting] = {}
         self._by_id: dict[str, Sighting] = {}
-        self._callers = Callers(_AT_ONCE)
+        self._clients = ClientPool(_AT_ONCE)
         self._tasks = Tasks()
 
     async def close(self) -> None:
         await self._tasks.finish(0)
-        await self._callers.close()
+        await self._clients.close()
 
     @property
     def sightings(self) -> list[Sighting]:
@@ -141,7 +141,7 @@ class Crawler:
         pause_s = max(_LEAST_PAUSE_S, len(self._sightings) / QUIET_PER_S)
         sighting.asked_at, sighting.due_at = began, began + pause_s
         try:
-            status = await self._callers.call(
+            status = await self._clients.call(
                 access, sighting.api, methodcaller("status", timeout=_TIMEOUT_S)
             )
             self._note(sighting, status)
@@ -196,7 +196,7 @@ class Crawler:
         return unknown.difference(member.id for member in members)
 
     async def _discover(self, sighting: Sighting) -> None:
-        records = await self._callers.call(
+        records = await self._clients.call(
             self.roster.access, sighting.api, methodcaller("neighbors", timeout=_TIMEOUT_S)
         )
         strangers = self._strangers(record.id for record in records)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from overlay.dashboard.views import Condition, Disc, Dot
+from overlay.dashboard.schemas import Condition, Disc, Dot
 from overlay.swarm.survey import LivePeer
 
 _LEAST_RIM = 1.0

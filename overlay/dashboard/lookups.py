@@ -4,18 +4,18 @@ import random
 import time
 from itertools import pairwise
 
+from overlay.api.schemas import RouteView
 from overlay.client import ApiClient
 from overlay.core.errors import InvalidInput, PeerNotFound, Unreachable
 from overlay.core.ring import position_of_key, theta_of
-from overlay.dashboard.callers import Callers
-from overlay.dashboard.views import Answer, Question
-from overlay.swarm.paths import shortest_hops
+from overlay.dashboard.client_pool import ClientPool
+from overlay.dashboard.schemas import LookupRequest, LookupResult
+from overlay.swarm.check.reference_routes import shortest_hops
 from overlay.swarm.survey import Access, LivePeer, Survey
-from overlay.transport.views import RouteView
 
 
 async def look_up(
-    question: Question, survey: Survey, access: Access, callers: Callers, timeout_s: float
+    question: LookupRequest, survey: Survey, access: Access, clients: ClientPool, timeout_s: float
 ) -> tuple[RouteView, float]:
     """The route, and the seconds that it took, the HTTP call included."""
     if (question.key is None) == (question.to is None):
@@ -33,10 +33,12 @@ async def look_up(
             route = client.find_peer(to.id, (to.r, to.theta), timeout=timeout_s)
         return RouteView.of(route), time.perf_counter() - began
 
-    return await callers.call(access, origin.api, ask)
+    return await clients.call(access, origin.api, ask)
 
 
-def answer_of(question: Question, survey: Survey, route: RouteView, seconds: float) -> Answer:
+def answer_of(
+    question: LookupRequest, survey: Survey, route: RouteView, seconds: float
+) -> LookupResult:
     links, path = survey.links, route.path
     shortest = stretch = None
     if all(there in links.get(here, ()) for here, there in pairwise(path)):
@@ -44,7 +46,7 @@ def answer_of(question: Question, survey: Survey, route: RouteView, seconds: flo
         stretch = route.hops / shortest if shortest else 1.0
     key = question.key
     key_theta = None if key is None else theta_of(position_of_key(key.encode()))
-    return Answer(route.trace, key_theta, shortest, stretch, seconds)
+    return LookupResult(route.trace, key_theta, shortest, stretch, seconds)
 
 
 def _running(survey: Survey, peer_id: str) -> LivePeer:

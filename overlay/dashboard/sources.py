@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from overlay.swarm.harness import Swarm
+from overlay.swarm import Swarm
 from overlay.swarm.state import MapNode, Member
 from overlay.swarm.survey import Access
 

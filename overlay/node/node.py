@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from overlay.core.errors import NotRunning, OverlayError, Timeout, Unsupported
 from overlay.core.limits import Limits
 from overlay.core.messages import (
-    FEATURES,
+    DUPLICATE_IDS,
     ROUTE,
     Call,
     DuplicateId,
@@ -28,7 +28,6 @@ from overlay.core.messages import (
 from overlay.core.records import PeerRecord, Route
 from overlay.core.ring import position_of_id, position_of_key, theta_of
 from overlay.core.topology import MapTopology, PaperTopology, ResilientTopology, Topology
-from overlay.node.admission import WRITE_WEIGHT, Admission
 from overlay.node.arguments import (
     checked_bytes,
     checked_key,
@@ -37,28 +36,27 @@ from overlay.node.arguments import (
     checked_timeout,
     checked_ttl,
 )
-from overlay.node.bootstrap import Bootstrap
-from overlay.node.duplicates import DuplicateCheck
-from overlay.node.exploration import FULL_WALK_TIMEOUT_S
-from overlay.node.handlers import Handler, Handlers
-from overlay.node.liveness import Liveness
-from overlay.node.mapped import MapMembership
-from overlay.node.once import OnceOnly
-from overlay.node.paper import PaperMembership
-from overlay.node.parts import Membership, Parts
+from overlay.node.membership.bootstrap import Bootstrap
+from overlay.node.membership.duplicate_ids import DuplicateCheck
+from overlay.node.membership.exploration_walk import FULL_WALK_TIMEOUT_S
+from overlay.node.membership.interface import Membership
+from overlay.node.membership.map_topology import MapMembership
+from overlay.node.membership.paper_topology import PaperMembership
+from overlay.node.membership.resilient.join import WALK_TIMEOUT_S, ResilientMembership
+from overlay.node.neighbors.failure_detector import FailureDetector
+from overlay.node.neighbors.link_manager import LinkManager
+from overlay.node.neighbors.table import Table
 from overlay.node.ports import Clock, Disk, Link, Receiver, Transport
-from overlay.node.resilient.membership import WALK_TIMEOUT_S, ResilientMembership
-from overlay.node.router import Router, Target
+from overlay.node.requests.service import Handler, Requests
+from overlay.node.routing.admission import WRITE_WEIGHT, Admission
+from overlay.node.routing.router import MessageRouter, Target
 from overlay.node.runtime import Runtime
+from overlay.node.service import Service
 from overlay.node.stats import Stats
 from overlay.node.store.index import Index
-from overlay.node.store.store import Store
-from overlay.node.switchboard import Switchboard
-from overlay.node.table import Table
-from overlay.node.wallclock import WallClock
+from overlay.node.store.service import Store
+from overlay.node.wall_clock import WallClock
 
-_HANDLER_GRACE_S = 1.0
-_HAND_OVER_S = 8.0
 _MAX_CONTACTS = 24
 
 log = logging.getLogger("overlay.node")
@@ -103,36 +101,50 @@ class Node:
         wall_clock = WallClock(wall_time or clock.time, clock.time)
         unplaced = PeerRecord(peer_id, address, 0.0, theta_of(position_of_id(peer_id)), 0.0)
         self._table = table = Table(unplaced)
-        board = Switchboard(runtime, table, limits)
-        liveness = Liveness(runtime, table, board, stats, wall_clock, self._vitals)
-        self._router = router = Router(
-            runtime, table, board, liveness, limits, stats, self._incarnation
+        self._links = links = LinkManager(runtime, table, limits)
+        self._detector = detector = FailureDetector(
+            runtime, table, links, stats, wall_clock, self._vitals
         )
-        once = OnceOnly(runtime, limits)
+        self._router = router = MessageRouter(
+            runtime, table, links, detector, limits, stats, self._incarnation
+        )
         walk_s = FULL_WALK_TIMEOUT_S if isinstance(topology, PaperTopology) else WALK_TIMEOUT_S
         run = Run(True, int(wall_clock.now() * 1000), self._incarnation)
         self._duplicates = duplicates = DuplicateCheck(runtime, transport, peer_id, run, self._fail)
-        board.on(DuplicateId, lambda _, frame: duplicates.suspect(frame.address))
+        links.on(DuplicateId, lambda _, frame: duplicates.suspect(frame.address))
         entry = Bootstrap(runtime, transport, duplicates, peer_id, bootstrap, remembered, walk_s)
-        self._parts = Parts(
-            runtime,
-            transport,
-            limits,
-            stats,
-            table,
-            board,
-            liveness,
-            router,
-            once,
-            entry,
-            wall_clock,
-        )
-        self._membership: Membership = _membership_for(topology, self._parts)
+        self._bootstrap = entry
+        self._membership: Membership
         self._store: Store | None = None
-        if isinstance(ring := self._membership, ResilientMembership):
-            self._store = Store(self._parts, disk, ring.missing, ring.linker.ring_is_ready)
+        if isinstance(topology, PaperTopology):
+            self._membership = PaperMembership(
+                runtime, transport, limits, stats, table, links, detector, router, entry, topology
+            )
+        elif isinstance(topology, MapTopology):
+            self._membership = MapMembership(
+                runtime, transport, table, links, detector, router, entry, topology
+            )
+        else:
+            self._membership = ring = ResilientMembership(
+                runtime, transport, limits, stats, table, links, detector, router, entry
+            )
+            self._store = Store(
+                runtime,
+                limits,
+                stats,
+                wall_clock,
+                table,
+                links,
+                detector,
+                router,
+                disk,
+                ring.missing,
+                ring.upkeep.ring_is_ready,
+            )
+        self._requests = Requests(runtime, limits, router)
+        self._services: list[Service] = [each for each in (self._requests, self._store) if each]
+        self._features = (DUPLICATE_IDS, *(f for each in self._services for f in each.features))
         self._admission = Admission(runtime, limits)
-        self._handlers = Handlers(router, once, limits)
         router.serve("lookup", self._looked_up)
 
     @property
@@ -171,7 +183,7 @@ class Node:
     @property
     def holdings(self) -> Index:
         """The entries that this peer holds, as an owner or a replica. Not to be changed."""
-        return Index() if self._store is None else self._store.shelf.index
+        return Index() if self._store is None else self._store.storage.index
 
     def contacts(self) -> list[str]:
         """Addresses to save, and to pass as `remembered` at the next start."""
@@ -179,7 +191,7 @@ class Node:
         linked = [
             n.record.address for n in (*table.ring, *sorted(table.neighbors, key=lambda n: n.r))
         ]
-        entry = self._parts.bootstrap
+        entry = self._bootstrap
         return list(dict.fromkeys([*linked, *entry.addresses, *entry.lost]))[:_MAX_CONTACTS]
 
     async def join(self, timeout_s: float) -> None:
@@ -196,17 +208,17 @@ class Node:
             raise self.failure from None
 
     async def _join(self, timeout_s: float) -> None:
-        if self._store is not None:
-            await self._store.shelf.load()
-        self._parts.liveness.start()
+        for service in self._services:
+            await service.load()
+        self._detector.start()
         try:
             await self._runtime.within(timeout_s, self._membership.join(), "")
         except Timeout:
-            raise self._parts.bootstrap.failure(timeout_s) from None
+            raise self._bootstrap.failure(timeout_s) from None
         self._linked = True
         self._duplicates.note_joined(True)
-        if self._store is not None:
-            await self._store.start()
+        for service in self._services:
+            await service.start()
         self.joined = True
         log.info("%s joined with %d links", self.id, len(self._table))
 
@@ -215,11 +227,9 @@ class Node:
         try:
             if self.ready:
                 self.joined = self._linked = False
-                with suppress(OverlayError):
-                    await self._runtime.within(_HANDLER_GRACE_S, self._parts.once.drain(), "")
-                if self._store is not None:
+                for service in self._services:
                     with suppress(OverlayError):
-                        await self._runtime.within(_HAND_OVER_S, self._store.leave(), "")
+                        await self._runtime.within(service.leave_timeout_s, service.leave(), "")
         finally:
             table = self._table
             for neighbor in table.neighbors:
@@ -236,7 +246,7 @@ class Node:
         self._runtime.halt()
         self._admission.abandon()
         self._router.abandon()
-        self._parts.board.hang_up()
+        self._links.close_all()
 
     # A call beyond the in-flight limits waits its turn. With `wait` false it is refused instead,
     # which is right for one that is made on behalf of a remote client.
@@ -252,7 +262,7 @@ class Node:
         return await self._route_to(self._routable(peer), timeout_s, wait)
 
     def handle(self, name: str, handler: Handler) -> None:
-        self._handlers.by_name[checked_name(name, self.limits.max_key_bytes)] = handler
+        self._requests.handlers[checked_name(name, self.limits.max_key_bytes)] = handler
 
     async def request(
         self,
@@ -270,7 +280,7 @@ class Node:
         target = self._routable(peer)
         return await self._admission.run_request(
             target if isinstance(target, str) else target.id,
-            lambda left_s: self._router.call(target, "call", encode(body), left_s),
+            partial(self._requests.send, target, body),
             self._usable(timeout_s),
             wait,
             len(body.payload),
@@ -350,17 +360,17 @@ class Node:
         if not self._table.placed or self._runtime.stopped:
             return None
         sizes = self.limits.max_payload_bytes, self.limits.max_key_bytes
-        return Hello(self.record, self._vitals(), self._incarnation, FEATURES, *sizes)
+        return Hello(self.record, self._vitals(), self._incarnation, self._features, *sizes)
 
     def link_opened(self, link: Link, theirs: Hello, ours: Hello) -> Receiver | None:
         record = theirs.record
         if self._runtime.stopped or record.id == self.id or not self._membership.accepts(record):
             return None
-        return self._parts.board.attach(link, theirs, ours)
+        return self._links.attach(link, theirs, ours)
 
     async def walk_received(self, sender: str, packet: WalkPacket) -> WalkReport:
         if not (self._linked or (packet.visited and self._table.placed)) or sender == self.id:
-            self._parts.bootstrap.was_asked |= sender != self.id
+            self._bootstrap.was_asked |= sender != self.id
             run = self._duplicates.run if sender == self.id else None
             return WalkReport("busy" if self._table.neighbors else "starting", run=run)
         if self._walks >= self.limits.max_walks:
@@ -372,11 +382,3 @@ class Node:
             return WalkReport("busy")
         finally:
             self._walks -= 1
-
-
-def _membership_for(topology: Topology, parts: Parts) -> Membership:
-    if isinstance(topology, PaperTopology):
-        return PaperMembership(parts, topology)
-    if isinstance(topology, MapTopology):
-        return MapMembership(parts, topology)
-    return ResilientMembership(parts)

@@ -91,7 +91,7 @@ class Row(NamedTuple):
     key: bytes
     rank: Rank
     until: float | None
-    """When it expires or is forgotten, by the calendar that `ClockRecord` describes."""
+    """When it expires or is forgotten, by the expiry clock that `ClockRecord` describes."""
     size: int
     value: bytes
     shadows: bool = True
@@ -99,13 +99,13 @@ class Row(NamedTuple):
 
 
 class ClockRecord(NamedTuple):
-    """How the calendar of `Row.until` relates to other clocks."""
+    """How the expiry clock of `Row.until` relates to other clocks."""
 
     lead_s: float
-    """The calendar minus the wall clock."""
+    """The expiry clock minus the wall clock."""
     saved_at: float
     witnesses: dict[int, float]
-    """By incarnation: when that neighbour started, on the calendar."""
+    """By incarnation: when that neighbour started, on the expiry clock."""
 
 
 class Disk(Protocol):

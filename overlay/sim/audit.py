@@ -9,7 +9,7 @@ from statistics import fmean
 
 from overlay.core.errors import OverlayError
 from overlay.core.limits import DEFAULT_TIMEOUT_S
-from overlay.core.links import expected_links
+from overlay.core.link_rule import expected_links
 from overlay.core.records import Route
 from overlay.core.replication import under_replicated
 from overlay.core.ring import owner, position_of_key

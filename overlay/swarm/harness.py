@@ -15,17 +15,16 @@ from typing import Self
 from msgspec.structs import replace
 
 from overlay.core.errors import InvalidInput
-from overlay.swarm import choice, journal, processes
-from overlay.swarm.backend import Backend, Report, ignore
+from overlay.swarm import logs, processes, selection
 from overlay.swarm.backends import backend_for, load
+from overlay.swarm.backends.interface import Backend
 from overlay.swarm.check import CheckReport, check
 from overlay.swarm.errors import NoSuchSwarm, SwarmError
-from overlay.swarm.folder import Folder
-from overlay.swarm.growth import grow
-from overlay.swarm.identities import derive
-from overlay.swarm.settling import await_rest
+from overlay.swarm.join_order import grow
+from overlay.swarm.progress import Report, ignore
 from overlay.swarm.state import DEFAULT_NAME, Condition, Member, Settings, State
-from overlay.swarm.survey import Access, Survey, survey_members
+from overlay.swarm.state_folder import StateFolder
+from overlay.swarm.survey import Access, Survey, await_ready, survey_members
 
 MOST_PEERS = 20_000
 READY_TIMEOUT_S = 180.0
@@ -48,7 +47,7 @@ class Swarm:
         note: Report = ignore,
     ) -> None:
         self.name = name
-        self._folder = Folder(name, home)
+        self._folder = StateFolder(name, home)
         self._show = show
         self._note = note
 
@@ -115,7 +114,7 @@ class Swarm:
 
     def wait_until_ready(self, timeout_s: float = READY_TIMEOUT_S) -> Survey:
         """Ready means that every running peer has joined and settled, and every table is right."""
-        survey = await_rest(self.status, timeout_s, self._show)
+        survey = await_ready(self.status, timeout_s, self._show)
         if survey.problems:
             problems = ", ".join(survey.problems)
             raise SwarmError(f"swarm {self.name} did not become ready ({problems})")
@@ -132,7 +131,7 @@ class Swarm:
     ) -> CheckReport:
         """Measure the swarm as soon as it is ready, or as it is after `wait_s`."""
         return check(
-            await_rest(self.status, wait_s, self._show),
+            await_ready(self.status, wait_s, self._show),
             self.access(),
             lookups=lookups,
             rng=random.Random(seed),
@@ -143,12 +142,12 @@ class Swarm:
 
     def hubs(self, amount: int | str = 1) -> list[str]:
         """The ids of the best-linked peers: a count, or a share such as "20%"."""
-        return choice.hubs(self.status(), amount)
+        return selection.hubs(self.status(), amount)
 
     def sample(self, amount: int | str = 1) -> list[str]:
         """The ids of running peers, chosen at random: a count, or a share such as "20%"."""
         with self._changing() as (state, _):
-            return choice.at_random(state, amount, _next_random(state))
+            return selection.at_random(state, amount, _next_random(state))
 
     def add(self, count: int = 1) -> list[Member]:
         """Start more peers and wait until they have joined: all of them, or none."""
@@ -223,10 +222,10 @@ class Swarm:
                 member.side = 0
             return returning
 
-    def logs(self, peers: Iterable[str] | None = None) -> list[journal.LogEntry]:
+    def logs(self, peers: Iterable[str] | None = None) -> list[logs.LogEntry]:
         state = self.state()
-        members = state.members if peers is None else choice.named(state, peers)
-        entries = journal.merge(self._backend(state).log_lines(members))
+        members = state.members if peers is None else selection.named(state, peers)
+        entries = logs.merge(self._backend(state).log_lines(members))
         wanted = {member.index for member in members}
         return [entry for entry in entries if peers is None or entry.member in wanted]
 
@@ -313,13 +312,13 @@ def _check_size(count: int, most: int) -> None:
 
 def _next_random(state: State) -> random.Random:
     state.draws += 1
-    return random.Random(derive(state, "harness", state.draws))
+    return random.Random(state.derive("harness", state.draws))
 
 
 def _chosen(state: State, peers: Iterable[str] | None, *conditions: Condition) -> list[Member]:
     if peers is None:
         return state.having(*conditions)
-    members = choice.named(state, peers)
+    members = selection.named(state, peers)
     for member in members:
         if member.condition not in conditions:
             raise SwarmError(f"peer {member.id} is {member.condition}, not {conditions[0]}")

@@ -3,13 +3,14 @@
 Coordinates and links are not here. They are the peers' own, and are asked of them.
 """
 
+from hashlib import sha256
 from typing import Literal
 
 from msgspec import Struct, field
 
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import Algorithm
-from overlay.transport.secret import DEFAULT_NETWORK, api_token, check_network
+from overlay.security.secret import DEFAULT_NETWORK, api_token, check_network
 
 VERSION = 1
 DEFAULT_NAME = "default"
@@ -111,6 +112,10 @@ class State(Struct, kw_only=True):
     @property
     def api_token(self) -> str | None:
         return api_token(self.secret, self.settings.network) if self.secret else None
+
+    def derive(self, purpose: str, number: int) -> bytes:
+        """A member's or a command's share of the swarm's seed."""
+        return sha256(f"{self.entropy}/{purpose}/{number}".encode()).digest()
 
     def having(self, *conditions: Condition) -> list[Member]:
         return [member for member in self.members if member.condition in conditions]

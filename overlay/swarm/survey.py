@@ -1,7 +1,7 @@
 """Ask the peers of a network what they are linked to, and compare that with the rule."""
 
 import time
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,10 +12,12 @@ from msgspec.structs import asdict
 
 from overlay.client import ApiClient, Status
 from overlay.core.errors import OverlayError
-from overlay.core.links import expected_links
+from overlay.core.link_rule import expected_links
+from overlay.swarm.progress import Report
 from overlay.swarm.state import MapNode, Member
 
 _AT_ONCE = 16
+_LEAST_PAUSE_S = 0.1
 _STATUS_TIMEOUT_S = 5.0
 _ALLOWANCE_S = 0.02
 """For each member. It bounds a survey of a large swarm in which nobody answers."""
@@ -181,3 +183,20 @@ def _status(address: str, access: Access) -> Status | None:
     with suppress(OverlayError), access.client(address) as client:
         return client.status(timeout=_STATUS_TIMEOUT_S)
     return None
+
+
+def await_ready(survey: Callable[[], Survey], timeout_s: float, show: Report) -> Survey:
+    """The first survey that shows no problem, or else the last one taken in time."""
+    deadline = time.monotonic() + timeout_s
+    while True:
+        began = time.monotonic()
+        latest = survey()
+        now = time.monotonic()
+        lifeless = not latest.peers and all(
+            peer.condition in ("killed", "frozen") for peer in latest.absent
+        )
+        if not latest.problems or lifeless or now >= deadline:
+            return latest
+        show(", ".join(latest.problems))
+        # Being watched costs the peers time too, so a large swarm is asked less often.
+        time.sleep(min(deadline - now, max(_LEAST_PAUSE_S, now - began)))

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from overlay.cli.generate import command
+from overlay.cli.commands.generate import command
 from overlay.model import growing_network, read_map, static_network
 
 

@@ -5,7 +5,8 @@ import sys
 import click
 import pytest
 
-from overlay.cli.group import LazyGroup
+from overlay.cli.lazy_group import LazyGroup
+from overlay.cli.main import COMMANDS
 from tests.swarm.support import closed_port
 
 
@@ -21,18 +22,18 @@ def modules_loaded_by(*arguments):
 def test_help_imports_no_subcommand():
     loaded = modules_loaded_by("--help")
     assert {"swarm", "demo", "overlay.cli.main"} <= loaded
-    assert not loaded & {"overlay.cli.swarm", "overlay.cli.demo", "msgspec"}
+    assert not loaded & {"overlay.cli.commands", "msgspec"}
 
 
 @pytest.mark.parametrize("name", ["lookup", "send", "swarm"])
 def test_one_shot_commands_import_nothing_heavy(name):
     loaded = modules_loaded_by(name, "--help")
-    assert f"overlay.cli.{name}" in loaded
+    assert "overlay.cli.commands" in loaded
     assert not loaded & {"aiohttp", "numpy", "cryptography", "asyncio"}
 
 
 def test_every_option_has_a_variable_also_in_nested_commands():
-    group = LazyGroup("overlay", lazy={"swarm": ""})
+    group = LazyGroup("overlay", lazy=COMMANDS)
     up = group.get_command(click.Context(group), "swarm").commands["up"]
     variables = {p.envvar for p in up.params if isinstance(p, click.Option)}
     assert {"OVERLAY_DATA_DIR", "OVERLAY_JSON", "OVERLAY_MAP"} <= variables

@@ -3,7 +3,7 @@ import json
 from hypothesis import given
 from hypothesis import strategies as st
 
-from overlay.cli.output import escape, print_json, print_table
+from overlay.cli.output.text import escape, print_json, print_table
 
 
 @given(st.text(st.characters()) | st.binary())

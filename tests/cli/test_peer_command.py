@@ -9,8 +9,8 @@ import click
 import pytest
 
 from overlay import ApiClient, Limits, MapTopology, TooLarge, api_token
-from overlay.cli.peer import command
-from overlay.swarm.serving import MAP_MAX_HOPS, limits_for
+from overlay.cli.commands.peer import command
+from overlay.swarm.peer_defaults import MAP_MAX_HOPS, limits_for
 from tests.swarm.support import closed_port, eventually
 
 

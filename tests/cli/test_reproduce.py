@@ -2,7 +2,7 @@ import json
 
 from click.testing import CliRunner
 
-from overlay.cli.reproduce import command
+from overlay.cli.commands.reproduce import command
 from overlay.core.errors import InvalidInput
 from overlay.lab.experiments import EXPERIMENTS
 from overlay.model import growing_network

@@ -9,7 +9,7 @@ from contextlib import closing
 import psutil
 import pytest
 
-from overlay.core.links import expected_links
+from overlay.core.link_rule import expected_links
 from overlay.core.records import PeerRecord
 from overlay.core.ring import owner, position_of_key
 from tests.model.s1 import Sample

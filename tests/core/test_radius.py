@@ -3,7 +3,7 @@ from random import Random
 
 import pytest
 
-from overlay.core.links import Site
+from overlay.core.link_rule import Site
 from overlay.core.radius import (
     core_change,
     draw,

@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from overlay.core.geometry import Coordinates
-from overlay.dashboard import picture
+from overlay.dashboard.export import picture
 from overlay.model import geodesic
 from tests.dashboard.support import Dashboard, Screen, true_links
 from tests.swarm.support import closed_port, eventually

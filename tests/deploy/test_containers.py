@@ -5,10 +5,9 @@ import subprocess
 import pytest
 
 from overlay.client import ApiClient
-from overlay.swarm.engine import divide, docker
+from overlay.swarm import Settings, Swarm
+from overlay.swarm.backends.docker.engine import divide, docker
 from overlay.swarm.errors import SwarmError
-from overlay.swarm.harness import Swarm
-from overlay.swarm.state import Settings
 from tests.dashboard.support import Dashboard
 from tests.swarm.support import eventually
 

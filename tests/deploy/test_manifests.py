@@ -8,12 +8,12 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from overlay.cli.limit_options import parse_size
-from overlay.cli.peer import command as peer_command
+from overlay.cli.commands.peer import command as peer_command
+from overlay.cli.options.limits import parse_size
 from overlay.core.limits import MIB, Limits
+from overlay.disk.database import Database
 from overlay.node.ports import Row
 from overlay.node.store.index import cost_of
-from overlay.transport.database import Database
 
 PROJECT = Path(__file__).parents[2]
 KUBERNETES = list(yaml.safe_load_all((PROJECT / "deploy/kubernetes/overlay.yaml").read_text()))

@@ -13,8 +13,8 @@ import pytest
 
 from overlay import Peer
 from overlay.client import ApiClient
+from tests.sockets import has_ipv6
 from tests.swarm.support import eventually
-from tests.transport.support import has_ipv6
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DAY_S = 86_400

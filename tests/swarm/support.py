@@ -10,9 +10,8 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from overlay.swarm.folder import folders
-from overlay.swarm.harness import Swarm
-from overlay.swarm.state import Settings
+from overlay.swarm import Settings, Swarm
+from overlay.swarm.state_folder import folders
 from tests.ports import closed_port as closed_port
 
 PROGRESS_INTERVAL_S = 5
@@ -116,7 +115,7 @@ class Cli:
         found = []
         for process in psutil.process_iter():
             with suppress(psutil.Error):
-                ours = "overlay.swarm.launcher" in process.cmdline()
+                ours = any(part.endswith(".launcher") for part in process.cmdline())
                 if ours and process.environ().get("OVERLAY_HOME") == str(self.home):
                     found.append(process)
         return found

@@ -1,8 +1,8 @@
 import pytest
 
+from overlay.swarm import Settings
 from overlay.swarm.capacity import arp_warning, open_files_needed, processes_for
 from overlay.swarm.errors import SwarmError
-from overlay.swarm.state import Settings
 
 
 def test_only_large_swarms_pack_themselves():

@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from overlay.model import read_map
 from overlay.swarm.check import check
+from overlay.swarm.check.reference_routes import shortest_hops
 from overlay.swarm.maps import nodes_of
-from overlay.swarm.paths import shortest_hops
 from overlay.swarm.survey import Access, Survey
 from tests.swarm.support import TRAP, running_swarm
 

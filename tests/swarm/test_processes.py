@@ -3,10 +3,9 @@ import sys
 
 import pytest
 
-from overlay.swarm import processes
-from overlay.swarm.folder import Folder
-from overlay.swarm.harness import Swarm
+from overlay.swarm import Swarm, processes
 from overlay.swarm.state import Member, ProcessId, Settings, State, Worker
+from overlay.swarm.state_folder import StateFolder
 
 TAG = "0123456789abcdef"
 
@@ -32,7 +31,7 @@ def swarm_that_records(home, identity, tag):
     state = State(
         name="old", tag=tag, entropy="", control_token="", settings=Settings(), members=[member]
     )
-    folder = Folder("old", home)
+    folder = StateFolder("old", home)
     with folder.locked(create=True):
         folder.save(state)
     return Swarm("old", home=home)

@@ -8,18 +8,18 @@ from math import tau
 import msgspec
 
 from overlay import Identity, InvalidInput, OverlayError, PeerRecord, ProtocolError, parse_address
+from overlay.api.query import Query
 from overlay.core import messages as m
 from overlay.core.geometry import MAX_RADIUS
 from overlay.core.records import Address, Hop
-from overlay.transport.framing import BINARY, Unpacker
-from overlay.transport.handshake import (
+from overlay.security.handshake import (
     Challenge,
     ClientHandshake,
     Credentials,
     Proof,
     ServerHandshake,
 )
-from overlay.transport.query import Query
+from overlay.transport.websocket_framing import BINARY, Unpacker
 
 _RECORD = PeerRecord("ab" * 16, "127.0.0.1:7000", 3.0, 1.0, 6.0)
 _VITALS = m.Vitals(3, 0.25, 10.0)
@@ -134,7 +134,7 @@ PARSERS = {
         ],
     ),
     "frames": (_check_codec(m.FRAMES), [m.encode(_FRAMES), *(m.encode([f]) for f in _FRAMES)]),
-    "hello": (_check_codec(m.HELLO), [m.encode(m.Hello(_RECORD, _VITALS, 5, m.FEATURES, 9, 9))]),
+    "hello": (_check_codec(m.HELLO), [m.encode(m.Hello(_RECORD, _VITALS, 5, (m.LEASES,), 9, 9))]),
     "walk packet": (
         _check_codec(m.WALK_PACKET),
         [m.encode(m.WalkPacket(True, [_RECORD.id], [_RECORD], _RECORD, 3))],

@@ -10,10 +10,10 @@ from overlay import Identity, Limits, Peer, ProtocolError, Refused, Unreachable
 from overlay.core.errors import OtherNetwork
 from overlay.core.messages import Hello, WalkPacket, encode
 from overlay.node.node import Node
+from overlay.security.handshake import CHALLENGE_PATH, ServerHandshake
 from overlay.transport.dialer import Dialer, resolve
-from overlay.transport.handshake import CHALLENGE_PATH, ServerHandshake
-from overlay.transport.links import Links
-from tests.transport.support import (
+from overlay.transport.link_pool import LinkPool
+from tests.sockets import (
     SECRET,
     VITALS,
     closed_port,
@@ -33,7 +33,7 @@ either_call = pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 @asynccontextmanager
 async def dialing(secret=None, identity=None):
     """The dialler of a real node that has no port."""
-    ours, links = credentials(secret, identity=identity), Links(Limits())
+    ours, links = credentials(secret, identity=identity), LinkPool(Limits())
     dialer = Dialer(ours, links, Limits(), None)
     loop = asyncio.get_running_loop()
     links.host = node = Node(ours.identity.id, closed_port(), dialer, loop, Random(0))
@@ -43,7 +43,6 @@ async def dialing(secret=None, identity=None):
     finally:
         await node.leave()
         await links.close()
-        await dialer.close()
 
 
 async def test_a_name_resolves_to_all_of_its_addresses():

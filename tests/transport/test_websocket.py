@@ -10,8 +10,8 @@ from aiohttp import WSMsgType, web
 
 from overlay import Limits, OverlayError, Peer
 from overlay.core.messages import Ping, encode
-from overlay.transport.handshake import ClientHandshake, ServerHandshake
-from tests.transport.support import (
+from overlay.security.handshake import ClientHandshake, ServerHandshake
+from tests.sockets import (
     SECRET,
     VITALS,
     Visitor,
@@ -19,7 +19,7 @@ from tests.transport.support import (
     until,
 )
 from tests.transport.test_dialer import dialing
-from tests.transport.test_link import linked
+from tests.transport.test_websocket_link import linked
 
 PING = encode([Ping(VITALS)])
 
@@ -169,7 +169,7 @@ async def test_an_internal_error_is_named(session, caplog):
 
 MASK_KEYS = """
 import os
-from overlay.transport.framing import BINARY, pack
+from overlay.transport.websocket_framing import BINARY, pack
 
 def keys():
     return b"".join(pack(BINARY, b"", True)[2:] for _ in range(4)).hex()

@@ -1,9 +1,7 @@
 """Reads and writes at the peer that a key's requests arrive at.
 
-A write is acknowledged when a majority of the key's replicas has it. A sure owner with a lease
-reads its own copy. Any other peer first asks every replica that answers, needs a majority and one
-that vouches, and writes the newest entry back to those that lack it. The coordinator is one replica
-among five, so it goes on without a copy of its own if it has no room for one.
+It keeps invariants 1 to 3 of `overlay.node.store`. The coordinator is one replica among five, so it
+goes on without a copy of its own if it has no room for one.
 """
 
 import asyncio
@@ -15,16 +13,17 @@ from typing import Any
 from overlay.core.arcs import includes
 from overlay.core.entries import HOLDING, PUT, STAMP, Entry, Question, Stamp
 from overlay.core.errors import OverlayError, Overloaded, StorageError, TooLarge, Unavailable
-from overlay.core.limits import DEFAULT_TIMEOUT_S
+from overlay.core.limits import DEFAULT_TIMEOUT_S, Limits
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import claim
-from overlay.node.liveness import STAND_IN_AFTER_S
-from overlay.node.parts import Parts
-from overlay.node.store.leases import Lease
-from overlay.node.store.repair import Repair
+from overlay.node.neighbors.failure_detector import STAND_IN_AFTER_S
+from overlay.node.neighbors.table import SILENT, Table
+from overlay.node.routing.router import MessageRouter
+from overlay.node.runtime import Runtime
+from overlay.node.store.local_storage import LocalStorage, committed
+from overlay.node.store.ownership import Ownership
+from overlay.node.store.read_leases import Lease
 from overlay.node.store.replica import LocalReplica
-from overlay.node.store.shelf import Shelf, committed
-from overlay.node.table import SILENT
 
 FOUND = b"\x01"
 """Starts the reply to a get that has a value; an empty reply is "no such key"."""
@@ -41,29 +40,34 @@ _Stamps = dict[str, Stamp | None]
 class Coordinator:
     def __init__(
         self,
-        parts: Parts,
-        shelf: Shelf,
+        runtime: Runtime,
+        limits: Limits,
+        table: Table,
+        router: MessageRouter,
+        storage: LocalStorage,
+        ownership: Ownership,
         local: LocalReplica,
         lease: Lease,
-        repair: Repair,
+        hurry_repair: Callable[[], None],
         ring_is_ready: Callable[[], bool],
     ) -> None:
-        self._parts = parts
-        self._runtime = parts.runtime
-        self._table = parts.table
-        self._shelf = shelf
+        self._limits = limits
+        self._router = router
+        self._runtime = runtime
+        self._table = table
+        self._storage = storage
         self._local = local
         self._lease = lease
-        self._standing = repair.standing
-        self._hurry_repair = repair.hurry
+        self._ownership = ownership
+        self._hurry_repair = hurry_repair
         self._ring_is_ready = ring_is_ready
-        parts.router.serve("get", self._get)
-        parts.router.serve("put", self._put, perishable=True)
+        router.serve("get", self._get)
+        router.serve("put", self._put, perishable=True)
 
     def _get(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
         key, position = request.payload, int(request.target[:16], 16)
-        if self._standing.is_sure(position) and self._lease.is_held():
-            item = self._shelf.get(key)
+        if self._ownership.is_sure(position) and self._lease.is_held():
+            item = self._storage.get(key)
             if item is None or item.rank[2]:
                 return b""
             if item.value is not None and item.until is None:
@@ -72,10 +76,10 @@ class Coordinator:
 
     async def _read(self, key: bytes, position: int, deadline: float) -> bytes:
         if await self._has_the_newest(key, position, deadline):
-            entry = await self._shelf.read(key)
+            entry = await self._storage.read(key)
         else:
             newest, stamps = await self._consult(key, position, deadline)
-            entry = await self._shelf.read(key)
+            entry = await self._storage.read(key)
             if entry is None or (newest is not None and newest.stamp.rank > entry.stamp.rank):
                 entry = newest
             if entry is not None:
@@ -88,7 +92,7 @@ class Coordinator:
         """So that no later read gives an older value. Without room for it, the read still ends."""
         version = entry.stamp.rank[:2]
         holding = [i for i, stamp in stamps.items() if stamp and stamp.rank[:2] >= version]
-        if not self._standing.is_majority(holding, position):
+        if not self._ownership.is_majority(holding, position):
             with suppress(StorageError, TooLarge):
                 await self._replicate(entry, position, deadline)
 
@@ -98,11 +102,11 @@ class Coordinator:
         if put.final:
             await self._replicate(entry, position, deadline)
             return _NO_CONFLICT
-        conflict = _conflict(entry, {"": self._shelf.stamp_of(entry.key)})
+        conflict = _conflict(entry, {"": self._storage.stamp_of(entry.key)})
         # A conflict must name the greatest counter. Without one, the replicas' answers will tell.
-        if conflict or not self._standing.is_sure(position):
+        if conflict or not self._ownership.is_sure(position):
             if await self._has_the_newest(entry.key, position, deadline):
-                conflict = _conflict(entry, {"": self._shelf.stamp_of(entry.key)})
+                conflict = _conflict(entry, {"": self._storage.stamp_of(entry.key)})
             else:
                 conflict = _conflict(entry, (await self._consult(entry.key, position, deadline))[1])
         conflict = conflict or _conflict(entry, await self._replicate(entry, position, deadline))
@@ -115,19 +119,22 @@ class Coordinator:
     async def _has_the_newest(self, key: bytes, position: int, deadline: float) -> bool:
         if not await self._lease.acquire(position, deadline):
             return False
-        item = self._shelf.get(key)
-        return item is None or self._shelf.is_certain(item)
+        item = self._storage.get(key)
+        return item is None or self._storage.is_certain(item)
 
     async def _consult(
         self, key: bytes, position: int, deadline: float
     ) -> tuple[Entry | None, _Stamps]:
         """The replicas' newest entry if it outranks ours, which is then updated; and all stamps."""
-        shelf, standing, own_id = self._shelf, self._standing, self._table.id
+        storage, ownership, own_id = self._storage, self._ownership, self._table.id
         pause_s = _POLL_S
         while True:
             self._hurry_repair()
             holders = await self._steady_holders(position, deadline)
-            question, asked_at = encode(Question(key, known := shelf.stamp_of(key))), shelf.now()
+            question, asked_at = (
+                encode(Question(key, known := storage.stamp_of(key))),
+                storage.now(),
+            )
             calls = {
                 peer_id: self._call(peer_id, "ask", question, deadline)
                 for peer_id in holders
@@ -142,9 +149,11 @@ class Coordinator:
             finally:
                 for call in calls.values():
                     call.cancel()
-            vouched = includes(standing.vouched, position) or any(h.vouches for h in held.values())
-            majority = standing.is_majority([own_id, *held], position)
-            if majority and vouched and holders == standing.holders(position):
+            has_history = includes(ownership.history, position) or any(
+                h.has_history for h in held.values()
+            )
+            majority = ownership.is_majority([own_id, *held], position)
+            if majority and has_history and holders == ownership.holders(position):
                 break
             why = "its replicas are all new" if majority else "too few of its replicas answered"
             await self._pause(deadline, why, pause_s=pause_s)
@@ -157,21 +166,21 @@ class Coordinator:
         newest = max(newer, key=lambda entry: entry.stamp.rank, default=None)
         if newest is not None:
             with suppress(StorageError, TooLarge):
-                await committed(shelf.merge([newest]))
+                await committed(storage.merge([newest]))
         stamps = {peer_id: holding.stamp for peer_id, holding in held.items()}
         if newest is None or self._holds(newest):
-            shelf.confirm(key, list(stamps.values()), asked_at)
-        elif includes(standing.owned, position):
-            standing.doubt()
-        return newest, {own_id: shelf.stamp_of(key), **stamps}
+            storage.confirm(key, list(stamps.values()), asked_at)
+        elif includes(ownership.owned, position):
+            ownership.doubt()
+        return newest, {own_id: storage.stamp_of(key), **stamps}
 
     def _holds(self, entry: Entry) -> bool:
-        item = self._shelf.get(entry.key)
+        item = self._storage.get(entry.key)
         return item is not None and item.rank >= entry.stamp.rank
 
     async def _replicate(self, entry: Entry, position: int, deadline: float) -> _Stamps:
         """Store `entry` on a majority. Returns what those replicas now have."""
-        own_id, payload, asked_at = self._table.id, encode(entry), self._shelf.now()
+        own_id, payload, asked_at = self._table.id, encode(entry), self._storage.now()
         calls: _Calls = {}
         while True:
             holders = await self._steady_holders(position, deadline, writing=True)
@@ -187,18 +196,18 @@ class Coordinator:
                     calls[peer_id] = call = self._call(peer_id, "copy", payload, deadline)
                     call.add_done_callback(partial(self._copied, peer_id))
                 else:
-                    self._standing.note_behind(peer_id)
+                    self._ownership.note_behind(peer_id)
             own_refusal = await self._store_here(entry)
-            while holders == self._standing.holders(position):
+            while holders == self._ownership.holders(position):
                 answers = _answers({p: calls[p] for p in holders if p in calls})
                 if 2 * (len(answers) + 1) > len(holders) and all(
                     peer_id in answers or self._is_away(peer_id) for peer_id in seniors
                 ):
                     stamps = {p: STAMP.decode(answer) for p, answer in answers.items()}
                     if own_refusal is None:
-                        stamps[own_id] = self._shelf.stamp_of(entry.key)
+                        stamps[own_id] = self._storage.stamp_of(entry.key)
                     if self._is_acknowledged(stamps, holders, position):
-                        self._shelf.confirm(entry.key, list(stamps.values()), asked_at)
+                        self._storage.confirm(entry.key, list(stamps.values()), asked_at)
                         return stamps
                 waiting = [call for call in calls.values() if not call.done()]
                 if not waiting:
@@ -211,7 +220,7 @@ class Coordinator:
     def _is_acknowledged(self, stamps: _Stamps, holders: list[str], position: int) -> bool:
         """A replica with no room for a tombstone holds nothing, which is enough if all answered."""
         stored = [i for i, stamp in stamps.items() if stamp or len(stamps) == len(holders)]
-        return self._standing.is_majority(stored, position)
+        return self._ownership.is_majority(stored, position)
 
     async def _store_here(self, entry: Entry) -> OverlayError | None:
         try:
@@ -222,7 +231,7 @@ class Coordinator:
         return None
 
     def _can_store(self, peer_id: str, entry: Entry) -> bool:
-        sizes, limits = (len(entry.key), len(entry.value)), self._parts.limits
+        sizes, limits = (len(entry.key), len(entry.value)), self._limits
         if (neighbor := self._table.get(peer_id)) is not None:
             return neighbor.can_store(*sizes)
         return sizes[0] <= limits.max_key_bytes and sizes[1] <= limits.max_payload_bytes
@@ -231,23 +240,23 @@ class Coordinator:
         self, peer_id: str, service: str, payload: bytes, deadline: float
     ) -> "asyncio.Future[bytes]":
         timeout_s = max(DEFAULT_TIMEOUT_S, deadline - self._runtime.now())
-        return self._parts.router.call(peer_id, service, payload, timeout_s)
+        return self._router.call(peer_id, service, payload, timeout_s)
 
     def _copied(self, peer_id: str, call: "asyncio.Future[bytes]") -> None:
         if call.cancelled() or call.exception() is not None:
-            self._standing.note_behind(peer_id)
+            self._ownership.note_behind(peer_id)
 
     async def _steady_holders(
         self, position: int, deadline: float, writing: bool = False
     ) -> list[str]:
         """A key's replicas, once it is worth asking them."""
-        own_id, standing, pause_s = self._table.id, self._standing, _POLL_S
+        own_id, ownership, pause_s = self._table.id, self._ownership, _POLL_S
         while True:
-            holders, why = standing.holders(position), "its replicas are changing"
+            holders, why = ownership.holders(position), "its replicas are changing"
             if self._ring_is_ready():
                 if own_id not in holders:
                     raise Unavailable("the key has just passed to other peers")
-                if standing.missing and not standing.is_majority(holders, position):
+                if ownership.missing and not ownership.is_majority(holders, position):
                     why = "this peer has lost touch with too many of its replicas"
                     pause_s = min(_MAX_RETRY_S, 1.5 * pause_s)
                 elif not writing or holders[0] == own_id or self._may_stand_in(holders, position):

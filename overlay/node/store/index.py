@@ -44,7 +44,7 @@ class Item:
         self.position = position_of_key(key)
         self.rank = rank
         self.until = until
-        """When it expires, or is forgotten if it is a tombstone, on this peer's calendar."""
+        """When it expires, or is forgotten if it is a tombstone, on this peer's expiry clock."""
         self.value = value
         """None while it is on disk only."""
         self.size = size

@@ -9,18 +9,18 @@ from overlay.core.entries import ENTRY, QUESTION, Entry, Holding
 from overlay.core.errors import OverlayError, StorageFull
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
-from overlay.node.router import Router
-from overlay.node.store.leases import Promises
-from overlay.node.store.shelf import Shelf, committed
-from overlay.node.store.standing import Standing
+from overlay.node.routing.router import MessageRouter
+from overlay.node.store.local_storage import LocalStorage, committed
+from overlay.node.store.ownership import Ownership
+from overlay.node.store.read_leases import Promises
 
 
 class LocalReplica:
     def __init__(
-        self, router: Router, shelf: Shelf, standing: Standing, promises: Promises
+        self, router: MessageRouter, storage: LocalStorage, ownership: Ownership, promises: Promises
     ) -> None:
-        self._shelf = shelf
-        self._standing = standing
+        self._storage = storage
+        self._ownership = ownership
         self._promises = promises
         router.serve("copy", self._copy_received, perishable=True)
         router.serve("ask", self._asked)
@@ -31,7 +31,7 @@ class LocalReplica:
         A delete of a key that is not held here succeeds even without room for the tombstone.
         """
         try:
-            change = self._shelf.merge([entry])
+            change = self._storage.merge([entry])
         except OverlayError as error:
             self._refused(entry, error)
             change = None
@@ -49,13 +49,13 @@ class LocalReplica:
         await self._promises.outlast(self._position(entry), coordinator)
 
     def _position(self, entry: Entry) -> int:
-        item = self._shelf.get(entry.key)
+        item = self._storage.get(entry.key)
         return position_of_key(entry.key) if item is None else item.position
 
     def _refused(self, entry: Entry, error: OverlayError) -> None:
-        if includes(self._standing.owned, self._position(entry)):
-            self._standing.doubt()  # the other replicas may now be ahead of their owner
-        is_absent = entry.stamp.dead and self._shelf.get(entry.key) is None
+        if includes(self._ownership.owned, self._position(entry)):
+            self._ownership.doubt()  # the other replicas may now be ahead of their owner
+        is_absent = entry.stamp.dead and self._storage.get(entry.key) is None
         if not (is_absent and isinstance(error, StorageFull)):
             raise error
 
@@ -69,18 +69,18 @@ class LocalReplica:
         return self._acknowledge(key)
 
     def _acknowledge(self, key: bytes) -> bytes:
-        item = self._shelf.get(key)
-        if item is not None and not includes(self._standing.replicated, item.position):
-            self._standing.reckon()  # so that repair hands it on
-        return encode(item and self._shelf.stamp(item))
+        item = self._storage.get(key)
+        if item is not None and not includes(self._ownership.replicated, item.position):
+            self._ownership.update()  # so that repair hands it on
+        return encode(item and self._storage.stamp(item))
 
     async def _asked(self, request: Forward) -> bytes:
         question = QUESTION.decode(request.payload)
-        vouches = includes(self._standing.vouched, position_of_key(question.key))
-        stamp, known = self._shelf.stamp_of(question.key), question.known
+        has_history = includes(self._ownership.history, position_of_key(question.key))
+        stamp, known = self._storage.stamp_of(question.key), question.known
         if stamp is not None and (known is None or stamp.rank > known.rank):
-            entry = await self._shelf.read(question.key)
+            entry = await self._storage.read(question.key)
             if entry is None:
                 return encode(Holding(None, b"", False))
-            return encode(Holding(entry.stamp, entry.value, vouches))
-        return encode(Holding(stamp, b"", vouches))
+            return encode(Holding(entry.stamp, entry.value, has_history))
+        return encode(Holding(stamp, b"", has_history))

@@ -7,7 +7,7 @@ import pytest
 from overlay.core.errors import InvalidInput, StorageFull, TooLarge, Unavailable
 from overlay.core.limits import MIB, Limits
 from overlay.core.ring import position_of_key
-from overlay.node.store.shelf import TOMBSTONE_S
+from overlay.node.store.local_storage import TOMBSTONE_S
 from overlay.sim import converge
 from tests.stories import (
     everyone_reads,

@@ -1,0 +1,117 @@
+"""How an endpoint is declared, and the OpenAPI document that follows from the declarations."""
+
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from overlay.core.geometry import MAX_RADIUS
+from overlay.core.limits import DEFAULT_TIMEOUT_S, MAX_TIMEOUT_S
+from overlay.core.records import Failure
+
+JSON = "application/json"
+BINARY = "application/octet-stream"
+
+_TEXT = {"type": "string"}
+_PARAMETERS: Mapping[str, tuple[str, Mapping[str, Any]]] = {
+    "key": ("A key, as percent-encoded bytes.", _TEXT),
+    "key_hex": ("A key, in hexadecimal.", _TEXT),
+    "peer": ("A peer's id.", {"type": "string", "pattern": "^[0-9a-f]{32}$"}),
+    "r": (
+        "The peer's radius. With theta, it makes a full address.",
+        {"type": "number", "minimum": 0, "maximum": MAX_RADIUS},
+    ),
+    "theta": ("The peer's angle, in radians.", {"type": "number"}),
+    "handler": ("The name under which the peer registered its handler.", _TEXT),
+    "ttl": ("Seconds after which the value expires.", {"type": "number", "exclusiveMinimum": 0}),
+    "timeout": (
+        "Seconds to wait for the answer.",
+        {
+            "type": "number",
+            "exclusiveMinimum": 0,
+            "maximum": MAX_TIMEOUT_S,
+            "default": DEFAULT_TIMEOUT_S,
+        },
+    ),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Endpoint:
+    method: str
+    path: str
+    handler: Callable[..., Awaitable[object]]
+    summary: str
+    returns: type | str
+    """The type of a JSON response, or the media type of any other."""
+    required: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    takes_body: bool = False
+    needs_token: bool = True
+
+
+def describe(endpoints: Iterable[Endpoint]) -> dict[str, Any]:
+    endpoints = list(endpoints)
+    shapes = [Failure, *(each.returns for each in endpoints if isinstance(each.returns, type))]
+    references, components = msgspec.json.schema_components(
+        shapes, ref_template="#/components/schemas/{name}"
+    )
+    schemas = dict(zip(shapes, references, strict=True))
+    paths: dict[str, dict[str, Any]] = {}
+    for endpoint in endpoints:
+        paths.setdefault(endpoint.path, {})[endpoint.method.lower()] = _operation(endpoint, schemas)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "overlay peer", "version": "1"},
+        "paths": paths,
+        "components": {
+            "schemas": _with_portable_patterns(components),
+            "securitySchemes": {
+                "token": {
+                    "type": "http",
+                    "scheme": "bearer",
+                    "description": "Needed only when the network has a secret.",
+                }
+            },
+        },
+    }
+
+
+def _operation(endpoint: Endpoint, schemas: Mapping[type, Any]) -> dict[str, Any]:
+    returns = endpoint.returns
+    content = {returns: {}} if isinstance(returns, str) else {JSON: {"schema": schemas[returns]}}
+    operation: dict[str, Any] = {
+        "operationId": endpoint.handler.__name__,
+        "summary": endpoint.summary,
+        "security": [{"token": []}, {}] if endpoint.needs_token else [],
+        "parameters": [
+            {
+                "name": name,
+                "in": "query",
+                "required": name in endpoint.required,
+                "description": _PARAMETERS[name][0],
+                "schema": _PARAMETERS[name][1],
+            }
+            for name in endpoint.required + endpoint.optional
+        ],
+        "responses": {
+            "200": {"description": "Success.", "content": content},
+            "default": {
+                "description": "An error.",
+                "content": {JSON: {"schema": schemas[Failure]}},
+            },
+        },
+    }
+    if endpoint.takes_body:
+        operation["requestBody"] = {"content": {BINARY: {}}}
+    return operation
+
+
+def _with_portable_patterns(schema: Any) -> Any:
+    r"""JSON Schema's regular expressions are JavaScript's, which spell Python's `\Z` as `$`."""
+    if isinstance(schema, dict):
+        return {name: _with_portable_patterns(value) for name, value in schema.items()}
+    if isinstance(schema, str) and schema.endswith(r"\Z"):
+        return schema.removesuffix(r"\Z") + "$"
+    return schema

@@ -1,0 +1,199 @@
+"""The JSON HTTP API. `ENDPOINTS` drives both the routing and the OpenAPI document."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import msgspec
+from aiohttp import web
+from msgspec.structs import astuple
+
+from overlay.api.openapi import BINARY, JSON, Endpoint, describe
+from overlay.api.query import Query
+from overlay.api.schemas import (
+    Counters,
+    Holdings,
+    Neighbors,
+    PeerView,
+    Probe,
+    RouteView,
+    Status,
+)
+from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning
+from overlay.node.node import Node
+from overlay.transport.http_server import Connection, read_body
+
+if TYPE_CHECKING:
+    from overlay.api.metrics import Metrics
+
+
+class Call(NamedTuple):
+    query: Query
+    body: bytes
+
+
+class Api:
+    """One handler for each endpoint. They raise `OverlayError`, and the router words the answer."""
+
+    def __init__(self, node: Node, network: str) -> None:
+        self._node = node
+        self._network = network
+        self.draining = False
+        self._metrics: Metrics | None = None
+
+    async def serve(
+        self, endpoint: Endpoint, request: web.BaseRequest, connection: Connection
+    ) -> web.Response:
+        query = Query(request.rel_url.raw_query_string, endpoint.required + endpoint.optional)
+        body = b""
+        if endpoint.takes_body:
+            body = await read_body(request, self._node.limits.max_payload_bytes, "payload")
+        connection.stop_waiting()
+        result = await endpoint.handler(self, Call(query, body))
+        if isinstance(endpoint.returns, str):
+            return web.Response(body=result, headers={"Content-Type": endpoint.returns})
+        return web.Response(body=msgspec.json.encode(result), content_type=JSON)
+
+    async def health(self, _: Call) -> Probe:
+        return Probe(ok=True)
+
+    async def readiness(self, _: Call) -> Probe:
+        if self.draining or not self._node.ready:
+            raise NotRunning("the peer is not ready: it is joining or leaving")
+        return Probe(ok=True)
+
+    async def status(self, _: Call) -> Status:
+        node = self._node
+        record = node.record
+        return Status(
+            record.id,
+            record.address,
+            record.r,
+            record.theta,
+            record.disc_radius,
+            in_core=record.in_core,
+            network=self._network,
+            topology=node.topology.name,
+            forwarding=node.topology.forwarding,
+            ready=node.ready,
+            settled=node.settled,
+            size_estimate=node.size_estimate,
+            neighbors=[neighbor.id for neighbor in node.neighbors],
+            stats=msgspec.convert(node.stats, Counters, from_attributes=True),
+            keys=node.holdings.values,
+            stored_bytes=node.holdings.bytes,
+            cut_off=node.cut_off,
+        )
+
+    async def neighbors(self, _: Call) -> Neighbors:
+        return Neighbors([PeerView(*astuple(record)) for record in self._node.neighbors])
+
+    async def lookup(self, call: Call) -> RouteView:
+        query = call.query
+        if query.one_of("key", "key_hex", "peer") == "peer":
+            finding = self._node.find_peer(query.destination(), query.timeout_s(), wait=False)
+            return RouteView.of(await finding)
+        if "r" in query or "theta" in query:
+            raise InvalidInput("r and theta go with peer, not with a key")
+        return RouteView.of(await self._node.lookup(query.key(), query.timeout_s(), wait=False))
+
+    async def send(self, call: Call) -> bytes:
+        query = call.query
+        return await self._node.request(
+            query.destination(), query.text("handler"), call.body, query.timeout_s(), wait=False
+        )
+
+    async def put(self, call: Call) -> Probe:
+        query = call.query
+        ttl_s = query.number("ttl") if "ttl" in query else None
+        await self._node.put(query.key(), call.body, ttl_s, query.timeout_s(), wait=False)
+        return Probe(ok=True)
+
+    async def get(self, call: Call) -> bytes:
+        value = await self._node.get(call.query.key(), call.query.timeout_s(), wait=False)
+        if value is None:
+            raise NoSuchKey("no such key")
+        return value
+
+    async def delete(self, call: Call) -> Probe:
+        await self._node.delete(call.query.key(), call.query.timeout_s(), wait=False)
+        return Probe(ok=True)
+
+    async def holdings(self, _: Call) -> Holdings:
+        items = self._node.holdings.items.values()
+        return Holdings([(f"{item.position:016x}", *item.rank[:2]) for item in items])
+
+    async def metrics(self, _: Call) -> bytes:
+        if self._metrics is None:
+            from overlay.api.metrics import Metrics
+
+            self._metrics = Metrics(self._node)
+        return self._metrics.render()
+
+    async def openapi(self, _: Call) -> dict[str, Any]:
+        return describe(ENDPOINTS)
+
+
+ENDPOINTS = (
+    Endpoint("GET", "/healthz", Api.health, "The process serves HTTP.", Probe, needs_token=False),
+    Endpoint(
+        "GET",
+        "/readyz",
+        Api.readiness,
+        "The peer has joined and can route; otherwise 503.",
+        Probe,
+        needs_token=False,
+    ),
+    Endpoint("GET", "/v1/status", Api.status, "This peer's record, state and counters.", Status),
+    Endpoint("GET", "/v1/neighbors", Api.neighbors, "This peer's neighbours.", Neighbors),
+    Endpoint(
+        "GET",
+        "/v1/lookup",
+        Api.lookup,
+        "Route to a key's owner or to a peer. Give one of key, key_hex and peer.",
+        RouteView,
+        optional=("key", "key_hex", "peer", "r", "theta", "timeout"),
+    ),
+    Endpoint(
+        "POST",
+        "/v1/send",
+        Api.send,
+        "Run a handler on a peer, with the body as its payload, and return its reply.",
+        BINARY,
+        required=("peer", "handler"),
+        optional=("r", "theta", "timeout"),
+        takes_body=True,
+    ),
+    Endpoint(
+        "PUT",
+        "/v1/values",
+        Api.put,
+        "Store the body under a key. Give one of key and key_hex.",
+        Probe,
+        optional=("key", "key_hex", "ttl", "timeout"),
+        takes_body=True,
+    ),
+    Endpoint(
+        "GET",
+        "/v1/values",
+        Api.get,
+        "A key's value, or 404 with the code no_such_key.",
+        BINARY,
+        optional=("key", "key_hex", "timeout"),
+    ),
+    Endpoint(
+        "DELETE",
+        "/v1/values",
+        Api.delete,
+        "Delete a key's value, if it has one.",
+        Probe,
+        optional=("key", "key_hex", "timeout"),
+    ),
+    Endpoint("GET", "/v1/holdings", Api.holdings, "The versions that this peer holds.", Holdings),
+    Endpoint(
+        "GET",
+        "/metrics",
+        Api.metrics,
+        "Prometheus metrics.",
+        "text/plain; version=0.0.4; charset=utf-8",
+    ),
+    Endpoint("GET", "/openapi.json", Api.openapi, "This document.", dict),
+)

@@ -1,0 +1,102 @@
+"""The JSON bodies of the HTTP API. The server, the client and the OpenAPI document share them."""
+
+from typing import Self
+
+from msgspec import Struct
+from msgspec.structs import astuple
+
+from overlay.core.records import Address, Angle, Hop, Mode, PeerId, PeerRecord, Radius, Route
+
+
+class PeerView(Struct, frozen=True):
+    """A peer's id, where it listens, and its place on the disc."""
+
+    id: PeerId
+    address: Address
+    r: Radius
+    theta: Angle
+    disc_radius: Radius
+
+    @property
+    def record(self) -> PeerRecord:
+        return PeerRecord(self.id, self.address, self.r, self.theta, self.disc_radius)
+
+
+class Counters(Struct, frozen=True):
+    """Totals since the peer started. `dropped` is by error code and `moves` by rule."""
+
+    originated: int
+    forwarded: int
+    delivered: int
+    rerouted: int
+    pressure_entries: int
+    evictions: int
+    dropped: dict[str, int]
+    moves: dict[str, int]
+    partitions: int = 0
+    tombstones_dropped: int = 0
+
+
+class Status(PeerView, frozen=True):
+    """What a peer says of itself."""
+
+    in_core: bool
+    network: str
+    topology: str
+    forwarding: str
+    ready: bool
+    settled: bool
+    size_estimate: float
+    neighbors: list[PeerId]
+    stats: Counters
+    keys: int = 0
+    """The values that it holds, as their owner or as a replica."""
+    stored_bytes: int = 0
+    cut_off: bool = False
+    """Whether it is waiting for a majority of some key's replicas, which fell silent."""
+
+
+class Holdings(Struct, frozen=True):
+    """The position (in hex), counter and writer of each entry that a peer holds."""
+
+    entries: list[tuple[str, int, str]]
+
+
+class Neighbors(Struct, frozen=True):
+    """The peers at the other ends of this peer's links."""
+
+    neighbors: list[PeerView]
+
+
+class HopView(Struct, frozen=True):
+    """One peer on a route, the distance left from it, and how the message was sent to it."""
+
+    id: PeerId
+    r: Radius
+    theta: Angle
+    distance: float
+    mode: Mode
+
+
+class RouteView(Struct, frozen=True):
+    """Where a lookup ended, and how it got there. `path` includes both ends."""
+
+    peer: PeerView
+    path: list[PeerId]
+    hops: int
+    trace: list[HopView]
+
+    @classmethod
+    def of(cls, route: Route) -> Self:
+        trace = [HopView(*astuple(hop)) for hop in route.trace]
+        return cls(PeerView(*astuple(route.peer)), route.path, route.hops, trace)
+
+    @property
+    def route(self) -> Route:
+        return Route(self.peer.record, tuple(Hop(*astuple(hop)) for hop in self.trace))
+
+
+class Probe(Struct, frozen=True):
+    """A check that passed, or a write that was acknowledged."""
+
+    ok: bool

@@ -1,0 +1,155 @@
+"""`overlay peer`."""
+
+import logging
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from overlay.cli.options.limits import CommandWithLimits
+from overlay.cli.options.logs import log_options, set_up_logging
+from overlay.cli.options.secret import (
+    FILE,
+    create_secret_file,
+    find_secondary_secret,
+    find_secret,
+    network_option,
+    secret_file_option,
+)
+from overlay.cli.output.text import json_option, print_json, say
+from overlay.core.forwarding import ALGORITHMS, Algorithm
+from overlay.core.limits import MAX_TIMEOUT_S
+from overlay.peer import Peer
+from overlay.security.tls import Tls
+from overlay.swarm.capacity import raise_open_file_limit
+from overlay.swarm.peer_defaults import echo, limits_for, topology_named
+from overlay.system.event_loop import run_until_signalled
+
+log = logging.getLogger(__name__)
+
+
+@click.command("peer", cls=CommandWithLimits)
+@click.option("--listen", default="127.0.0.1:7000", metavar="HOST:PORT", help="Port 0 takes any.")
+@click.option(
+    "--bootstrap",
+    multiple=True,
+    metavar="HOST:PORT",
+    help="A peer to join through; repeat it, or use commas. Without one, found a network.",
+)
+@click.option("--advertise", metavar="HOST[:PORT]", help="Where other peers reach this one.")
+@click.option("--data-dir", metavar="FOLDER", help="Keep the identity, contacts and values here.")
+@network_option
+@secret_file_option
+@click.option(
+    "--secondary-secret-file",
+    type=FILE,
+    help="A second valid secret, while the secret is changed. Or set OVERLAY_SECONDARY_SECRET.",
+)
+@click.option("--create-secret", is_flag=True, help="Make the --secret-file if it does not exist.")
+@click.option("--open", "is_open", is_flag=True, help="Listen beyond loopback without a secret.")
+@click.option("--tls-cert", type=FILE, help="This peer's certificate, as PEM.")
+@click.option("--tls-key", type=FILE, help="Its private key.")
+@click.option("--tls-ca", type=FILE, help="The certificate of the CA that signed every peer's.")
+@click.option("--topology", type=click.Choice(["resilient", "paper", "map"]), default="resilient")
+@click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
+@click.option(
+    "--coordinates", type=(float, float), metavar="R THETA", help="This peer's place on a map."
+)
+@click.option(
+    "--join-timeout",
+    type=float,
+    default=120.0,
+    metavar="SECONDS",
+    help="How long to keep trying the bootstrap peers.",
+)
+@click.option(
+    "--drain",
+    "drain_s",
+    type=float,
+    default=0.0,
+    metavar="SECONDS",
+    help="After SIGTERM, fail /readyz but go on serving for this long before leaving.",
+)
+@log_options
+@json_option
+def command(
+    listen: str,
+    bootstrap: tuple[str, ...],
+    advertise: str | None,
+    data_dir: str | None,
+    network: str,
+    secret_file: Path | None,
+    secondary_secret_file: Path | None,
+    create_secret: bool,
+    is_open: bool,
+    tls_cert: Path | None,
+    tls_key: Path | None,
+    tls_ca: Path | None,
+    topology: Literal["resilient", "paper", "map"],
+    forwarding: Algorithm,
+    coordinates: tuple[float, float] | None,
+    join_timeout: float,
+    drain_s: float,
+    log_level: str,
+    log_json: bool,
+    as_json: bool,
+    **limits: int | None,
+) -> None:
+    """Run one peer, with an `echo` handler, until SIGINT or SIGTERM.
+
+    Once it has joined, it prints its id and address.
+    """
+    set_up_logging(log_level, log_json)
+    if not 0 <= drain_s <= MAX_TIMEOUT_S:
+        raise click.UsageError(f"--drain takes from 0 to {MAX_TIMEOUT_S:g} seconds.")
+    if create_secret:
+        if secret_file is None:
+            raise click.UsageError("--create-secret needs --secret-file.")
+        create_secret_file(secret_file)
+    shape = topology_named(topology, forwarding, coordinates)
+    peer = Peer(
+        listen,
+        bootstrap,
+        advertise=advertise,
+        network=network,
+        secret=find_secret(secret_file),
+        secondary_secret=find_secondary_secret(secondary_secret_file),
+        data_dir=data_dir,
+        open=is_open,
+        tls=_tls(tls_cert, tls_key, tls_ca),
+        topology=shape,
+        limits=limits_for(shape, **limits),
+        join_timeout=join_timeout,
+    )
+    peer.handle("echo", echo)
+    raise_open_file_limit()
+    run_until_signalled(lambda: _serve(peer, as_json), lambda: _drain(peer, drain_s))
+
+
+def _drain(peer: Peer, drain_s: float) -> float:
+    """How long to go on serving. A peer that is still joining has no clients to wait for."""
+    if not (drain_s and peer.ready):
+        return 0.0
+    peer.drain()
+    log.info("draining for %g s before leaving; a second signal ends the wait", drain_s)
+    return drain_s
+
+
+async def _serve(peer: Peer, as_json: bool) -> None:
+    async with peer:
+        if as_json:
+            print_json({"id": peer.id, "address": peer.address}, indent=None)
+        else:
+            say(f"{peer.id} at {peer.address}")
+        try:
+            await peer.wait_closed()
+        finally:
+            log.info("leaving the network")
+
+
+def _tls(cert: Path | None, key: Path | None, ca: Path | None) -> Tls | None:
+    if cert and key and ca:
+        return Tls(cert, key, ca)
+    if cert or key or ca:
+        raise click.UsageError("TLS needs all of --tls-cert, --tls-key and --tls-ca.")
+    return None

@@ -1,0 +1,197 @@
+"""`overlay route`: greedy forwarding on a map."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import click
+
+from overlay.cli.options.maps import MapReader, map_options
+from overlay.cli.output.progress import Progress
+from overlay.cli.output.text import (
+    json_option,
+    note,
+    print_facts,
+    print_json,
+    print_table,
+    say,
+)
+from overlay.core.forwarding import ALGORITHMS, Algorithm
+
+if TYPE_CHECKING:
+    from overlay.model import Network
+
+_DEFAULT_PAIRS = 10_000
+_BUSIEST_SHOWN = 5
+
+
+def _parse_pairs(_: click.Context, __: click.Parameter, text: str | None) -> int | str | None:
+    if text is None or text == "all":
+        return text
+    if not (text.isdecimal() and len(text) < 19 and int(text) > 0):
+        raise click.BadParameter(f"{text!r} is neither 'all' nor a positive number")
+    return int(text)
+
+
+@click.command("route")
+@click.argument("map_file", metavar="MAP", type=click.Path(path_type=Path))
+@click.argument("coordinates", required=False, type=click.Path(path_type=Path))
+@click.option(
+    "--algorithm",
+    type=click.Choice(ALGORITHMS, case_sensitive=False),
+    default="gpgf",
+    help="Original, modified or Gravity-Pressure greedy forwarding.",
+)
+@click.option(
+    "--pairs",
+    metavar="all|N",
+    callback=_parse_pairs,
+    help=f"Every ordered pair, or N random ones.  [default: {_DEFAULT_PAIRS}, or all if fewer]",
+)
+@click.option("--seed", type=click.IntRange(0), default=0, help="Chooses the random pairs.")
+@click.option("--trace", nargs=2, metavar="FROM TO", help="Show the path between two nodes.")
+@click.option("--whole-map", is_flag=True, help="Take pairs from all components, not the largest.")
+@map_options
+@json_option
+def command(
+    map_file: Path,
+    coordinates: Path | None,
+    algorithm: Algorithm,
+    pairs: int | Literal["all"] | None,
+    seed: int,
+    trace: tuple[str, str] | None,
+    whole_map: bool,
+    map_reader: MapReader,
+    as_json: bool,
+) -> None:
+    """Route greedily on a map, and report success, stretch, hops and load.
+
+    MAP is a GraphML or Mini-NDN file, or a list of links. COORDINATES goes with a list of links;
+    by default it is the file beside MAP that ends in .coord, .inf_coord or .hyp.
+    """
+    if trace and pairs:
+        raise click.UsageError("--trace follows one pair, so it cannot go with --pairs")
+    network = map_reader.read(map_file, coordinates)
+    if trace:
+        _show_trace(network, algorithm, trace, as_json)
+        return
+    if not len(network.links):
+        raise click.ClickException(f"{map_file}: has no links to route on")
+    routed = network if whole_map else network.largest_component()
+    if len(routed) < len(network):
+        note(
+            f"routing on the largest component, {len(routed):,} of {len(network):,} nodes; "
+            "--whole-map takes them all"
+        )
+    if pairs is None:
+        pairs = "all" if len(routed) * (len(routed) - 1) <= _DEFAULT_PAIRS else _DEFAULT_PAIRS
+    _show_measures(network, routed, algorithm, pairs, seed, as_json)
+
+
+def _show_measures(
+    whole: "Network",
+    network: "Network",
+    algorithm: Algorithm,
+    pairs: int | Literal["all"],
+    seed: int,
+    as_json: bool,
+) -> None:
+    from overlay.model import measure_routing
+
+    with Progress() as progress:
+        report = measure_routing(
+            network,
+            algorithm,
+            pairs,
+            seed=seed,
+            progress=lambda done, total: progress(f"routed {done:,} of {total:,} pairs"),
+        )
+    hops = {
+        label: report.hop_percentile(percent)
+        for label, percent in (("p50", 50), ("p90", 90), ("p99", 99), ("max", 100))
+    }
+    busiest = {
+        network.names[node]: int(report.load[node]) / report.pairs
+        for node in (-report.load).argsort(kind="stable")[:_BUSIEST_SHOWN]
+        if report.load[node]
+    }
+    if as_json:
+        print_json(
+            {
+                "algorithm": algorithm,
+                "nodes": len(network),
+                "links": len(network.links),
+                "map_nodes": len(whole),
+                "map_links": len(whole.links),
+                "pairs": report.pairs,
+                "delivered": report.delivered,
+                "success_ratio": report.success_ratio,
+                "mean_stretch": report.mean_stretch,
+                "max_stretch": report.max_stretch,
+                "mean_hops": report.mean_hops,
+                "hops": hops,
+                "busiest_share": report.busiest_share,
+                "busiest": [{"node": name, "share": share} for name, share in busiest.items()],
+            }
+        )
+        return
+    facts = [
+        ("map", f"{len(network):,} nodes, {len(network.links):,} links"),
+        ("algorithm", algorithm.upper()),
+        ("success", f"{report.success_ratio:.4f} ({report.delivered:,} of {report.pairs:,} pairs)"),
+    ]
+    if report.delivered:
+        percentiles = ", ".join(f"{label} {count:,}" for label, count in hops.items())
+        facts += [
+            ("stretch", f"mean {report.mean_stretch:.3f}, max {report.max_stretch:.3f}"),
+            ("hops", f"mean {report.mean_hops:.2f}, {percentiles}"),
+        ]
+    if busiest:
+        facts.append(("busiest", ", ".join(f"{n} ({share:.1%})" for n, share in busiest.items())))
+    print_facts(facts)
+
+
+def _show_trace(
+    network: "Network", algorithm: Algorithm, ends: tuple[str, str], as_json: bool
+) -> None:
+    from unicodedata import normalize
+
+    import numpy as np
+
+    from overlay.core.geometry import distance
+    from overlay.model import Router, shortest_hops
+
+    source, destination = (network.index(normalize("NFC", name)) for name in ends)
+    trace = Router(network, algorithm).route(source, destination)
+    shortest = int(shortest_hops(network, np.array([source]), np.array([destination]))[0])
+    modes = {0: "origin"} | dict.fromkeys(trace.pressure_hops, "pressure")
+    target = network.coordinates(destination)
+    header = ("node", "r", "theta", "distance", "mode")
+    steps = []
+    for hop, node in enumerate(trace.path):
+        at, mode = network.coordinates(node), modes.get(hop, "gravity")
+        steps.append((network.names[node], at.r, at.theta, distance(at, target), mode))
+    if as_json:
+        print_json(
+            {
+                "algorithm": algorithm,
+                "delivered": trace.delivered,
+                "outcome": trace.outcome,
+                "path": [network.names[node] for node in trace.path],
+                "hops": trace.hops,
+                "shortest_hops": shortest if shortest >= 0 else None,
+                "trace": [dict(zip(header, step, strict=True)) for step in steps],
+            }
+        )
+        return
+    print_table(
+        ("hop", *header),
+        (
+            (hop, name, f"{r:.3f}", f"{theta:.5f}", f"{left:.3f}", mode)
+            for hop, (name, r, theta, left, mode) in enumerate(steps)
+        ),
+    )
+    if trace.outcome == "disconnected":
+        say("not sent: no path joins these two nodes")
+    else:
+        ending = "delivered" if trace.delivered else "dropped at a local minimum"
+        say(f"{ending} at hop {trace.hops:,}; the shortest path has length {shortest}")

@@ -1,0 +1,77 @@
+"""The swarm commands that break peers and mend them."""
+
+import click
+
+from overlay.cli.options.swarm import Selection, opened, selection_options, wait_option
+from overlay.cli.options.target import name_option, swarm_name
+from overlay.cli.output import swarm as reports
+from overlay.cli.output.text import json_option
+from overlay.swarm import Swarm
+
+
+@click.command()
+@selection_options
+@click.option("--graceful", is_flag=True, help="Let them say goodbye and hand over their values.")
+@name_option
+@json_option
+def kill(selection: Selection, graceful: bool, name: str | None, as_json: bool) -> None:
+    """End peers without warning, as a crash would."""
+    with opened(name) as swarm:
+        members = swarm.kill(selection.ids(swarm), graceful=graceful)
+    reports.report_change("killed", members, as_json)
+
+
+@click.command()
+@click.argument("peers", nargs=-1)
+@name_option
+@wait_option
+@json_option
+def restart(peers: tuple[str, ...], name: str | None, wait: bool, as_json: bool) -> None:
+    """Start killed peers again, by default all, with the same ids."""
+    with opened(name) as swarm:
+        members = swarm.restart(peers or None)
+        if wait:
+            swarm.wait_until_ready()
+    reports.report_change("restarted", members, as_json)
+
+
+@click.command()
+@selection_options
+@click.option("--whole-processes", is_flag=True, help="Also freeze the peers packed with them.")
+@name_option
+@json_option
+def freeze(selection: Selection, whole_processes: bool, name: str | None, as_json: bool) -> None:
+    """Stop peers with their sockets open."""
+    with opened(name) as swarm:
+        members = swarm.freeze(selection.ids(swarm), whole_processes=whole_processes)
+    reports.report_change("froze", members, as_json)
+
+
+@click.command()
+@click.argument("peers", nargs=-1)
+@name_option
+@json_option
+def thaw(peers: tuple[str, ...], name: str | None, as_json: bool) -> None:
+    """Let frozen peers go on, by default all."""
+    reports.report_change("thawed", Swarm(swarm_name(name)).thaw(peers or None), as_json)
+
+
+@click.command()
+@selection_options
+@name_option
+@json_option
+def partition(selection: Selection, name: str | None, as_json: bool) -> None:
+    """Cut containers off from the rest, by default a random half."""
+    if selection == Selection((), None, None):
+        selection = Selection((), "50%", None)
+    with opened(name) as swarm:
+        members = swarm.partition(selection.ids(swarm))
+    reports.report_change("cut off", members, as_json)
+
+
+@click.command()
+@name_option
+@json_option
+def heal(name: str | None, as_json: bool) -> None:
+    """End the partition."""
+    reports.report_change("reconnected", Swarm(swarm_name(name)).heal(), as_json)

@@ -1,0 +1,150 @@
+"""The swarm commands that start and stop peers: up, add and down."""
+
+import time
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from overlay.cli.options.logs import LEVELS
+from overlay.cli.options.maps import MapReader, map_options
+from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
+from overlay.cli.options.swarm import opened, wait_option
+from overlay.cli.options.target import name_option, swarm_name
+from overlay.cli.output import swarm as reports
+from overlay.cli.output.swarm import status_document, summary
+from overlay.cli.output.text import counted, json_option, print_json, say
+from overlay.core.forwarding import ALGORITHMS, Algorithm
+from overlay.swarm import Swarm
+from overlay.swarm.harness import READY_TIMEOUT_S
+from overlay.swarm.state import DEFAULT_IMAGE, DEFAULT_NAME, MapNode, Settings
+from overlay.swarm.state_folder import folders
+
+
+@click.command("up")
+@click.argument("size", type=int, required=False)
+@click.option("--name", default=DEFAULT_NAME, metavar="SWARM", help="To run several side by side.")
+@click.option("--processes", type=int, help="Pack the peers into this many processes.")
+@click.option("--seed", type=int, help="Fix the peers' ids and every random choice.")
+@click.option("--data-dir", metavar="FOLDER", help="Keep each peer's identity and values in here.")
+@click.option("--backend", type=click.Choice(["process", "docker"]), default="process")
+@click.option("--image", default=DEFAULT_IMAGE, help="The image of the docker backend.")
+@click.option("--topology", type=click.Choice(["resilient", "paper"]), default="resilient")
+@click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
+@click.option("--map", "map_file", type=FILE, help="Start a peer for each node of this map.")
+@click.option("--map-coordinates", type=FILE, help="The map's coordinates, if they lie apart.")
+@map_options
+@network_option
+@secret_file_option
+@click.option("--log-level", type=click.Choice(LEVELS, case_sensitive=False), default="info")
+@click.option(
+    "--ready-timeout",
+    type=click.FloatRange(min=0),
+    default=READY_TIMEOUT_S,
+    metavar="SECONDS",
+    help="How long the peers may take to settle after the last has joined.",
+)
+@click.option("--dashboard", is_flag=True, help="Also serve a dashboard until the swarm is down.")
+@json_option
+def up(
+    size: int | None,
+    name: str,
+    processes: int | None,
+    seed: int | None,
+    data_dir: str | None,
+    backend: Literal["process", "docker"],
+    image: str,
+    topology: Literal["resilient", "paper"],
+    forwarding: Algorithm,
+    map_file: Path | None,
+    map_coordinates: Path | None,
+    map_reader: MapReader,
+    network: str,
+    secret_file: Path | None,
+    log_level: Literal["debug", "info", "warning", "error"],
+    ready_timeout: float,
+    dashboard: bool,
+    as_json: bool,
+) -> None:
+    """Start SIZE peers, and return when every table is right."""
+    began = time.monotonic()
+    nodes: tuple[MapNode, ...] = ()
+    if map_file is not None:
+        if topology != "resilient":
+            raise click.UsageError("--map brings its own topology.")
+        from overlay.swarm.maps import nodes_of
+
+        nodes = nodes_of(map_reader.read(map_file, map_coordinates))
+    elif map_coordinates is not None:
+        raise click.UsageError("--map-coordinates needs --map.")
+    elif size is None:
+        raise click.UsageError("Give the number of peers, or --map.")
+    settings = Settings(
+        backend=backend,
+        processes=processes,
+        seed=seed,
+        topology="map" if nodes else topology,
+        forwarding=forwarding,
+        nodes=nodes,
+        network=network,
+        data_dir=data_dir,
+        image=image,
+        log_level=log_level,
+    )
+    with opened(name) as swarm:
+        survey = swarm.up(
+            len(nodes) if size is None else size,
+            settings,
+            secret=find_secret(secret_file),
+            timeout_s=ready_timeout,
+        )
+    seconds = time.monotonic() - began
+    extras = {"dashboard": _start_dashboard(swarm)} if dashboard else {}
+    if as_json:
+        print_json({"seconds": seconds, **extras, **status_document(name, survey)})
+    else:
+        say(f"swarm {name} is ready after {seconds:.1f} s: {summary(survey)}")
+        say(f"its first peer is at {survey.peers[0].api}")
+        if dashboard:
+            say(f"its dashboard is at {extras['dashboard']}")
+
+
+@click.command()
+@click.argument("count", type=int, default=1)
+@name_option
+@wait_option
+@json_option
+def add(count: int, name: str | None, wait: bool, as_json: bool) -> None:
+    """Start COUNT more peers."""
+    with opened(name) as swarm:
+        members = swarm.add(count)
+        if wait:
+            swarm.wait_until_ready()
+    reports.report_change("added", members, as_json)
+
+
+@click.command()
+@name_option
+@click.option("--all", "every", is_flag=True, help="Every swarm.")
+@json_option
+def down(name: str | None, every: bool, as_json: bool) -> None:
+    """End every peer and forget the swarm. Its --data-dir stays."""
+    names = [folder.name for folder in folders()] if every else [swarm_name(name)]
+    stopped = []
+    for each in names:
+        count = Swarm(each).down()
+        stopped.append({"name": each, "peers": count})
+        if not as_json:
+            say(f"swarm {each} is down: ended {counted(count, 'peer')}")
+    if as_json:
+        print_json({"swarms": stopped})
+
+
+def _start_dashboard(swarm: Swarm) -> str:
+    from overlay.dashboard import background
+
+    try:
+        return background.start(swarm.name)
+    except BaseException:
+        swarm.down()
+        raise

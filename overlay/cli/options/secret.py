@@ -1,0 +1,59 @@
+"""Where commands get a network's secret: never from an argument, which every user can read."""
+
+import os
+import secrets
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from overlay.core.errors import InvalidInput
+from overlay.security.secret import DEFAULT_NETWORK, read_secret_file
+from overlay.system.files import reason
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+secret_file_option = click.option(
+    "--secret-file", type=FILE, help="A file that holds the secret. Or set OVERLAY_SECRET."
+)
+network_option = click.option(
+    "--network", default=DEFAULT_NETWORK, metavar="NAME", help="The network's name."
+)
+
+
+def find_secret(secret_file: Path | None) -> str | None:
+    """An empty OVERLAY_SECRET is an error later on, not a silent way to have no secret."""
+    secret = os.environ.get("OVERLAY_SECRET")
+    if secret_file is None:
+        return secret
+    if secret:
+        raise InvalidInput("the secret is given twice, in OVERLAY_SECRET and in --secret-file")
+    return read_secret_file(secret_file)
+
+
+def find_secondary_secret(secret_file: Path | None) -> str | None:
+    """An empty OVERLAY_SECONDARY_SECRET means none, so that a manifest can always set it."""
+    secret = os.environ.get("OVERLAY_SECONDARY_SECRET") or None
+    if secret_file is None:
+        return secret
+    if secret:
+        raise InvalidInput(
+            "the secondary secret is given twice, "
+            "in OVERLAY_SECONDARY_SECRET and in --secondary-secret-file"
+        )
+    return read_secret_file(secret_file)
+
+
+def create_secret_file(path: Path) -> None:
+    """Unless it exists. Of several processes that try at once, all end up with the same one."""
+    if path.exists():
+        return
+    try:
+        with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=".secret.") as draft:
+            print(secrets.token_hex(32), file=draft, flush=True)
+            os.fsync(draft.fileno())
+            with suppress(FileExistsError):
+                os.link(draft.name, path)
+    except OSError as error:
+        raise InvalidInput(f"cannot create the secret file {path}: {reason(error)}") from None

@@ -1,0 +1,73 @@
+"""Options that several swarm commands share."""
+
+import signal
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import click
+
+from overlay.cli.options.bundle import bundle
+from overlay.cli.options.target import Target, swarm_name
+from overlay.cli.output.progress import Progress
+from overlay.cli.output.text import note
+from overlay.swarm import Swarm
+from overlay.swarm.survey import Access, Survey, survey_from
+
+wait_option = click.option(
+    "--wait/--no-wait", default=True, help="Return only when every table is right again."
+)
+
+
+def clean_up_on_sigterm() -> None:
+    """Unwind as on Ctrl-C, so that what was half started is ended."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+
+
+@contextmanager
+def opened(name: str | None) -> Iterator[Swarm]:
+    """The swarm, with its progress shown until the block ends."""
+    clean_up_on_sigterm()
+    with Progress() as progress:
+
+        def remark(line: str) -> None:
+            progress.clear()
+            note(line)
+
+        yield Swarm(swarm_name(name), show=progress, note=remark)
+
+
+def observer(target: Target) -> tuple[Callable[[], Survey], Access]:
+    """What surveys the local swarm, or the network behind --via, and the access to its peers."""
+    if target.via is None:
+        swarm = Swarm(swarm_name(target.name))
+        return swarm.status, swarm.access()
+    access = Access(target.token, str(target.tls_ca) if target.tls_ca else None)
+    return partial(survey_from, target.via, access), access
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The user's choice of peers."""
+
+    peers: tuple[str, ...]
+    random: str | None
+    hubs: str | None
+
+    def ids(self, swarm: Swarm) -> list[str]:
+        if [bool(self.peers), self.random is not None, self.hubs is not None].count(True) != 1:
+            raise click.UsageError("Name the peers, or give one of --random and --hubs.")
+        if self.random is not None:
+            return swarm.sample(self.random)
+        return list(self.peers) if self.hubs is None else swarm.hubs(self.hubs)
+
+
+selection_options = bundle(
+    "selection",
+    Selection,
+    click.argument("peers", nargs=-1),
+    click.option("--random", metavar="N|P%", help="This many peers, chosen at random."),
+    click.option("--hubs", metavar="N|P%", help="This many of the best-linked peers."),
+)

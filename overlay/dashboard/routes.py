@@ -1,0 +1,157 @@
+"""The dashboard's HTTP interface: the page's files, which are public, and its guarded API."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from importlib.resources import files
+from pathlib import PurePath
+from typing import TypeVar
+
+import msgspec
+from aiohttp import web
+
+from overlay.api.access import AccessControl, Unauthorized
+from overlay.api.dispatch import STATUS_OF
+from overlay.api.query import Query
+from overlay.api.schemas import Probe
+from overlay.core.addresses import is_loopback
+from overlay.core.errors import InvalidInput, OverlayError, Overloaded, Unsupported
+from overlay.core.limits import KIB
+from overlay.core.records import Failure, Problem
+from overlay.dashboard.controls import apply_control
+from overlay.dashboard.monitor import Monitor
+from overlay.dashboard.schemas import Control, LookupRequest
+from overlay.swarm import Swarm
+from overlay.swarm.errors import SwarmError
+
+T = TypeVar("T")
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; worker-src 'self'; style-src 'self'; "
+        "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
+        "frame-ancestors 'none'"
+    ),
+    "Cache-Control": "no-store",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+}
+_TYPES = {
+    ".html": "text/html",
+    ".css": "text/css",
+    ".js": "text/javascript",
+    ".svg": "image/svg+xml",
+}
+_STATUS_OF = {**STATUS_OF, SwarmError: 409}
+_MAX_BODY_BYTES = 64 * KIB
+
+
+class Routes:
+    """The controls need the token, and in a `private` site so does every other call."""
+
+    def __init__(
+        self, monitor: Monitor, swarm: Swarm | None, *, host: str, token: str, private: bool
+    ) -> None:
+        self._monitor = monitor
+        self._swarm = swarm
+        self._on_loopback = is_loopback(host)
+        self._private = private or not self._on_loopback
+        self._guard = AccessControl(
+            token=token, own_host=host, on_loopback=self._on_loopback, tls=False
+        )
+        self._changing = asyncio.Lock()
+
+    def application(self) -> web.Application:
+        app = web.Application(client_max_size=_MAX_BODY_BYTES)
+        app.on_response_prepare.append(_add_headers)
+        for file in (files("overlay.dashboard") / "static").iterdir():
+            if kind := _TYPES.get(PurePath(file.name).suffix):
+                path = "/" + file.name.removesuffix("index.html")
+                app.router.add_get(path, _constant(file.read_bytes(), kind))
+        app.add_routes(
+            [
+                web.get("/readyz", _constant(msgspec.json.encode(Probe(True)), "application/json")),
+                web.get("/api/view", self._guarded(self._view)),
+                web.get("/api/peer", self._guarded(self._peer)),
+                web.post("/api/lookup", self._guarded(self._lookup)),
+                web.get("/api/token", self._guarded(self._accepted, needs_token=True)),
+                web.post("/api/control", self._guarded(self._control, needs_token=True)),
+            ]
+        )
+        return app
+
+    def _guarded(
+        self, serve: Callable[[web.Request], Awaitable[object]], *, needs_token: bool = False
+    ) -> Handler:
+        async def handle(request: web.Request) -> web.Response:
+            try:
+                # Beyond loopback the page may go by any name. The token keeps other sites out.
+                if self._on_loopback:
+                    self._guard.check_site(request)
+                if needs_token or self._private or self._monitor.has_secret:
+                    self._check_token(request)
+                return _json(await serve(request))
+            except OverlayError as error:
+                status = next(_STATUS_OF[k] for k in type(error).__mro__ if k in _STATUS_OF)
+                message = str(error).encode(errors="replace").decode()
+                return _json(Failure(Problem(error.code, message)), status)
+
+        return handle
+
+    def _check_token(self, request: web.Request) -> None:
+        try:
+            self._guard.check_token(request)
+        except Unauthorized:
+            cause = "is wrong" if "Authorization" in request.headers else "is needed for this"
+            raise Unauthorized(f"the dashboard's token {cause}") from None
+
+    async def _accepted(self, _: web.Request) -> Probe:
+        return Probe(ok=True)
+
+    async def _view(self, request: web.Request) -> object:
+        query = Query(request.rel_url.raw_query_string, ["edition"])
+        return await self._monitor.view(query.text("edition") if "edition" in query else None)
+
+    async def _peer(self, request: web.Request) -> object:
+        return self._monitor.details(Query(request.rel_url.raw_query_string, ["id"]).text("id"))
+
+    async def _lookup(self, request: web.Request) -> object:
+        return await self._monitor.answer(await _read(request, LookupRequest))
+
+    async def _control(self, request: web.Request) -> object:
+        control = await _read(request, Control)
+        if self._swarm is None:
+            raise Unsupported("the controls need a local swarm, and this dashboard has --via")
+        if self._changing.locked():
+            raise Overloaded("the swarm is still being changed; try again when that is done")
+        async with self._changing:
+            changed = await asyncio.to_thread(
+                apply_control, control, self._swarm, self._monitor.survey
+            )
+            await self._monitor.refresh()
+        return {"peers": [member.id for member in changed]}
+
+
+async def _read(request: web.Request, shape: type[T]) -> T:
+    try:
+        return msgspec.json.decode(await request.read(), type=shape)
+    except web.HTTPRequestEntityTooLarge:
+        raise InvalidInput(f"the request is over {_MAX_BODY_BYTES} bytes") from None
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InvalidInput(f"bad request: {error}") from None
+
+
+def _json(body: object, status: int = 200) -> web.Response:
+    headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
+    return web.json_response(body=msgspec.json.encode(body), status=status, headers=headers)
+
+
+def _constant(body: bytes, kind: str) -> Handler:
+    async def handle(_: web.Request) -> web.Response:
+        return web.Response(body=body, content_type=kind, charset="utf-8")
+
+    return handle
+
+
+async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(_HEADERS)

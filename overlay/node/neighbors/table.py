@@ -1,0 +1,243 @@
+"""The neighbour table: all that a peer knows of the network, sorted round the circle."""
+
+from bisect import bisect_left
+from math import cos, cosh, inf, sin, sinh
+
+from overlay.core.limits import carried_bytes
+from overlay.core.link_rule import Site, in_reach, within_arc
+from overlay.core.messages import Hello
+from overlay.core.records import PeerRecord
+from overlay.core.ring import CIRCLE, RING_SIDE, position_of_id
+from overlay.node.ports import Link
+
+RESPONSIVE = 0
+SUSPECT = 1
+"""Late with an answer. Messages go round it where they can."""
+SILENT = 2
+"""So late that its keys and its place in the ring pass to the next peer."""
+
+
+class Neighbor(Site):
+    """The peer at the other end of one link. A new link to the same peer is a new `Neighbor`."""
+
+    __slots__ = (
+        "acked_at",
+        "beat_at",
+        "features",
+        "health",
+        "heard_at",
+        "id",
+        "incarnation",
+        "link",
+        "linked_at",
+        "max_key_bytes",
+        "max_payload_bytes",
+        "near",
+        "position",
+        "probed_at",
+        "round_trip_s",
+        "vitals",
+    )
+
+    def __init__(self, link: Link, hello: Hello, now: float) -> None:
+        super().__init__(hello.record)
+        self.id = hello.record.id
+        self.position = position_of_id(self.id)
+        self.link = link
+        self.incarnation = hello.incarnation
+        self.vitals = hello.vitals
+        self.features = hello.features
+        self.max_payload_bytes = hello.max_payload_bytes
+        self.max_key_bytes = hello.max_key_bytes
+        self.near = False
+        """Whether the link rule joins us by distance."""
+        self.health = RESPONSIVE
+        self.linked_at = self.heard_at = self.beat_at = now
+        self.acked_at = -inf
+        """When it was last told that a long message of its own is arriving."""
+        self.probed_at: float | None = None
+        """When the ping that is still unanswered was sent."""
+        self.round_trip_s = 0.0
+        """The recent worst."""
+
+    def can_store(self, key_bytes: int, value_bytes: int) -> bool:
+        """False if it has named a limit that such an entry is over."""
+        return not (0 < self.max_key_bytes < key_bytes or 0 < self.max_payload_bytes < value_bytes)
+
+    def can_carry(self, size: int) -> bool:
+        """False if it has named limits under which a message of this size would end the link."""
+        named = self.max_payload_bytes
+        return not named or size <= carried_bytes(named, self.max_key_bytes)
+
+
+class Table:
+    def __init__(self, record: PeerRecord) -> None:
+        self.id = record.id
+        self.position = position_of_id(record.id)
+        self.own = Site(record)
+        self.placed = False
+        """False until the peer has drawn its first coordinates."""
+        self.mean_gap = 0.0
+        """Between one peer and the next in the whole network, as far as this peer knows."""
+        self.neighbors: list[Neighbor] = []
+        """Sorted by id, which is by position."""
+        self._by_id: dict[str, Neighbor] = {}
+        self.get = self._by_id.get
+        self._positions: list[int] = []
+        self._least_sinh_r = inf
+        self._widest_reach = 0.0
+        """These two bound how far round the circle a search of the table must look."""
+        self._ring: list[Neighbor] | None = None
+        self._adjacent: list[Neighbor] = []
+        self._ring_start = 0
+        self._ring_width = CIRCLE
+
+    def __len__(self) -> int:
+        return len(self.neighbors)
+
+    def __contains__(self, peer_id: str) -> bool:
+        return peer_id in self._by_id
+
+    def holds(self, neighbor: Neighbor) -> bool:
+        return self.get(neighbor.id) is neighbor
+
+    def add(self, neighbor: Neighbor) -> None:
+        index = bisect_left(self.neighbors, neighbor.id, key=lambda other: other.id)
+        self.neighbors.insert(index, neighbor)
+        self._positions.insert(index, neighbor.position)
+        self._by_id[neighbor.id] = neighbor
+        self._admit(neighbor)
+        self._doubt_ring(neighbor)
+
+    def remove(self, neighbor: Neighbor) -> None:
+        index = self.neighbors.index(neighbor, bisect_left(self._positions, neighbor.position))
+        del self.neighbors[index], self._positions[index], self._by_id[neighbor.id]
+        self._refresh_bounds(neighbor.sinh_r, neighbor.reach)
+        self._doubt_ring(neighbor)
+
+    def move(self, neighbor: Neighbor, record: PeerRecord) -> None:
+        sinh_r, reach = neighbor.sinh_r, neighbor.reach
+        neighbor.place(record)
+        self._refresh_bounds(sinh_r, reach)
+        self._admit(neighbor)
+
+    def move_self(self, record: PeerRecord) -> None:
+        self.own.place(record)
+        self.placed = True
+        for neighbor in self.neighbors:
+            neighbor.near = in_reach(self.own, neighbor)
+
+    def set_health(self, neighbor: Neighbor, health: int) -> None:
+        neighbor.health = health
+        self._doubt_ring(neighbor)
+
+    def _admit(self, neighbor: Neighbor) -> None:
+        neighbor.near = in_reach(self.own, neighbor)
+        self._least_sinh_r = min(self._least_sinh_r, neighbor.sinh_r)
+        self._widest_reach = max(self._widest_reach, neighbor.reach)
+
+    def _refresh_bounds(self, gone_sinh_r: float, gone_reach: float) -> None:
+        if gone_sinh_r == self._least_sinh_r:
+            self._least_sinh_r = min([n.sinh_r for n in self.neighbors], default=inf)
+        if gone_reach == self._widest_reach:
+            self._widest_reach = max([n.reach for n in self.neighbors], default=0.0)
+
+    def _doubt_ring(self, changed: Neighbor) -> None:
+        if (changed.position - self._ring_start) % CIRCLE <= self._ring_width:
+            self._ring = None
+
+    def in_reach_of(self, other: Neighbor) -> list[Neighbor]:
+        """The neighbours that are linked to `other` by distance."""
+        spread = 2 * self._least_sinh_r * other.sinh_r
+        nearby = within_arc(
+            self.neighbors, self._positions, other.position, self._widest_reach, spread
+        )
+        return [n for n in nearby if in_reach(n, other) and n is not other]
+
+    def beside(self, position: int, direction: int, skip: str = "") -> list[Neighbor]:
+        """One side of the ring of a peer at `position`. Silent peers are passed, not counted."""
+        neighbors, count = self.neighbors, len(self.neighbors)
+        start = bisect_left(self._positions, position)
+        first = start - count if direction > 0 else start - 1
+        side, counted = [], 0
+        for index in range(first, first + direction * count, direction):
+            neighbor = neighbors[index]
+            if neighbor.id != skip:
+                side.append(neighbor)
+                counted += neighbor.health != SILENT
+                if counted == RING_SIDE:
+                    break
+        return side
+
+    def around(self, peer_id: str) -> list[PeerRecord]:
+        """The ring of another peer, as far as this table can tell."""
+        position = position_of_id(peer_id)
+        ring = self.beside(position, 1, peer_id) + self.beside(position, -1, peer_id)
+        return [neighbor.record for neighbor in dict.fromkeys(ring) if neighbor.health != SILENT]
+
+    @property
+    def ring(self) -> list[Neighbor]:
+        if self._ring is None:
+            after, before = self.beside(self.position, 1), self.beside(self.position, -1)
+            self._ring = list(dict.fromkeys(after + before))
+            self._adjacent = after[:1] + before[:1]
+            if after and len(self._ring) == len(after) + len(before):
+                self._ring_start = before[-1].position
+                self._ring_width = (after[-1].position - self._ring_start) % CIRCLE
+            else:
+                self._ring_width = CIRCLE
+        return self._ring
+
+    @property
+    def adjacent(self) -> list[Neighbor]:
+        """The next neighbour clockwise and the next anticlockwise."""
+        return self.ring and self._adjacent
+
+    def ring_spans(self, position: int) -> bool:
+        """Whether the owner of `position` must be this peer or one of its ring."""
+        return not self.ring or (position - self._ring_start) % CIRCLE <= self._ring_width
+
+    def spacing(self) -> float:
+        """The mean gap in the ring, as a share of the circle."""
+        gaps = len(self.ring)
+        return 1 / (gaps + 1) if self._ring_width == CIRCLE else self._ring_width / CIRCLE / gaps
+
+    def nearest_in_angle(self, position: int, worst_health: int) -> Neighbor | None:
+        """The neighbour with the best claim on `position`, or None if this peer's is better."""
+        neighbors, count = self.neighbors, len(self.neighbors)
+        start = bisect_left(self._positions, position)
+        own_gap = min((position - self.position) % CIRCLE, (self.position - position) % CIRCLE)
+        best, best_claim = None, (own_gap, self.id)
+        for direction, first in ((1, start - count), (-1, start - 1)):
+            for index in range(first, first + direction * count, direction):
+                neighbor = neighbors[index]
+                gap = direction * (neighbor.position - position) % CIRCLE
+                if gap > best_claim[0]:
+                    break
+                if neighbor.health <= worst_health and (gap, neighbor.id) < best_claim:
+                    best, best_claim = neighbor, (gap, neighbor.id)
+        return best
+
+    def downhill(self, position: int, r: float, theta: float) -> Neighbor | None:
+        """The gravity step among responsive neighbours, where angles are positions.
+
+        It equals `ogf_step` but scans outward from the target's angle and stops once the angle
+        alone rules the rest out, so a hub looks at about as many neighbours as a leaf.
+        """
+        neighbors, count = self.neighbors, len(self.neighbors)
+        half_sin, half_cos, scale = sin(theta / 2), cos(theta / 2), 2 * sinh(r)
+        least, own = self._least_sinh_r, self.own
+        sine = own.half_sin * half_cos - own.half_cos * half_sin
+        best, best_distance = None, cosh(own.r - r) + own.sinh_r * scale * sine * sine
+        start = bisect_left(self._positions, position)
+        for direction, first in ((1, start - count), (-1, start - 1)):
+            for index in range(first, first + direction * count, direction):
+                neighbor = neighbors[index]
+                sine = neighbor.half_sin * half_cos - neighbor.half_cos * half_sin
+                spread = scale * sine * sine
+                if least * spread >= best_distance:
+                    break
+                distance = cosh(neighbor.r - r) + neighbor.sinh_r * spread
+                if distance < best_distance and neighbor.health == RESPONSIVE:
+                    best, best_distance = neighbor, distance
+        return best

@@ -1,0 +1,1 @@
+"""The service behind `Peer.request` and `Peer.handle`."""

@@ -1,0 +1,92 @@
+"""Runs each request at most once, however many paths deliver it.
+
+Results are remembered for a while. When one is forgotten, its serial number becomes a floor for
+its sender: anything at or below the floor that is not remembered is refused, never run.
+"""
+
+import asyncio
+from collections import OrderedDict
+from collections.abc import Callable, Coroutine
+from functools import partial
+from typing import Any
+
+from overlay.core.errors import Overloaded
+from overlay.core.limits import Limits
+from overlay.core.messages import Forward
+from overlay.node.runtime import Runtime
+
+_REMEMBER_S = 15.0
+_MAX_SENDERS = 65_536
+
+_Key = tuple[str, int]
+
+
+class AtMostOnce:
+    def __init__(self, runtime: Runtime, limits: Limits) -> None:
+        self._runtime = runtime
+        self._limits = limits
+        self._running: dict[_Key, asyncio.Future[bytes]] = {}
+        self._finished: OrderedDict[_Key, tuple[float, bytes | BaseException]] = OrderedDict()
+        self._finished_bytes = 0
+        self._floors: OrderedDict[_Key, int] = OrderedDict()
+        self._expiry = runtime.alarm(self._forget_old)
+
+    def run(
+        self, request: Forward, work: Callable[[], Coroutine[Any, Any, bytes]]
+    ) -> "bytes | asyncio.Future[bytes]":
+        key = request.origin, request.serial
+        if (running := self._running.get(key)) is not None:
+            return running
+        if (finished := self._finished.get(key)) is not None:
+            if isinstance(finished[1], bytes):
+                return finished[1]
+            raise finished[1]
+        if request.serial <= self._floors.get(_sender(key), -1):
+            raise Overloaded("the request came too late to tell it from one that has already run")
+        if len(self._running) >= self._limits.max_handlers:
+            raise Overloaded(f"{len(self._running)} handlers are already running")
+        self._running[key] = task = self._runtime.spawn(work())
+        task.add_done_callback(partial(self._remember, key))
+        return task
+
+    async def drain(self) -> None:
+        """Wait for the work that is running now, other than the caller's own."""
+        others = [task for task in self._running.values() if task is not asyncio.current_task()]
+        if others:
+            await asyncio.wait(others)
+
+    def _remember(self, key: _Key, task: "asyncio.Future[bytes]") -> None:
+        del self._running[key]
+        if task.cancelled():
+            return
+        error = task.exception()
+        outcome = task.result() if error is None else type(error)(*error.args)
+        self._finished[key] = self._runtime.now() + _REMEMBER_S, outcome
+        self._finished_bytes += len(outcome) if isinstance(outcome, bytes) else 0
+        while (
+            len(self._finished) > self._limits.max_remembered_calls
+            or self._finished_bytes > self._limits.max_remembered_bytes
+        ):
+            self._forget_oldest()
+        if not self._expiry.is_set:
+            self._expiry.set(_REMEMBER_S)
+
+    def _forget_old(self) -> None:
+        now = self._runtime.now()
+        while self._finished and next(iter(self._finished.values()))[0] <= now:
+            self._forget_oldest()
+        if self._finished:
+            self._expiry.set(1.0)
+
+    def _forget_oldest(self) -> None:
+        key, (_, outcome) = self._finished.popitem(last=False)
+        self._finished_bytes -= len(outcome) if isinstance(outcome, bytes) else 0
+        sender = _sender(key)
+        self._floors[sender] = max(key[1], self._floors.pop(sender, -1))
+        if len(self._floors) > _MAX_SENDERS:
+            self._floors.popitem(last=False)
+
+
+def _sender(key: _Key) -> _Key:
+    """One run of one peer: the high bits of a serial number are drawn at each start."""
+    return key[0], key[1] >> 32

@@ -1,1 +1,0 @@
-"""The upkeep of the default topology: links, ring, radius, and reunion after a split."""

@@ -1,0 +1,24 @@
+"""How a service plugs into a node.
+
+A service is a folder. Its constructor takes the collaborators that it uses, and registers what it
+answers: routed requests with `MessageRouter.serve`, and frames from neighbours with
+`LinkManager.on`. `Node` lists it, and takes it through the steps below. No service imports another.
+"""
+
+
+class Service:
+    """Each step is optional. The node runs it for one service after another, in a fixed order."""
+
+    features: tuple[str, ...] = ()
+    """Named in this peer's `Hello`, so that neighbours know what they may send it."""
+    leave_timeout_s = 1.0
+    """`leave` is cancelled after this long."""
+
+    async def load(self) -> None:
+        """Read what the last run stored. There are no links yet."""
+
+    async def start(self) -> None:
+        """The peer has its links. It is ready once this has returned for every service."""
+
+    async def leave(self) -> None:
+        """The peer is leaving gracefully, and still has its links. A crash skips this."""

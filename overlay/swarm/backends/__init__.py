@@ -1,0 +1,20 @@
+"""The ways of running a swarm's peers, and the choice among them."""
+
+from overlay.swarm.backends.docker.backend import DockerBackend
+from overlay.swarm.backends.interface import Backend
+from overlay.swarm.backends.local.backend import ProcessBackend
+from overlay.swarm.state import State
+from overlay.swarm.state_folder import StateFolder
+
+
+def backend_for(state: State, folder: StateFolder) -> Backend:
+    if state.settings.backend == "docker":
+        return DockerBackend(state)
+    return ProcessBackend(state, folder)
+
+
+def load(folder: StateFolder) -> State:
+    """The saved state, corrected by what has become of the processes or containers since."""
+    state = folder.load()
+    backend_for(state, folder).refresh()
+    return state

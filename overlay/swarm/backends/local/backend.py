@@ -1,0 +1,248 @@
+"""Peers in processes on this machine."""
+
+import shutil
+import socket
+import subprocess
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from math import ceil
+from pathlib import Path
+
+import msgspec
+import psutil
+
+from overlay.core.errors import ListenFailed, error_from_code
+from overlay.swarm import capacity, processes
+from overlay.swarm.backends.local import ports
+from overlay.swarm.backends.local.control_messages import (
+    COMMIT,
+    ControlReply,
+    ControlRequest,
+    Launch,
+    Start,
+    Stop,
+)
+from overlay.swarm.errors import SwarmError
+from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S
+from overlay.swarm.progress import Report
+from overlay.swarm.state import Member, State, Worker
+from overlay.swarm.state_folder import StateFolder, addresses_in_use
+
+_PORT_ATTEMPTS = 3
+_IMPORT_ROOT = Path(__file__).parents[4]
+
+
+class ProcessBackend:
+    def __init__(self, state: State, folder: StateFolder) -> None:
+        self._state = state
+        self._folder = folder
+        self._ports: ports.Ports
+        self._map_seeds: list[bytes] = []
+
+    def refresh(self) -> None:
+        members = self._state.having("starting", "running", "frozen")
+        statuses = {worker: self._status(worker) for worker in _workers(members)}
+        for member in members:
+            status = statuses[member.worker] if member.worker else None
+            if status is None:
+                member.condition = "killed"
+            elif member.condition != "starting":
+                member.condition = "frozen" if status == psutil.STATUS_STOPPED else "running"
+
+    def prepare(self, members: Sequence[Member], note: Report) -> None:
+        state = self._state
+        running = state.having("running")
+        size = len(running) + len(members)
+        limit = capacity.raise_open_file_limit()
+        load = Counter[Worker]()
+        if state.settings.processes:
+            load.update(member.worker for member in running if member.worker)
+            count = capacity.processes_for(state.settings, size, size, limit) - len(load)
+        else:
+            count = capacity.processes_for(state.settings, size, len(members), limit)
+            if count < len(members):
+                note(
+                    f"packing {len(members)} peers into {count} processes, "
+                    f"{ceil(len(members) / count)} each; --processes chooses another number"
+                )
+        self._ports = ports.Ports(addresses_in_use(self._folder.home))
+        if state.settings.nodes:
+            self._map_seeds = _map_identity_seeds(state)
+        # On a thread, which Ctrl-C does not reach: it takes effect once every worker is on record.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(self._launch, max(0, min(count, len(members))), load, members).result()
+
+    def start(self, member: Member, bootstrap: Sequence[str]) -> None:
+        assert member.worker is not None
+        for attempts_left in reversed(range(_PORT_ATTEMPTS)):
+            if not (member.address and ports.is_free(member.address)):
+                member.address = self._ports.take()
+            try:
+                reply = self._request(member.worker, self._start_message(member, bootstrap))
+            except ListenFailed:  # another program took the port since we looked
+                if not attempts_left:
+                    raise
+                member.address = ""
+            else:
+                member.id, member.api = reply.id, reply.address
+                return
+
+    def kill(self, members: Sequence[Member], *, graceful: bool) -> None:
+        spared = _workers(self.companions(members))
+        stops = {
+            worker: Stop([m.index for m in members if m.worker == worker], graceful)
+            for worker in _workers(members)
+            if graceful or worker in spared
+        }
+        if any(self._status(worker) == psutil.STATUS_STOPPED for worker in stops):
+            raise SwarmError("a frozen process cannot be asked to stop a peer: thaw it first")
+        emptied = [worker for worker in _workers(members) if worker not in spared]
+        self._end(worker for worker in emptied if worker not in stops)
+        with ThreadPoolExecutor(max(1, len(stops))) as pool:
+            list(pool.map(self._request, stops, stops.values()))
+        self._end(emptied)
+
+    def companions(self, members: Sequence[Member]) -> list[Member]:
+        workers, chosen = set(_workers(members)), {member.index for member in members}
+        alive = self._state.having("running", "frozen")
+        return [other for other in alive if other.worker in workers and other.index not in chosen]
+
+    def freeze(self, members: Sequence[Member]) -> None:
+        processes.stop((worker.process for worker in _workers(members)), self._state.tag)
+
+    def thaw(self, members: Sequence[Member]) -> None:
+        processes.resume((worker.process for worker in _workers(members)), self._state.tag)
+
+    def separate(self, sides: Sequence[Sequence[Member]]) -> None:
+        raise SwarmError(
+            "processes share one network, so a partition needs --backend docker "
+            "(or: overlay simulate --scenario partition)"
+        )
+
+    def log_lines(self, members: Sequence[Member]) -> list[tuple[int | None, str]]:
+        writers = defaultdict[str, list[int]](list)
+        for member in self._state.members:
+            if member.worker:
+                writers[str(member.worker.process.pid)].append(member.index)
+        lines: list[tuple[int | None, str]] = []
+        for file in sorted(self._folder.logs.glob("*.log")):
+            index = writers[file.stem][0] if len(writers[file.stem]) == 1 else None
+            lines += ((index, line) for line in file.read_text(errors="replace").splitlines())
+        return lines
+
+    def destroy(self) -> None:
+        self._end(_workers(self._state.members))
+        shutil.rmtree(self._folder.logs, ignore_errors=True)
+
+    def _launch(self, count: int, load: Counter[Worker], members: Sequence[Member]) -> None:
+        """Fork `count` more workers, and give each member to the least loaded of all."""
+        if count == 0:
+            _assign(members, load)
+            return
+        state, folder = self._state, self._folder
+        folder.logs.mkdir(exist_ok=True)
+        launch = Launch(
+            count=count,
+            folder=str(folder.path),
+            logs=str(folder.logs),
+            log_level=state.settings.log_level,
+            control_token=state.control_token,
+            tied_to=state.tied_to,
+        )
+        with subprocess.Popen(
+            [sys.executable, "-m", "overlay.swarm.backends.local.launcher", state.tag],
+            cwd=_IMPORT_ROOT,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            start_new_session=True,
+        ) as launcher:
+            assert launcher.stdin and launcher.stdout and launcher.stderr
+            launcher.stdin.write(msgspec.json.encode(launch) + b"\n")
+            launcher.stdin.flush()
+            if not (answer := launcher.stdout.readline()):
+                complaint = launcher.stderr.read().decode(errors="replace").strip()
+                cause = complaint.rpartition("\n")[2] or "the launcher was killed"
+                raise SwarmError(f"cannot start {count} processes: {cause}")
+            load.update(dict.fromkeys(msgspec.json.decode(answer, type=list[Worker]), 0))
+            _assign(members, load)
+            folder.save(state)
+            launcher.stdin.write(COMMIT)
+
+    def _start_message(self, member: Member, bootstrap: Sequence[str]) -> Start:
+        state, index = self._state, member.index
+        settings = state.settings
+        node = settings.nodes[index] if settings.nodes else None
+        identity_seed = self._map_seeds[index] if node else state.derive("identity", index)
+        return Start(
+            index=index,
+            listen=member.address,
+            bootstrap=list(bootstrap),
+            network=settings.network,
+            secret=state.secret,
+            data_dir=settings.data_dir and str(Path(settings.data_dir, f"peer-{index}")),
+            identity_seed=None if settings.data_dir else identity_seed,
+            seed=int.from_bytes(state.derive(f"peer {index}", state.draws)[:7]),
+            topology=settings.topology,
+            forwarding=settings.forwarding,
+            coordinates=(node.r, node.theta) if node else None,
+        )
+
+    def _request(self, worker: Worker, action: Start | Stop) -> ControlReply:
+        answer = b""
+        if self._status(worker):  # or its port may be someone else's by now
+            address = (ports.HOST, worker.control_port)
+            with suppress(OSError), socket.create_connection(address, 2 * JOIN_TIMEOUT_S) as link:
+                link.sendall(
+                    msgspec.json.encode(ControlRequest(self._state.control_token, action)) + b"\n"
+                )
+                with link.makefile("rb") as stream:
+                    answer = stream.readline()
+        if not answer.endswith(b"\n"):
+            pid = worker.process.pid
+            raise SwarmError(f"process {pid} stopped answering{self._last_log_line(pid)}")
+        reply = msgspec.json.decode(answer, type=ControlReply)
+        if reply.error_code is not None:
+            raise error_from_code(reply.error_code, reply.error)
+        return reply
+
+    def _last_log_line(self, pid: int) -> str:
+        with suppress(OSError):
+            lines = (self._folder.logs / f"{pid}.log").read_text(errors="replace").splitlines()
+            return f"; its log ends: {lines[-1]}" if lines else ""
+        return ""
+
+    def _status(self, worker: Worker) -> str | None:
+        """None if the process is gone."""
+        with suppress(psutil.Error):
+            process = processes.find(worker.process, self._state.tag)
+            return process.status() if process else None
+        return None
+
+    def _end(self, workers: Iterable[Worker]) -> None:
+        processes.kill((worker.process for worker in workers), self._state.tag)
+
+
+def _workers(members: Iterable[Member]) -> list[Worker]:
+    return list(dict.fromkeys(member.worker for member in members if member.worker))
+
+
+def _assign(members: Iterable[Member], load: Counter[Worker]) -> None:
+    for member in members:
+        member.worker = min(load, key=load.__getitem__)
+        load[member.worker] += 1
+
+
+def _map_identity_seeds(state: State) -> list[bytes]:
+    """One for each node of the map, in the order of their ids.
+
+    Of two equally near neighbours, a peer takes the lower id and the offline router the earlier
+    node. With ids in this order the two agree.
+    """
+    from overlay.security.identity import Identity  # slow to import, and only maps need it
+
+    seeds = [state.derive("identity", index) for index in range(len(state.settings.nodes))]
+    return sorted(seeds, key=lambda seed: Identity.from_seed(seed).id)

@@ -1,0 +1,51 @@
+"""What the harness and its worker processes say to each other: one line of JSON each way."""
+
+from msgspec import Struct
+
+from overlay.core.forwarding import Algorithm
+from overlay.swarm.state import ProcessId
+
+COMMIT = b"recorded\n"
+"""Tells the launcher that the state file names its workers, so they may outlive it."""
+
+
+class Launch(Struct, frozen=True, kw_only=True):
+    """The launcher's standard input, which unlike its arguments nobody else can read."""
+
+    count: int
+    folder: str
+    logs: str
+    log_level: str
+    control_token: str
+    tied_to: ProcessId | None
+
+
+class Start(Struct, frozen=True, kw_only=True, tag=True):
+    index: int
+    listen: str
+    bootstrap: list[str]
+    network: str
+    secret: str | None
+    data_dir: str | None
+    identity_seed: bytes | None
+    seed: int
+    topology: str
+    forwarding: Algorithm
+    coordinates: tuple[float, float] | None
+
+
+class Stop(Struct, frozen=True, tag=True):
+    indices: list[int]
+    graceful: bool
+
+
+class ControlRequest(Struct, frozen=True):
+    control_token: str
+    action: Start | Stop
+
+
+class ControlReply(Struct, frozen=True, kw_only=True):
+    id: str = ""
+    address: str = ""
+    error_code: str | None = None
+    error: str = ""

@@ -1,0 +1,128 @@
+"""A process that runs one or many peers, and starts and stops them on the harness's requests."""
+
+import asyncio
+import gc
+import hmac
+import logging
+import os
+import socket
+from contextlib import closing, suppress
+from contextvars import ContextVar
+
+import msgspec
+
+from overlay.core.errors import OverlayError
+from overlay.core.limits import MIB
+from overlay.peer import Peer
+from overlay.security.identity import Identity
+from overlay.swarm import processes
+from overlay.swarm.backends.local.control_messages import (
+    ControlReply,
+    ControlRequest,
+    Launch,
+    Start,
+    Stop,
+)
+from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S, echo, limits_for, topology_named
+from overlay.system.event_loop import run_until_signalled
+from overlay.system.json_log import JsonFormatter, log_to_stderr
+
+log = logging.getLogger(__name__)
+
+_WATCH_INTERVAL_S = 1.0
+_REQUEST_TIMEOUT_S = 10.0
+_GC_THRESHOLDS = (5000, 5, 100)
+"""Full collections, which stop every peer of the process at once, become rare."""
+
+_member: ContextVar[int | None] = ContextVar("member", default=None)
+"""Whose code is running. Every task and callback of a peer inherits it from the peer's start."""
+
+
+class _MemberFormatter(JsonFormatter):
+    def format(self, record: logging.LogRecord) -> str:
+        record.member = _member.get()
+        return super().format(record)
+
+
+def run(launch: Launch, control: socket.socket) -> None:
+    log_to_stderr(launch.log_level, _MemberFormatter())
+    gc.set_threshold(*_GC_THRESHOLDS)
+    run_until_signalled(lambda: _Worker(launch).serve(control))
+
+
+class _Worker:
+    def __init__(self, launch: Launch) -> None:
+        self._launch = launch
+        self._peers: dict[int, Peer] = {}
+        # Held open so that a new folder of the same name cannot get the same inode.
+        self._folder = os.open(launch.folder, os.O_RDONLY)
+
+    async def serve(self, control: socket.socket) -> None:
+        server = await asyncio.start_server(self._serve_request, sock=control, limit=4 * MIB)
+        try:
+            while self._is_wanted():
+                await asyncio.sleep(_WATCH_INTERVAL_S)
+        except asyncio.CancelledError:
+            await self._stop(Stop(list(self._peers), graceful=True))
+            raise
+        finally:
+            server.close()
+        os._exit(0)  # the whole swarm is ending, so there is nobody to say goodbye to
+
+    def _is_wanted(self) -> bool:
+        if self._launch.tied_to and not processes.find(self._launch.tied_to):
+            return False
+        try:
+            return os.path.samestat(os.fstat(self._folder), os.stat(self._launch.folder))
+        except OSError as error:
+            return not isinstance(error, FileNotFoundError | NotADirectoryError)
+
+    async def _serve_request(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        with closing(writer), suppress(OSError):
+            try:
+                line = await asyncio.wait_for(reader.readline(), _REQUEST_TIMEOUT_S)
+                request = msgspec.json.decode(line, type=ControlRequest)
+            except (ValueError, RecursionError):
+                return
+            tokens = request.control_token.encode(), self._launch.control_token.encode()
+            if hmac.compare_digest(*tokens):
+                writer.write(msgspec.json.encode(await self._carry_out(request.action)) + b"\n")
+                await writer.drain()
+
+    async def _carry_out(self, action: Start | Stop) -> ControlReply:
+        try:
+            return await (self._start(action) if isinstance(action, Start) else self._stop(action))
+        except OverlayError as error:
+            return ControlReply(error_code=error.code, error=str(error))
+        except Exception as error:
+            log.exception("a request of the harness failed")
+            return ControlReply(error_code=OverlayError.code, error=repr(error))
+
+    async def _start(self, request: Start) -> ControlReply:
+        _member.set(request.index)
+        topology = topology_named(request.topology, request.forwarding, request.coordinates)
+        peer = Peer(
+            listen=request.listen,
+            bootstrap=request.bootstrap,
+            network=request.network,
+            secret=request.secret,
+            data_dir=request.data_dir,
+            identity=Identity.from_seed(request.identity_seed) if request.identity_seed else None,
+            seed=request.seed,
+            topology=topology,
+            limits=limits_for(topology),
+            join_timeout=JOIN_TIMEOUT_S,
+        )
+        peer.handle("echo", echo)
+        self._peers[request.index] = peer  # already, so that a request to stop can end the join
+        await peer.start()
+        return ControlReply(id=peer.id, address=peer.address)
+
+    async def _stop(self, request: Stop) -> ControlReply:
+        peers = [self._peers.pop(index) for index in request.indices if index in self._peers]
+        await asyncio.gather(
+            *(peer.close() if request.graceful else peer.abort() for peer in peers)
+        )
+        return ControlReply()

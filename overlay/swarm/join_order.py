@@ -1,0 +1,59 @@
+"""The order and pace in which peers join."""
+
+import random
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+
+from overlay.swarm.backends.interface import Backend
+from overlay.swarm.progress import Report
+from overlay.swarm.state import Member, State
+
+MOST_JOINS_AT_ONCE = 8
+BOOTSTRAP_PEERS = 2
+_LARGE = 100
+_GRACE_S = 1.0
+
+
+def grow(
+    state: State, backend: Backend, newcomers: Sequence[Member], rng: random.Random, show: Report
+) -> None:
+    """Start the newcomers in order, each through peers that are already in."""
+    joined = state.having("running")
+    total = len(joined) + len(newcomers)
+    waiting = deque(newcomers)
+    joining: dict[Future[None], Member] = {}
+    pool = ThreadPoolExecutor(MOST_JOINS_AT_ONCE)
+    try:
+        while waiting or joining:
+            while waiting and len(joining) < _joins_at_once(state, len(joined)):
+                member = waiting.popleft()
+                bootstrap = [other.address for other in _contacts(state, member, joined, rng)]
+                joining[pool.submit(backend.start, member, bootstrap)] = member
+            for future in wait(joining, return_when=FIRST_COMPLETED).done:
+                member = joining.pop(future)
+                future.result()
+                member.condition = "running"
+                joined.append(member)
+            show(f"{len(joined)} of {total} peers have joined")
+    finally:
+        # After a failure, the caller ends the joins that outlast this by ending their peers.
+        wait(joining, timeout=_GRACE_S)
+        pool.shutdown(wait=False)
+
+
+def _joins_at_once(state: State, joined: int) -> int:
+    if state.settings.topology != "resilient":
+        return 1  # the paper's nodes arrive one by one, and a map's need their neighbours up
+    return max(1, min(MOST_JOINS_AT_ONCE, joined // 3))
+
+
+def _contacts(
+    state: State, member: Member, joined: Sequence[Member], rng: random.Random
+) -> list[Member]:
+    if state.settings.nodes:
+        neighbors = (state.members[index] for index in state.settings.nodes[member.index].neighbors)
+        return [other for other in neighbors if other.condition == "running"]
+    # A peer later checks each address that it did not need, which is a walk more for each join.
+    count = BOOTSTRAP_PEERS if len(joined) < _LARGE else 1
+    return rng.sample(joined, min(count, len(joined)))

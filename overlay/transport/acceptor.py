@@ -1,0 +1,111 @@
+"""The incoming half of the peer protocol: admits links and serves walks."""
+
+import asyncio
+import logging
+
+from aiohttp import web
+
+from overlay.core.errors import (
+    InvalidInput,
+    OverlayError,
+    Overloaded,
+    ProtocolError,
+    Refused,
+    Unreachable,
+)
+from overlay.core.limits import Limits
+from overlay.core.messages import WALK_PACKET, encode
+from overlay.security.handshake import (
+    MAX_ENVELOPE_BYTES,
+    MSGPACK,
+    Credentials,
+    ServerHandshake,
+    refusal_of,
+)
+from overlay.transport.http_server import Connection, read_body
+from overlay.transport.link_pool import LinkPool
+from overlay.transport.websocket_framing import close_code_of
+from overlay.transport.websocket_link import LINGER_S, WebSocketLink
+
+log = logging.getLogger(__name__)
+
+
+class Acceptor:
+    """Nothing reaches the node from here until its sender has passed the handshake."""
+
+    def __init__(self, credentials: Credentials, links: LinkPool, limits: Limits) -> None:
+        self._credentials = credentials
+        self._links = links
+        self._limits = limits
+        self._unproved_bytes = 0
+
+    async def link(self, request: web.BaseRequest, connection: Connection) -> web.StreamResponse:
+        websocket = web.WebSocketResponse(
+            timeout=LINGER_S,
+            autoclose=False,
+            compress=False,
+            max_msg_size=self._limits.max_frame_bytes + 1,
+        )
+        # aiohttp would log a warning that quotes whatever subprotocols a stranger offered.
+        if "Sec-WebSocket-Protocol" in request.headers or not _can_upgrade(websocket, request):
+            raise InvalidInput("this path takes only a WebSocket from another peer")
+        transport = connection.transport
+        assert transport is not None
+        try:
+            await websocket.prepare(request)
+            link = WebSocketLink(transport, self._limits, dialed=False)
+        except (ConnectionError, Unreachable):
+            # The dialler gave up. aiohttp cannot finish a WebSocket that is half prepared.
+            connection.drop()
+            return web.Response()
+        handshake = ServerHandshake(self._credentials, "link")
+        link.say(handshake.challenge())
+        try:
+            theirs = handshake.check_hello(handshake.verify(await link.hear()))
+            ours = self._links.greeting()
+        except OverlayError as error:
+            log.info("refused a link from %s: %s", request.remote, error)
+            link.say(refusal_of(error))
+            link.close(close_code_of(error))
+        else:
+            link.say(handshake.prove(encode(ours)))
+            self._links.open(link, theirs, ours)
+            connection.stop_waiting()
+        connection.task = None
+        await asyncio.shield(link.ended)  # aiohttp would close the connection if we returned
+        return websocket
+
+    async def challenge(self, _: web.BaseRequest, connection: Connection) -> web.Response:
+        connection.walk = ServerHandshake(self._credentials, "walk")
+        return web.Response(body=connection.walk.challenge(), content_type=MSGPACK)
+
+    async def walk(self, request: web.BaseRequest, connection: Connection) -> web.Response:
+        handshake, connection.walk = connection.walk, None
+        if handshake is None:
+            raise Refused("a walk must answer a fresh challenge from the same connection")
+        packet = WALK_PACKET.decode(handshake.verify(await self._read_proof(request)))
+        connection.stop_waiting()
+        report = encode(await self._links.host.walk_received(handshake.their_id, packet))
+        if len(report) > self._limits.max_walk_bytes:
+            raise ProtocolError(f"the walk report is over {self._limits.max_walk_bytes} bytes")
+        return web.Response(body=handshake.prove(report), content_type=MSGPACK)
+
+    async def _read_proof(self, request: web.BaseRequest) -> bytes:
+        max_bytes = self._limits.max_walk_bytes + MAX_ENVELOPE_BYTES
+        size = min(request.content_length or max_bytes, max_bytes)
+        # A newcomer's packet is tiny, and gets in however much strangers have announced.
+        held = self._unproved_bytes
+        if held and size > MAX_ENVELOPE_BYTES and held + size > self._limits.max_in_flight_bytes:
+            raise Overloaded("too many walk packets are being received")
+        self._unproved_bytes += size
+        try:
+            return await read_body(request, max_bytes, "walk packet")
+        finally:
+            self._unproved_bytes -= size
+
+
+def _can_upgrade(websocket: web.WebSocketResponse, request: web.BaseRequest) -> bool:
+    try:
+        return websocket.can_prepare(request).ok
+    except ValueError:  # a Sec-WebSocket-Key that is not ASCII
+        return False

@@ -1,0 +1,54 @@
+"""All links of one peer, whichever side dialled."""
+
+import asyncio
+
+from overlay.core.errors import Unreachable
+from overlay.core.limits import Limits
+from overlay.core.messages import Hello
+from overlay.node.ports import Host
+from overlay.transport.websocket_link import LINGER_S, WebSocketLink
+
+
+class LinkPool:
+    """Counts links against their limit, hands them to the node, and closes them at the end."""
+
+    host: Host
+    """Set once the node exists, which is before any link can."""
+
+    def __init__(self, limits: Limits) -> None:
+        self._limits = limits
+        self._open: set[WebSocketLink] = set()
+        self._closed = False
+        self._patience_s: float | None = None
+
+    def greeting(self) -> Hello:
+        """What to say in a handshake. Raises `Unreachable` if no link can be taken now."""
+        if len(self._open) >= self._limits.max_links:
+            raise Unreachable(f"one side is at its limit of {self._limits.max_links} links")
+        hello = None if self._closed else self.host.greeting()
+        if hello is None:
+            raise Unreachable("one side accepts no links at present")
+        return hello
+
+    def open(self, link: WebSocketLink, theirs: Hello, ours: Hello) -> None:
+        """Offer a link whose other end has proved its id to the node."""
+        link.peer_id = theirs.record.id
+        has_room = not self._closed and len(self._open) < self._limits.max_links
+        self._open.add(link)
+        link.ended.add_done_callback(lambda _: self._open.discard(link))
+        link.attach(self.host.link_opened(link, theirs, ours) if has_room else None)
+
+    def hurry(self) -> None:
+        """Make `close` wait for no slow link."""
+        self._patience_s = LINGER_S
+
+    async def close(self) -> None:
+        """Let every link hand over its last frames, and wait until all have ended."""
+        self._closed = True
+        while self._open:
+            for link in self._open:
+                link.close()
+            await asyncio.wait([link.ended for link in self._open], timeout=self._patience_s)
+            for link in self._open:
+                if not link.ended.done():
+                    link.abort()

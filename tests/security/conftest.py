@@ -1,0 +1,1 @@
+from tests.sockets import no_faults_logged, pair, session  # noqa: F401
