@@ -20,8 +20,9 @@ The promises of docs/reference/store.md follow from these invariants.
    Leases from a majority meet every majority of invariant 1, so a sure owner's copy is the newest.
    This needs no two clocks to agree, and no verdict on a silent peer to be right.
 5. **A majority counts the replicas that fell silent**, until they are known to be dead or the wait
-   for a partition is over (`ownership`, and the topology's `missing_peers`). So two sides cannot
-   both have one before then.
+   for a partition is over (`ownership`, and the topology's `missing_peers`). Only a peer that is
+   a replica by that count answers a coordinator (`replica`), since each peer knows just its own
+   ring for certain. So two sides cannot both have a majority before then.
 6. **A key moves before its holder does.** A peer is ready only after fetching its keys
    (`catch_up`), and forgets a key only after its new replicas have it (`hand_off`). So majorities
    before and after a change of replicas share the newest write.

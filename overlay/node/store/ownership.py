@@ -160,6 +160,12 @@ class Ownership:
         self._wall_clock.check()
         return includes(self._sure, position) and not self.missing
 
+    def is_replica(self, position: int) -> bool:
+        """As things are, and as they would be with the missing peers back."""
+        if not includes(self.replicated, position):
+            return False
+        return not self.missing or self._table.id in self.missing.replicas_of(position, self.ids)
+
     def is_majority(self, peer_ids: Collection[str], position: int) -> bool:
         """Among a key's replicas as they are, and as they would be with the missing peers back."""
         if 2 * len(peer_ids) <= len(self.holders(position)):

@@ -6,7 +6,7 @@ from typing import Any
 
 from overlay.core.arcs import includes
 from overlay.core.entries import ENTRY, QUESTION, Entry, Holding
-from overlay.core.errors import OverlayError, StorageFull
+from overlay.core.errors import OverlayError, StorageFull, Unavailable
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
 from overlay.node.routing.router import MessageRouter
@@ -72,11 +72,18 @@ class LocalReplica:
         item = self._storage.get(key)
         if item is not None and not includes(self._ownership.replicated, item.position):
             self._ownership.update()  # so that repair hands it on
+        self._require_replica_of(position_of_key(key) if item is None else item.position)
         return encode(item and self._storage.stamp(item))
+
+    def _require_replica_of(self, position: int) -> None:
+        """A coordinator cannot see past the peers that it has lost, so it may ask the wrong one."""
+        if not self._ownership.is_replica(position):
+            raise Unavailable("a peer that was asked is not one of the key's replicas")
 
     async def _asked(self, request: Forward) -> bytes:
         question = QUESTION.decode(request.payload)
-        has_history = includes(self._ownership.history, position_of_key(question.key))
+        self._require_replica_of(position := position_of_key(question.key))
+        has_history = includes(self._ownership.history, position)
         stamp, known = self._storage.stamp_of(question.key), question.known
         if stamp is not None and (known is None or stamp.rank > known.rank):
             entry = await self._storage.read(question.key)

@@ -6,7 +6,7 @@ import pytest
 
 from overlay.core.errors import Timeout, Unavailable
 from overlay.sim import converge
-from tests.stories import everyone_reads, get, outcomes, owned_by, put, swarm
+from tests.stories import everyone_reads, get, outcomes, owned_by, put, swarm, together
 
 NO_ANSWER = {Timeout, Unavailable}
 
@@ -130,3 +130,16 @@ def test_a_busy_owner_renews_its_lease_and_no_get_waits_for_it():
             simulation.run_for(0.05)
         assert 0 < (sent - before)["AskLease"] <= 22
         assert (sent - before)["ask"] == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scattered_side_does_not_take_its_own_peers_for_the_replicas_that_it_never_knew(seed):
+    with swarm(12, seed) as simulation:
+        ring = sorted(simulation.live, key=lambda peer: peer.id)
+        few = ring[::3]
+        keys = [f"key {number}" for number in range(40)]
+        simulation.partition(few)
+        together(simulation, [ring[1].node.put(key, b"v", None, 30) for key in keys])
+        for _ in range(7):
+            reads = [peer.node.get(key, 2) for peer, key in zip(cycle(few), keys)]
+            assert set(outcomes(simulation, reads)) <= NO_ANSWER
