@@ -11,7 +11,9 @@ from overlay.sim.simulation import Simulation
 from overlay.sim.workload import Workload
 
 SHORT_PARTITION_S = 20.0
-"""A partition that ends within this time excuses nothing."""
+"""A partition that ends within this time excuses nothing, unless peers come or go around it."""
+SETTLE_S = 2.0
+"""How long every peer concerned may take to learn that one has come or gone."""
 MERGE_S = 45.0
 """How long after a longer one the sides may take to find each other and compare their keys."""
 
@@ -51,6 +53,7 @@ def run_trial(seed: int, peers: int | None = None, rounds: int = 12) -> Trial:
             (start, end + MERGE_S)
             for start, end in simulation.partitions
             if end - start > SHORT_PARTITION_S
+            or any(start - SETTLE_S <= at <= end for at in simulation.membership_changes)
         ] + [(start, end + MERGE_S) for start, end in simulation.false_starts]
         simulation.run_until(
             lambda: all(simulation.now > end for _, end in partitions), MERGE_S + 1

@@ -49,6 +49,8 @@ class Simulation:
         """When each partition that has healed began and ended."""
         self.false_starts: list[Interval] = []
         """When a stale name made a peer found a second network, and when it was put right."""
+        self.membership_changes: list[float] = []
+        """When each peer joined or ended."""
         self.woken: list[Callable[[SimPeer], None]] = []
         """Called as a frozen or suspended peer starts to run again."""
         self._partitioned_at: float | None = None
@@ -143,6 +145,7 @@ class Simulation:
     async def _join(self, peer: SimPeer) -> None:
         try:
             await peer.node.join(_JOIN_TIMEOUT_S)
+            self.membership_changes.append(self.now)
         except OverlayError:
             self._lives.pop(peer, None)
             peer.stop()
@@ -171,6 +174,7 @@ class Simulation:
         for peer in list(peers):
             if (life := self._lives.pop(peer, None)) is not None:
                 life.cancel()
+                self.membership_changes.append(self.now)
                 self._within_loop(peer.stop)
 
     def restart(
@@ -203,6 +207,7 @@ class Simulation:
             with suppress(OverlayError):
                 await peer.node.leave()
             del self._lives[peer]
+            self.membership_changes.append(self.now)
             peer.stop()
 
         self._lives[peer].cancel()
