@@ -5,7 +5,7 @@
 #     docker compose exec dashboard cat /run/overlay/dashboard-token    # for http://127.0.0.1:7080
 #     docker compose down              # keeps the values; --volumes deletes them
 #
-# docs/deployment.md has the rest.
+# docs/how-to/deploy.md has the rest.
 
 x-peer: &peer
   image: ${OVERLAY_IMAGE:-hyperbolic-overlay}

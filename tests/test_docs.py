@@ -11,7 +11,7 @@ import pytest
 from tests.swarm.support import Cli
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
@@ -31,7 +31,7 @@ def test_the_readme_example():
 
 
 def test_the_simulator_example():
-    (example,) = blocks("docs/simulator.md", "python")
+    (example,) = blocks("docs/how-to/simulate.md", "python")
     assert 1 < float(python("-c", example)) < 3
 
 
@@ -55,7 +55,7 @@ def test_the_discovery_example(tmp_path):
         assert (missing.returncode, missing.stderr) == (1, "nobody serves 'baker'\n")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_every_link_leads_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
         path = page.parent / target if target else page

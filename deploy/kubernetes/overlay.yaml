@@ -89,7 +89,7 @@ spec:
               value: /run/secrets/overlay/secret
             - name: OVERLAY_LOG_JSON
               value: "true"
-            # The memory limit and the volume below follow from this: see docs/deployment.md.
+            # The memory limit and the volume below follow from this: see docs/how-to/deploy.md.
             - name: OVERLAY_MAX_STORED_BYTES
               value: 256MiB
             # Clients still arrive after SIGTERM, until every node has withdrawn the endpoint.

@@ -20,7 +20,7 @@ KUBERNETES = list(yaml.safe_load_all((PROJECT / "deploy/kubernetes/overlay.yaml"
 COMPOSE_FILES = [PROJECT / "docker-compose.yml", PROJECT / "deploy" / "stack.yml"]
 VERSION = kubernetes_validate.utils.latest_version()
 
-# The figures of "Sizing a peer" in docs/deployment.md.
+# The figures of "Sizing a peer" in docs/how-to/deploy.md.
 MEMORY_PER_STORED_BYTE = 2.5
 DISK_PER_STORED_BYTE = 2
 LEAVING_S = 10

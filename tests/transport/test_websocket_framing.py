@@ -4,6 +4,8 @@ from itertools import pairwise
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from websockets.frames import Frame, Opcode
+from websockets.protocol import Protocol, Side
 
 from overlay import ProtocolError
 from overlay.transport.websocket_framing import BINARY, CLOSE, PING, Unpacker, pack
@@ -55,3 +57,12 @@ def test_any_bytes_give_messages_within_the_limit_or_a_protocol_error(chunks):
     unpacker = Unpacker(130)
     with suppress(ProtocolError):
         assert all(len(payload) <= 130 for chunk in chunks for _, payload in unpacker.feed(chunk))
+
+
+@given(payloads, st.booleans())
+def test_an_independent_implementation_agrees_both_ways(payload, masked):
+    theirs = Frame(Opcode.BINARY, payload).serialize(mask=masked)
+    assert Unpacker(65_536, masked=masked).feed(theirs) == [(BINARY, payload)]
+    reader = Protocol(Side.SERVER if masked else Side.CLIENT)
+    reader.receive_data(pack(BINARY, payload, masked))
+    assert reader.events_received() == [Frame(Opcode.BINARY, payload)]
