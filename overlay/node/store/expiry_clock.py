@@ -24,6 +24,11 @@ _TOLERANCE_S = 0.9
 _DRIFT = 2e-4
 """How much faster one machine's monotonic clock may run than another's."""
 _SAVE_AFTER_S = 0.5
+_BACKLOG_S = 1.0
+"""Heartbeats that are read this soon after a jump may have waited in their sockets through it."""
+_ENOUGH_WITNESSES = 3
+"""After a jump. One or two may have slept with this peer."""
+_MAX_ENQUIRY_S = 5.0
 
 log = logging.getLogger("overlay.store")
 
@@ -44,7 +49,7 @@ class ExpiryClock:
         self._table = table
         self._disk = disk
         self._lead_s = wall_clock.now() - runtime.now()
-        self.is_set = True
+        self._restored = True
         """False from a restart until the witnesses have been heard."""
         self.moved: list[Callable[[], None]] = []
         """Called when the expiry clock has jumped, or when it perhaps should have."""
@@ -53,10 +58,20 @@ class ExpiryClock:
         self._corrections_s: list[float] = []
         self._unexplained_s = 0.0
         """How far the wall clock has jumped ahead: the most that a suspend can have hidden."""
+        self._testified: set[int] | None = None
+        """The witnesses that have been heard since a jump, while that is being explained."""
+        self._detector = detector
+        self._ask_alarm = runtime.alarm(self._ask_witnesses)
+        self._give_up_alarm = runtime.alarm(self._end_enquiry)
         self._save_alarm = runtime.alarm(self._start_saving)
         wall_clock.stepped.append(self._stepped)
-        links.linked.append(self._heard)
+        links.linked.append(lambda neighbor: self._heard(neighbor, is_fresh=True))
         detector.vitals_heard.append(self._heard)
+
+    @property
+    def is_set(self) -> bool:
+        """False while a gap has yet to be measured. No lifetime may be read or fixed meanwhile."""
+        return self._restored and self._testified is None
 
     def now(self) -> float:
         return self._monotonic() + self._lead_s
@@ -69,11 +84,11 @@ class ExpiryClock:
             self._saved = record
             self._witnesses = dict(record.witnesses)
         self._lead_s = self._wall_clock.now() + self._saved.lead_s - self._monotonic()
-        self.is_set = not self._witnesses
+        self._restored = not self._witnesses
 
     async def settle(self) -> None:
         """The peer has met its neighbours. The wall clock stands unless all witnesses deny it."""
-        if not self.is_set:
+        if not self._restored:
             # Time never runs backwards, whatever the wall clock says.
             correction_s = max(0.0, self._saved.saved_at - self.now())
             if self._corrections_s:
@@ -88,7 +103,7 @@ class ExpiryClock:
         self._unexplained_s = 0.0
 
     async def save(self) -> None:
-        if self._disk is not None and self.is_set:
+        if self._disk is not None and self._restored:
             now = self.now()
             record = ClockRecord(now - self._wall_clock.now(), now, dict(self._witnesses))
             try:
@@ -99,23 +114,47 @@ class ExpiryClock:
 
     def _set(self, correction_s: float) -> None:
         self._lead_s += correction_s
-        self.is_set = True
+        self._restored = True
         for listener in self.moved:
             listener()
 
     def _stepped(self, step_s: float) -> None:
         self._unexplained_s = max(0.0, self._unexplained_s + step_s)
         self._save_soon(0.0)
-        if step_s > 0 and self.is_set:
+        if step_s > 0 and self._restored:
+            if step_s > _TOLERANCE_S and self._witnesses:
+                self._testified = set()
+                self._ask_alarm.cancel()
+                self._ask_alarm.set(_BACKLOG_S)
+                self._give_up_alarm.cancel()
+                self._give_up_alarm.set(_MAX_ENQUIRY_S)
             self._set(0.0)
 
-    def _heard(self, neighbor: Neighbor) -> None:
+    def _ask_witnesses(self) -> None:
+        if self._testified is not None:
+            for neighbor in self._table.ring:
+                self._detector.probe(neighbor)
+
+    def _note_testimony(self, neighbor: Neighbor, is_fresh: bool) -> None:
+        if self._testified is not None:
+            if is_fresh or not self._ask_alarm.is_set:
+                self._testified.add(neighbor.incarnation)
+            enough = min(_ENOUGH_WITNESSES, len(self._witnesses))
+            if self._unexplained_s <= _TOLERANCE_S or len(self._testified) >= enough:
+                self._end_enquiry()
+
+    def _end_enquiry(self) -> None:
+        if self._testified is not None:
+            self._testified = None
+            self._set(0.0)
+
+    def _heard(self, neighbor: Neighbor, is_fresh: bool = False) -> None:
         started_at = self._witnesses.get(neighbor.incarnation)
         if not neighbor.vitals.uptime_ms or (started_at is None and not self._is_near(neighbor)):
             return
         self._wall_clock.check()
         seems_started_at = self.now() - neighbor.vitals.uptime_ms / 1000
-        if not self.is_set:
+        if not self._restored:
             if started_at is not None:
                 self._testify(started_at - seems_started_at)
             return
@@ -125,6 +164,7 @@ class ExpiryClock:
                 self._set(missed_s)
                 self._save_soon(0.0)
                 seems_started_at += missed_s
+            self._note_testimony(neighbor, is_fresh)
             # A heartbeat can only be late, so the earliest figure is the best, but for drift.
             seems_started_at = min(seems_started_at, started_at + _DRIFT * HEARTBEAT_S)
             del self._witnesses[neighbor.incarnation]

@@ -164,7 +164,7 @@ class LocalStorage:
 
     def _require_clock(self) -> None:
         if not self._clock.is_set:
-            raise Unavailable("a replica has restarted, and is still checking its clock")
+            raise Unavailable("a replica has restarted or woken, and is still checking its clock")
 
     def _plan_merge(self, items: list[Item], plan: _Plan) -> None:
         limits = self._limits

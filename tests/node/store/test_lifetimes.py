@@ -3,7 +3,7 @@
 import pytest
 
 from overlay.sim import converge
-from tests.stories import everyone_reads, get, owned_by, put, swarm
+from tests.stories import everyone_reads, get, owned_by, put, read_back, swarm, together
 
 HOUR_S = 3600
 ERRORS_S = [-2 * HOUR_S, 2 * HOUR_S]
@@ -126,3 +126,23 @@ def test_after_a_partition_the_later_write_wins_by_the_clocks_as_they_are_now():
         simulation.heal()
         assert converge(simulation, 60) == []
         assert everyone_reads(simulation, "k") == {b"later"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_peers_that_slept_together_do_not_tell_each_other_that_no_time_has_passed(seed):
+    with swarm(9, seed) as simulation:
+        ring = sorted(simulation.live, key=lambda peer: peer.id)
+        sleepers, keys = ring[:2], [f"key {number}" for number in range(20)]
+        simulation.run_for(30)
+        together(simulation, [ring[4].node.put(key, b"v", 60, 10) for key in keys])
+        put_for(simulation, sleepers[0], 0.5)  # its tombstone is stored soon after they wake
+        simulation.suspend(sleepers)
+        simulation.run_for(150)
+        for peer in ring[2:]:
+            peer.lag_s = 2
+        simulation.thaw(sleepers)
+        simulation.run_for(3)
+        for peer in ring[2:]:
+            peer.lag_s = 0
+        simulation.run_for(10)
+        assert set(read_back(simulation, keys).values()) == {None}
