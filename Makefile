@@ -3,13 +3,16 @@ PYTHON ?= python3
 # These would change the interpreter that runs the tests before tests/isolation.py can act.
 unexport $(filter PYTHON%,$(.VARIABLES))
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test quick lint bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/overlay demo
 
 test: .venv/installed
-	.venv/bin/pytest -n 2 --dist loadgroup
+	.venv/bin/pytest -n 3 --dist loadgroup
+
+quick: .venv/installed
+	.venv/bin/pytest -n 3 --dist loadgroup -m "not slow"
 
 lint: .venv/installed
 	.venv/bin/ruff check .

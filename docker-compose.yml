@@ -20,11 +20,21 @@ x-peer: &peer
     # The first peer to start makes the secret, in a volume that only these containers mount.
     OVERLAY_SECRET_FILE: /run/overlay/secret
     OVERLAY_CREATE_SECRET: "true"
+    # The two files are named relative to the folder OVERLAY_FILES. Empty means none.
+    OVERLAY_APP: ${OVERLAY_APP:-}
+    OVERLAY_LATENCY_MATRIX: ${OVERLAY_LATENCY_MATRIX:-}
+    OVERLAY_DELAY: ${OVERLAY_DELAY:-}
+    OVERLAY_JITTER: ${OVERLAY_JITTER:-}
+    OVERLAY_LOSS: ${OVERLAY_LOSS:-}
+    OVERLAY_BANDWIDTH: ${OVERLAY_BANDWIDTH:-}
+    OVERLAY_SHAPEABLE: "true"
+  working_dir: /files
   networks:
     default:
       aliases: [peers]
   volumes:
     - secret:/run/overlay
+    - ${OVERLAY_FILES:-./examples}:/files:ro
     - data:/peers
     # Or the image would get an anonymous volume here. Compose 1 mounts the one that a replaced
     # container had instead, and the entrypoint copies its values.
@@ -60,6 +70,7 @@ services:
   dashboard:
     <<: *peer
     entrypoint: [overlay]
+    working_dir: /
     command: [dashboard]
     environment:
       OVERLAY_LISTEN: "[::]:7080"

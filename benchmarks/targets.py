@@ -21,7 +21,8 @@ class Targets:
             return ""
         met = (most is None or value <= most) and (least is None or value >= least)
         self.missed += not met
-        bound = f"≤ {most:g}" if least is None else f"≥ {least:g}"
+        bounds = (("≥", least), ("≤", most))
+        bound = " and ".join(f"{sign} {each:g}" for sign, each in bounds if each is not None)
         return f"{bound}  {'met' if met else 'MISSED'}"
 
     def row(

@@ -11,7 +11,9 @@ if TYPE_CHECKING:
     from overlay.api.schemas import Status
     from overlay.client import ApiClient
     from overlay.core.addresses import parse_address, parse_addresses
+    from overlay.core.conditions import Conditions
     from overlay.core.errors import (
+        AppError,
         HandlerError,
         InvalidInput,
         JoinFailed,
@@ -45,6 +47,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ApiClient",
+    "AppError",
+    "Conditions",
     "Coordinates",
     "HandlerError",
     "Hop",
@@ -87,6 +91,7 @@ __all__ = [
 
 _HOMES = {
     "ApiClient": "client",
+    "Conditions": "core.conditions",
     "Coordinates": "core.geometry",
     "Limits": "core.limits",
     "Hop": "core.records",

@@ -12,6 +12,7 @@ import msgspec
 
 from overlay.api.schemas import Holdings, Neighbors, Probe, RouteView, Status
 from overlay.core.addresses import parse_address, split_address
+from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import (
     InvalidInput,
     NoSuchKey,
@@ -25,7 +26,7 @@ from overlay.core.errors import (
     error_from_code,
 )
 from overlay.core.limits import DEFAULT_TIMEOUT_S, KIB, MIB
-from overlay.core.records import Failure, PeerRecord, Route
+from overlay.core.records import AppStatus, Failure, PeerRecord, Route
 from overlay.node.arguments import checked_bytes, checked_key, checked_name, checked_timeout
 from overlay.security.tls import anonymous_context
 from overlay.system.files import StrPath, reason
@@ -159,6 +160,18 @@ class ApiClient:
         """The position, counter and writer of each entry that the peer holds."""
         body = self._decode(self._call("GET", "/v1/holdings", timeout), Holdings)
         return [(int(position, 16), counter, writer) for position, counter, writer in body.entries]
+
+    def app_status(self, *, timeout: float | None = None) -> AppStatus:
+        return self._decode(self._call("GET", "/v1/app", timeout), AppStatus)
+
+    def conditions(self, *, timeout: float | None = None) -> NetworkConditions:
+        """The network conditions that the peer emulates. Raises `Unsupported` if it cannot."""
+        return self._decode(self._call("GET", "/v1/conditions", timeout), NetworkConditions)
+
+    def set_conditions(
+        self, conditions: NetworkConditions, *, timeout: float | None = None
+    ) -> None:
+        self._call("PUT", "/v1/conditions", timeout, body=msgspec.json.encode(conditions))
 
     def _route(self, query: Query, timeout: float | None) -> Route:
         return self._decode(self._call("GET", "/v1/lookup", timeout, query), RouteView).route

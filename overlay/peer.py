@@ -10,6 +10,7 @@ from typing import Self
 from overlay.api.access import AccessControl
 from overlay.api.dispatch import Dispatcher
 from overlay.api.routes import Api
+from overlay.app import App, RunningApp
 from overlay.core.addresses import (
     is_loopback,
     join_address,
@@ -17,10 +18,10 @@ from overlay.core.addresses import (
     parse_addresses,
     split_address,
 )
+from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.errors import InvalidInput, NotRunning
-from overlay.core.geometry import Coordinates
-from overlay.core.limits import DEFAULT_TIMEOUT_S, Limits
-from overlay.core.records import PeerRecord, Route
+from overlay.core.limits import Limits
+from overlay.core.records import AppStatus
 from overlay.core.topology import ResilientTopology, Topology
 from overlay.disk.contacts import ContactSaver
 from overlay.disk.data_directory import DataDirectory
@@ -28,7 +29,7 @@ from overlay.disk.database import Database
 from overlay.node.arguments import checked_name, checked_timeout
 from overlay.node.node import Node
 from overlay.node.requests.service import Handler
-from overlay.node.stats import Stats
+from overlay.peer_interface import PeerInterface
 from overlay.security.handshake import Credentials
 from overlay.security.identity import Identity
 from overlay.security.secret import (
@@ -47,9 +48,10 @@ from overlay.transport.dialer import Dialer
 from overlay.transport.http_server import Server
 from overlay.transport.link_pool import LinkPool
 from overlay.transport.listening import bind, reachable_host
+from overlay.transport.shaping.shaper import Shaper
 
 
-class Peer:
+class Peer(PeerInterface):
     """One member of an overlay. `async with Peer(...)` joins on entry and leaves on exit.
 
     Every failure is an `OverlayError`. A peer starts once; make a new one to start again. It
@@ -70,6 +72,8 @@ class Peer:
         identity: The key to use. By default, that in `data_dir`, or a new one.
         seed: Seeds the node's random choices. Keys and nonces never depend on it.
         join_timeout: Seconds for which to keep trying the bootstrap peers.
+        app: An `async def main(peer)` to run once the peer has joined.
+        conditions: Network conditions to emulate on its links. Its HTTP API can then change them.
     """
 
     def __init__(
@@ -89,6 +93,8 @@ class Peer:
         identity: Identity | None = None,
         seed: int | None = None,
         join_timeout: float = 30.0,
+        app: App | None = None,
+        conditions: Conditions | NetworkConditions | None = None,
     ) -> None:
         self._listen = parse_address(listen, listening=True)
         self._bootstrap = parse_addresses(bootstrap or ())
@@ -115,6 +121,15 @@ class Peer:
         self._identity = identity or (Identity.generate() if data_dir is None else None)
         self._seed = seed
         self._join_timeout_s = checked_timeout(join_timeout)
+        if not (app is None or callable(app)):
+            raise InvalidInput(f"an app is an async function, not {type(app).__name__}")
+        self._main = app
+        self._app: RunningApp | None = None
+        if isinstance(conditions, Conditions):
+            conditions = NetworkConditions(everyone=conditions)
+        if not isinstance(conditions, NetworkConditions | None):
+            raise InvalidInput(f"conditions is an object such as Conditions(), not {conditions!r}")
+        self._conditions = conditions
         self._early_handlers: dict[str, Handler] = {}
         self._node: Node | None = None
         self._api: Api | None = None
@@ -158,6 +173,9 @@ class Peer:
         except BaseException:
             await self.close()
             raise
+        if self._main is not None:
+            self._app = RunningApp(self._main, self, self._started().release_requests)
+            self._resources.push_async_callback(self._app.stop)
 
     async def close(self) -> None:
         """Leave the network and release everything. It may be called again, and at any time."""
@@ -186,6 +204,8 @@ class Peer:
         """Stop as a crash would: the links end with no goodbye and no hand-over of keys."""
         self._check_caller()
         self._links.hurry()
+        if self._app is not None:
+            self._app.cancel()
         if self._node is not None:
             self._node.halt()
         await self.close()
@@ -198,56 +218,14 @@ class Peer:
         return self._identity.id
 
     @property
-    def address(self) -> str:
-        """The `host:port` at which other peers and API clients reach this one."""
-        return self.record.address
-
-    @property
-    def record(self) -> PeerRecord:
-        """This peer's full address, as `request` and `find_peer` take it."""
-        return self._started().record
-
-    @property
-    def coordinates(self) -> Coordinates:
-        return self.record.coordinates
-
-    @property
-    def neighbors(self) -> list[PeerRecord]:
-        return self._started().neighbors
-
-    @property
-    def ready(self) -> bool:
-        """Whether the peer has joined, can route, and holds its keys."""
-        return self._can_run and self._started().ready
-
-    @property
-    def settled(self) -> bool:
-        """Whether no work on its links or its radius is pending."""
-        return self._can_run and self._started().settled
-
-    @property
-    def size_estimate(self) -> float:
-        """How many peers this one believes the network has."""
-        return self._started().size_estimate
-
-    @property
-    def stats(self) -> Stats:
-        return self._started().stats
-
-    @property
     def api_token(self) -> str | None:
         """The bearer token of the HTTP API, or None if the network has no secret."""
         return self._api_token
 
-    async def lookup(self, key: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S) -> Route:
-        """The route to the peer responsible for `key`. Text is taken as UTF-8."""
-        return await self._checked_node().lookup(key, timeout)
-
-    async def find_peer(
-        self, peer: str | PeerRecord, *, timeout: float = DEFAULT_TIMEOUT_S
-    ) -> Route:
-        """The route to a peer, by id or by record. Raises `PeerNotFound` if it is not there."""
-        return await self._checked_node().find_peer(peer, timeout)
+    @property
+    def app_status(self) -> AppStatus | None:
+        """Whether its app is running, and what that returned or raised. None before it starts."""
+        return self._app.status if self._app else None
 
     def handle(self, name: str, handler: Handler) -> None:
         """Serve requests for `name`. Call it before `start` to be sure of missing none."""
@@ -258,47 +236,6 @@ class Peer:
             self._early_handlers[checked_name(name, self._limits.max_key_bytes)] = handler
         else:
             self._node.handle(name, handler)
-
-    async def request(
-        self,
-        peer: str | PeerRecord,
-        name: str,
-        payload: bytes = b"",
-        *,
-        timeout: float = DEFAULT_TIMEOUT_S,
-    ) -> bytes:
-        """Run the handler `name` on a peer, at most once, and return its reply.
-
-        Raises `PeerNotFound`, `NoSuchHandler`, `TooLarge` or `HandlerError`; or, if the handler
-        may or may not have run, `Unavailable`, `Overloaded` or `Timeout`.
-        """
-        return await self._checked_node().request(peer, name, payload, timeout)
-
-    async def put(
-        self,
-        key: str | bytes,
-        value: bytes,
-        ttl: float | None = None,
-        *,
-        timeout: float = DEFAULT_TIMEOUT_S,
-    ) -> None:
-        """Store a value, for `ttl` seconds if given. Returns once a majority of replicas has it.
-
-        Raises `TooLarge`, `StorageFull`, `Unavailable`, `Overloaded` or `Timeout`. After any but
-        the first, the value may or may not have been stored.
-        """
-        await self._checked_node().put(key, value, ttl, timeout)
-
-    async def get(self, key: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S) -> bytes | None:
-        """The value, or None when there is no such key.
-
-        Raises `Unavailable`, `Overloaded` or `Timeout` when it cannot find out.
-        """
-        return await self._checked_node().get(key, timeout)
-
-    async def delete(self, key: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S) -> None:
-        """Remove a key's value, if it has one. It is a write, and fails as `put` does."""
-        await self._checked_node().delete(key, timeout)
 
     @property
     def _can_run(self) -> bool:
@@ -340,6 +277,8 @@ class Peer:
         node = await self._serve(remembered, database)
         for name, handler in self._early_handlers.items():
             node.handle(name, handler)
+        if self._main is not None:
+            node.hold_requests()
         await node.join(self._join_timeout_s)
         if data_dir is not None:
             saver = ContactSaver(data_dir, self._network, node.contacts)
@@ -367,11 +306,15 @@ class Peer:
         )
         links = self._links
         dialer = Dialer(credentials, links, limits, client_tls)
-        links.host = self._node = node = Node(
+        clock, shaper = SystemClock(), None
+        if self._conditions is not None:
+            rng = random.Random(self._seed)
+            shaper = Shaper(dialer, clock, limits, self.id, self._conditions, rng)
+        self._node = node = Node(
             self.id,
             address,
-            dialer,
-            SystemClock(),
+            shaper or dialer,
+            clock,
             random.Random(self._seed),
             topology=self._topology,
             limits=limits,
@@ -381,6 +324,7 @@ class Peer:
             wall_time=SystemClock.wall_time,
             incarnation=secrets.randbits(60),
         )
+        links.host = shaper or node
         node.failed.append(self._begin_closing)
         access = AccessControl(
             token=self._api_token,
@@ -389,11 +333,14 @@ class Peer:
             on_loopback=is_loopback(bound_host),
             tls=tls is not None,
         )
-        self._api = api = Api(node, self._network)
+        self._api = api = Api(node, self._network, shaper, lambda: self.app_status)
         dispatcher = Dispatcher(access, Acceptor(credentials, links, limits), api)
         server = Server(listening, dispatcher.serve, limits, server_tls)
         resources.push_async_callback(server.close)
         resources.push_async_callback(links.close)
+        if shaper is not None:
+            shaper.host = node
+            resources.callback(shaper.close)
         resources.callback(server.stop_listening)
         resources.push_async_callback(node.leave)
         return node

@@ -30,11 +30,27 @@ def test_the_readme_example():
     assert re.fullmatch(r"b'hello'\n[0-9a-f]{32}\n", python("-c", example))
 
 
-def test_the_simulator_example():
-    (example,) = blocks("docs/how-to/simulate.md", "python")
-    assert 1 < float(python("-c", example)) < 3
+def test_the_simulator_examples():
+    partition, lease = blocks("docs/how-to/simulate.md", "python")
+    assert 1 < float(python("-c", partition)) < 3
+    assert python("-c", lease) == "None\n"
 
 
+@pytest.mark.slow
+def test_the_way_from_an_empty_folder_to_a_plot(tmp_path):
+    page = "docs/how-to/run-an-experiment.md"
+    for name, language in (("hubs.toml", "toml"), ("hello.py", "python")):
+        (tmp_path / name).write_text(*blocks(page, language))
+    with closing(Cli(tmp_path, program=("bash", "-e", "-c"))) as shell:
+        path = f"{Path(sys.executable).parent}:{shell.environment['PATH']}"
+        shell("\n".join(blocks(page, "sh")), env={"PATH": path})
+    assert all(
+        "<svg" in (tmp_path / name / "report.html").read_text() for name in ("first", "compared")
+    )
+    assert (tmp_path / "with-app" / "summary.json").read_text().count('"hello, ') == 24
+
+
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     (visitor,) = blocks("docs/tutorial.md", "python")
     (tmp_path / "visitor.py").write_text(visitor)

@@ -65,6 +65,7 @@ async def test_a_copied_directory_is_refused_while_its_original_runs_and_works_a
             assert (await peers[1].find_peer(original.id)).peer.address == moved.address
 
 
+@pytest.mark.slow
 async def test_a_copy_that_started_while_its_original_was_paused_stops_itself(cli):
     async with network(2) as peers:
         via = peers[0].address
@@ -95,6 +96,7 @@ async def test_a_clock_that_is_put_right_moves_no_lifetime(tmp_path, monkeypatch
         assert await peer.get("lasting") == b"v"
 
 
+@pytest.mark.slow
 async def test_an_owner_that_was_paused_reads_what_was_written_meanwhile(cli):
     async with network(2) as peers:
         process, owner = await asyncio.to_thread(start_peer, cli, "--bootstrap", peers[0].address)
@@ -137,6 +139,7 @@ async def slow_relay(bytes_per_s, target):
             await asyncio.gather(*relays, return_exceptions=True)
 
 
+@pytest.mark.slow
 async def test_a_request_that_takes_seconds_to_cross_a_link_is_not_taken_for_a_death():
     async def count(message):
         return b"%d" % len(message.payload)

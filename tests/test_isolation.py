@@ -86,6 +86,7 @@ def test_too_low_a_hard_limit_on_open_files_stops_the_run_with_the_remedy():
     assert "ulimit -Hn" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_later_collection_gives_the_ids_of_this_run(request):
     """Workers that disagree about an id run nothing, so it must hold no time, port or token."""
     items = request.session.items

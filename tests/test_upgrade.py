@@ -18,7 +18,7 @@ from tests.releases import RELEASES, install, require_history
 from tests.swarm.support import Cli, eventually, own_network
 from tests.workload import Workload
 
-pytestmark = pytest.mark.xdist_group("upgrade")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("upgrade")]
 
 SECRET = "correct horse battery staple"
 HOUR_S = 3600

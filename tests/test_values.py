@@ -71,6 +71,7 @@ def cli(tmp_path):
         yield cli
 
 
+@pytest.mark.slow
 def test_every_acknowledged_value_outlives_sigkill_of_every_peer(cli):
     cli("swarm", "up", 8, "--data-dir", cli.home / "data", "--network", own_network())
     peers, acknowledged = cli.json("swarm", "status")["peers"], {}
@@ -102,6 +103,7 @@ def test_every_acknowledged_value_outlives_sigkill_of_every_peer(cli):
     assert cli.json("swarm", "check", "--lookups", 10)["keys"] >= len(acknowledged)
 
 
+@pytest.mark.slow
 def test_the_commands_carry_any_bytes(cli):
     cli("swarm", "up", 2, "--network", own_network())
     data, key = bytes(range(256)) * 10, "ключ &=?#%/ \x1b[31m"

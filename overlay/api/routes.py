@@ -1,5 +1,6 @@
 """The JSON HTTP API. `ENDPOINTS` drives both the routing and the OpenAPI document."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
@@ -17,9 +18,12 @@ from overlay.api.schemas import (
     RouteView,
     Status,
 )
-from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning
+from overlay.core.conditions import NetworkConditions
+from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning, Unsupported
+from overlay.core.records import AppStatus
 from overlay.node.node import Node
 from overlay.transport.http_server import Connection, read_body
+from overlay.transport.shaping.shaper import Shaper
 
 if TYPE_CHECKING:
     from overlay.api.metrics import Metrics
@@ -33,7 +37,15 @@ class Call(NamedTuple):
 class Api:
     """One handler for each endpoint. They raise `OverlayError`, and the router words the answer."""
 
-    def __init__(self, node: Node, network: str) -> None:
+    def __init__(
+        self,
+        node: Node,
+        network: str,
+        shaper: Shaper | None,
+        app_status: Callable[[], AppStatus | None],
+    ) -> None:
+        self._shaper = shaper
+        self._app_status = app_status
         self._node = node
         self._network = network
         self.draining = False
@@ -62,7 +74,7 @@ class Api:
 
     async def status(self, _: Call) -> Status:
         node = self._node
-        record = node.record
+        record, app = node.record, self._app_status()
         return Status(
             record.id,
             record.address,
@@ -81,6 +93,8 @@ class Api:
             keys=node.holdings.values,
             stored_bytes=node.holdings.bytes,
             cut_off=node.cut_off,
+            conditions=self._shaper.conditions.describe() if self._shaper else [],
+            app_error=app.error if app else None,
         )
 
     async def neighbors(self, _: Call) -> Neighbors:
@@ -120,6 +134,27 @@ class Api:
     async def holdings(self, _: Call) -> Holdings:
         items = self._node.holdings.items.values()
         return Holdings([(f"{item.position:016x}", *item.rank[:2]) for item in items])
+
+    async def app(self, _: Call) -> AppStatus:
+        if (status := self._app_status()) is None:
+            raise Unsupported("this peer runs no app, or has not started it yet")
+        return status
+
+    async def conditions(self, _: Call) -> NetworkConditions:
+        return self._require_shaper().conditions
+
+    async def set_conditions(self, call: Call) -> Probe:
+        shaper = self._require_shaper()
+        try:
+            shaper.change(msgspec.json.decode(call.body or b"{}", type=NetworkConditions))
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise InvalidInput(f"bad conditions: {error}") from None
+        return Probe(ok=True)
+
+    def _require_shaper(self) -> Shaper:
+        if self._shaper is None:
+            raise Unsupported("this peer emulates no conditions; start it with --shapeable")
+        return self._shaper
 
     async def metrics(self, _: Call) -> bytes:
         if self._metrics is None:
@@ -188,6 +223,22 @@ ENDPOINTS = (
         optional=("key", "key_hex", "timeout"),
     ),
     Endpoint("GET", "/v1/holdings", Api.holdings, "The versions that this peer holds.", Holdings),
+    Endpoint("GET", "/v1/app", Api.app, "What has become of this peer's app.", AppStatus),
+    Endpoint(
+        "GET",
+        "/v1/conditions",
+        Api.conditions,
+        "The network conditions that this peer emulates.",
+        NetworkConditions,
+    ),
+    Endpoint(
+        "PUT",
+        "/v1/conditions",
+        Api.set_conditions,
+        "Replace them. The body is JSON, as the GET returns it; an empty one ends them.",
+        Probe,
+        takes_body=True,
+    ),
     Endpoint(
         "GET",
         "/metrics",

@@ -54,6 +54,10 @@ class Status(PeerView, frozen=True):
     stored_bytes: int = 0
     cut_off: bool = False
     """Whether it is waiting for a majority of some key's replicas, which fell silent."""
+    conditions: list[str] = []
+    """The network conditions that it emulates, in words."""
+    app_error: str | None = None
+    """What its app raised, if that has failed."""
 
 
 class Holdings(Struct, frozen=True):

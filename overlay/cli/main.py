@@ -25,6 +25,7 @@ COMMANDS = {
     "delete": ("values:delete", "Delete a value."),
     "swarm": ("swarm:command", "Start, check and break many peers on this machine."),
     "dashboard": ("dashboard:command", "Watch a network live on the hyperbolic disc."),
+    "run": ("run:command", "Run an experiment from a scenario file, and write a report."),
     "simulate": ("simulate:command", "Run peers on a virtual clock, with faults."),
     "route": ("route:command", "Route greedily on a map of a network."),
     "generate": ("generate:command", "Generate a network from one of the paper's models."),
@@ -68,6 +69,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         _drop_output()
         status = EXIT_PIPE_CLOSED
     except (click.ClickException, OverlayError, OSError, MemoryError) as error:
+        for line in "\n".join(getattr(error, "__notes__", ())).splitlines():
+            note(line)  # an app's traceback
         note("overlay: " + " ".join(filter(None, map(str.strip, _describe(error).split("\n")))))
         status = error.exit_code if isinstance(error, click.ClickException) else 1
         try:

@@ -26,6 +26,12 @@ class InvalidInput(OverlayError, ValueError):
     code = "invalid_input"
 
 
+class AppError(InvalidInput):
+    """An app cannot be found or imported. A note on the exception holds its traceback."""
+
+    code = "app_error"
+
+
 class TooLarge(InvalidInput):
     """A key, value or payload is over its limit."""
 

@@ -65,6 +65,8 @@ class Hello(Struct, frozen=True, array_like=True, gc=False):
     max_payload_bytes: Count = 0
     max_key_bytes: Count = 0
     """Its two size limits; 0 if it does not say."""
+    site: Count | None = None
+    """Given by a peer that emulates network conditions; see `core.conditions`."""
 
 
 class _Frame(Struct, array_like=True, gc=False):
@@ -205,6 +207,7 @@ class WalkPacket(Struct, frozen=True, array_like=True):
     bootstrap: PeerRecord | None = None
     """Where full lists are flushed to, over links. Its address is never dialled."""
     serial: Count = 0
+    site: Count | None = None
 
 
 class Run(Struct, frozen=True, array_like=True, order=True):
@@ -226,6 +229,7 @@ class WalkReport(Struct, frozen=True, array_like=True):
     visited: Count = 0
     run: Run | None = None
     """Given to a sender with the receiver's own id, so that it can tell itself from a copy."""
+    site: Count | None = None
 
 
 class SurveyReply(Struct, frozen=True, array_like=True):

@@ -1,6 +1,6 @@
 """What a peer announces about itself, and what calls give back."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 
@@ -68,6 +68,15 @@ class Message(Struct, frozen=True, gc=False):
     sender: str
     """The id of the peer that made the request."""
     payload: bytes
+
+
+class AppStatus(Struct, frozen=True):
+    """What has become of a peer's app."""
+
+    state: Literal["running", "returned", "failed"]
+    result: Any = None
+    """What its `main` returned, as JSON would hold it."""
+    error: str | None = None
 
 
 class Problem(Struct, frozen=True):

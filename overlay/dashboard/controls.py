@@ -21,6 +21,10 @@ def apply_control(control: Control, swarm: Swarm, survey: Survey) -> list[Member
             return swarm.restart(named)
         case "thaw":
             return swarm.thaw(named)
+        case "partition":
+            return swarm.partition(swarm.sample(control.count))
+        case "heal":
+            return swarm.heal()
         case "kill" if named:
             return swarm.kill(named)
         case "freeze" if named:

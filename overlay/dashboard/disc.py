@@ -26,7 +26,8 @@ def disc_of(peers: Sequence[LivePeer], ailing: Mapping[str, Condition] | None = 
                 links.append((here, there) if here < there else (there, here))
             earlier.add(peer.id)
     dots = [
-        Dot(p.id, p.name, p.r, p.theta, _in_core(p), ailing.get(p.id, "running")) for p in by_angle
+        Dot(p.id, p.name, p.r, p.theta, _in_core(p), ailing.get(p.id, "running"), bool(p.side))
+        for p in by_angle
     ]
     rim = max((max(peer.r, peer.disc_radius) for peer in by_angle), default=0.0)
     return Disc(max(rim, _LEAST_RIM), dots, sorted(links))

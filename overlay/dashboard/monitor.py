@@ -24,6 +24,7 @@ LINGER_S = 3.0
 """How long after a page's last request the peers are still asked."""
 _STEPS_PER_VIEW = 4
 _LOOKUPS_AT_ONCE = 4
+_EVENTS_SHOWN = 8
 
 
 class Monitor:
@@ -130,6 +131,9 @@ class Monitor:
             unsettled=sum(not peer.settled for peer in running.values()),
             keyed=all(peer.topology == "resilient" for peer in running.values()),
             members=members or None,
+            conditions=sorted({line for peer in running.values() for line in peer.conditions}),
+            cut_off=sum(m.side for m in self._crawler.roster.members if m.condition != "killed"),
+            events=list(self._crawler.roster.events[-_EVENTS_SHOWN:]),
             history=list(self._probes.history),
             edition=sha256(msgspec.msgpack.encode(disc)).hexdigest()[:16],
             disc=disc,

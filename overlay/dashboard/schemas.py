@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 
 from overlay.api.schemas import HopView
 from overlay.core.records import PeerId
+from overlay.swarm.state import Event
 from overlay.swarm.survey import LivePeer
 
 Condition = Literal["running", "frozen", "silent"]
@@ -21,6 +22,7 @@ class Dot(Struct, frozen=True):
     theta: float
     core: bool
     condition: Condition
+    cut_off: bool = False
 
 
 class Disc(Struct, frozen=True):
@@ -53,6 +55,11 @@ class View(Struct, frozen=True, kw_only=True):
     """Whether the topology gives keys an owner."""
     members: dict[str, int] | None
     """How many are in each condition. None without a harness, and so without controls."""
+    conditions: list[str]
+    """Those that the peers emulate, in words."""
+    cut_off: int
+    """How many peers the harness has put behind a partition."""
+    events: list[Event]
     history: list[Sample]
     edition: str
     """Changes when `disc` does."""
@@ -85,6 +92,8 @@ class LookupResult(Struct, frozen=True):
 
 
 class Control(Struct, frozen=True, forbid_unknown_fields=True):
-    action: Literal["add", "kill", "kill_hubs", "kill_random", "restart", "freeze", "thaw"]
+    action: Literal[
+        "add", "kill", "kill_hubs", "kill_random", "restart", "freeze", "thaw", "partition", "heal"
+    ]
     peer: PeerId | None = None
     count: Annotated[int, Meta(ge=1, le=MOST_ADDED)] = 1

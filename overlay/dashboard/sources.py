@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from overlay.swarm import Swarm
-from overlay.swarm.state import MapNode, Member
+from overlay.swarm.state import Event, MapNode, Member
 from overlay.swarm.survey import Access
 
 
@@ -18,6 +18,7 @@ class Roster:
     nodes: Sequence[MapNode] = ()
     tag: str = ""
     """Tells a swarm from a later one of the same name."""
+    events: Sequence[Event] = ()
 
 
 Source = Swarm | Roster
@@ -28,7 +29,9 @@ def roster_of(source: Source) -> Roster:
     if isinstance(source, Roster):
         return source
     state = source.state()
-    return Roster(Access(state.api_token), (), state.members, state.settings.nodes, state.tag)
+    return Roster(
+        Access(state.api_token), (), state.members, state.settings.nodes, state.tag, state.events
+    )
 
 
 def title_of(source: Source) -> str:

@@ -145,6 +145,7 @@ class Node:
         self._services: list[Service] = [each for each in (self._requests, self._store) if each]
         self._features = (DUPLICATE_IDS, *(f for each in self._services for f in each.features))
         self._admission = Admission(runtime, limits)
+        self.hold_requests, self.release_requests = self._requests.hold, self._requests.release
         router.serve("lookup", self._looked_up)
 
     @property

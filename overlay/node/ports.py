@@ -26,7 +26,7 @@ class Link(Protocol):
     def dialed(self) -> bool:
         """Whether this side opened the link."""
 
-    def send(self, frame: Frame) -> bool:
+    def send(self, frame: Frame, /) -> bool:
         """Queue a frame without waiting.
 
         False means that the frame is a `Forward` or a successful `Reply`, and there is no room for
@@ -41,7 +41,7 @@ class Link(Protocol):
 class Receiver(Protocol):
     """The node's end of one link. Never called from within `Link.send` or `Link.close`."""
 
-    def frame_received(self, frame: Frame) -> None:
+    def frame_received(self, frame: Frame, /) -> None:
         """Raises `ProtocolError` if the link should be dropped; `link_lost` then follows."""
 
     def bytes_received(self) -> None:

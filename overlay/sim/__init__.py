@@ -5,6 +5,7 @@ from overlay.sim.audit import LookupReport, converge, measure_lookups, replicati
 from overlay.sim.campaign import Trial, run_trial
 from overlay.sim.faults import churn, mixed_faults
 from overlay.sim.network import SimPeer
+from overlay.sim.peer import SimulatedPeer
 from overlay.sim.scenarios import SCENARIOS, Outcome, run_scenario
 from overlay.sim.simulation import Simulation
 from overlay.sim.workload import Workload
@@ -16,6 +17,7 @@ __all__ = [
     "Operation",
     "Outcome",
     "SimPeer",
+    "SimulatedPeer",
     "Simulation",
     "Trial",
     "Violation",

@@ -5,7 +5,7 @@ from bisect import bisect
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from statistics import fmean
+from statistics import fmean, median
 
 from overlay.core.errors import OverlayError
 from overlay.core.limits import DEFAULT_TIMEOUT_S
@@ -66,6 +66,8 @@ class LookupReport:
     """Answered by the peer that owned the key when the lookup started, or when it ended."""
     hops: list[int] = field(default_factory=list)
     latencies_s: list[float] = field(default_factory=list)
+    stretch_samples_s: list[tuple[float, float]] = field(default_factory=list)
+    """For each lookup that left its origin: its time, and a direct round trip between its ends."""
     relayed: Counter[str] = field(default_factory=Counter)
     errors: Counter[str] = field(default_factory=Counter)
 
@@ -77,6 +79,14 @@ class LookupReport:
     def busiest_share(self) -> float:
         """The share of all lookups that the busiest peer relayed."""
         return max(self.relayed.values(), default=0) / max(1, self.lookups)
+
+    @property
+    def latency_stretch(self) -> float | None:
+        """The median time of a lookup over the median direct round trip."""
+        if not self.stretch_samples_s:
+            return None
+        taken_s, direct_s = map(median, zip(*self.stretch_samples_s, strict=True))
+        return taken_s / direct_s if direct_s else None
 
     def note(self, route: Route, right: bool, latency_s: float) -> None:
         self.answered += 1
@@ -119,6 +129,9 @@ class Prober:
         else:
             right = route.peer.id in (first_owner, self._owner(position))
             report.note(route, right, simulation.now - started_at)
+            if route.hops and (end := simulation.network.peers.get(route.peer.address)):
+                direct_s = simulation.network.direct_round_trip_s(origin, end)
+                report.stretch_samples_s.append((simulation.now - started_at, direct_s))
         report.lookups += 1
 
 

@@ -1,6 +1,8 @@
 """A simulated machine's clocks, and the ways in which they go wrong."""
 
+import asyncio
 from collections.abc import Callable
+from typing import Any
 
 from overlay.sim.loop import VirtualLoop
 
@@ -29,6 +31,8 @@ class SimClock:
         self.frozen = False
         self.backlog: list[Callable[[], object]] = []
         """All that waits for the machine to run again: timers, and what the network brings."""
+        self.tasks: dict[asyncio.Task[Any], None] = {}
+        """Those that an app on this machine has started."""
         self._suspended_at: float | None = None
         self._hidden = False
         self._slept_s = 0.0

@@ -1,17 +1,33 @@
 """An asyncio event loop with no I/O, whose clock jumps to the next event."""
 
 import asyncio
+import logging
 from collections import deque
 from collections.abc import Callable, Coroutine
-from contextvars import Context
+from contextvars import Context, ContextVar
+from functools import partial
 from heapq import heappop, heappush
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 T = TypeVar("T")
 
 _TICKS_PER_S = 1000
 """Time moves in whole ticks. A queue for each is far cheaper than one heap of all events."""
 _ROUND_UP = 0.999
+
+
+class Machine(Protocol):
+    tasks: dict["asyncio.Task[Any]", None]
+
+    def call_later(self, delay: float, callback: Callable[[], object], /) -> object: ...
+
+
+machine: ContextVar[Machine | None] = ContextVar("machine", default=None)
+"""Whose app is running. Tasks and timers that it makes belong to that machine."""
+
+_APP_TASK = "task of an app"
+
+log = logging.getLogger("overlay.app")
 
 
 class Event:
@@ -55,9 +71,9 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def call_soon(  # type: ignore[override]
         self, callback: Callable[..., object], *arguments: Any, context: Context | None = None
     ) -> Any:
-        event = (
-            Event(context.run, (callback, *arguments)) if context else Event(callback, arguments)
-        )
+        if context is not None:
+            callback, arguments = context.run, (callback, *arguments)
+        event = Event(callback, arguments)
         self._soon.append(event)
         return event
 
@@ -68,6 +84,8 @@ class VirtualLoop(asyncio.BaseEventLoop):
         *arguments: Any,
         context: Context | None = None,
     ) -> Any:
+        if (owner := machine.get()) is not None:
+            return owner.call_later(max(0.0, when - self.now), partial(callback, *arguments))
         event = Event(callback, arguments)
         self.post(max(when, self.now), fire, event)
         return event
@@ -81,7 +99,18 @@ class VirtualLoop(asyncio.BaseEventLoop):
     ) -> Any:
         return self.call_at(self.now + delay, callback, *arguments)
 
+    def create_task(self, coro: Any, **options: Any) -> "asyncio.Task[Any]":
+        task = super().create_task(coro, **options)
+        if (owner := machine.get()) is not None:
+            task.set_name(_APP_TASK)
+            owner.tasks[task] = None
+            task.add_done_callback(owner.tasks.pop)
+        return task
+
     def call_exception_handler(self, context: dict[str, Any]) -> None:
+        if isinstance(task := context.get("future"), asyncio.Task) and task.get_name() == _APP_TASK:
+            log.error("a task of an app raised", exc_info=context.get("exception"))
+            return
         self._faults.append(context.get("exception") or RuntimeError(context["message"]))
 
     def is_running(self) -> bool:
@@ -116,7 +145,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
             asyncio._set_running_loop(outer)
 
     def complete(self, work: Coroutine[Any, Any, T], within_s: float) -> T:
-        task = self.create_task(work)
+        task: asyncio.Task[T] = self.create_task(work)
         self.advance(self.now + within_s, task.done)
         if not task.done():
             task.cancel()

@@ -7,6 +7,16 @@ from functools import partial
 from random import Random
 from typing import Any
 
+from msgspec.structs import replace
+
+from overlay.core.conditions import (
+    HANDSHAKE_LEGS,
+    SEGMENT_BYTES,
+    Conditions,
+    NetworkConditions,
+    Pacer,
+    trips_s,
+)
 from overlay.core.errors import ProtocolError, Unreachable
 from overlay.core.messages import Forward, Frame, Hello, WalkPacket, WalkReport, encode
 from overlay.node.node import Node
@@ -14,17 +24,15 @@ from overlay.node.ports import Receiver
 from overlay.sim.clock import SimClock
 from overlay.sim.disk import SimDisk
 from overlay.sim.loop import VirtualLoop
+from overlay.sim.peer import SimulatedPeer
 
-_HANDSHAKE_LEGS = 5
-"""One-way trips before the server has the client's proof: TCP, the challenge, and the proof."""
-_SEGMENT_BYTES = 1460
 _MIN_SEGMENT_GAP_S = 0.02
 
 
 class Network:
     def __init__(self, loop: VirtualLoop, rng: Random, latency_s: tuple[float, float]) -> None:
         self.loop = loop
-        self._rng = rng
+        self.rng = rng
         self._latency_s = latency_s
         self.peers: dict[str, SimPeer] = {}
         """By address."""
@@ -34,6 +42,8 @@ class Network:
         """By type. A hop of a request counts under the name of its service."""
         self.volume: Counter[str] = Counter()
         """Their bytes as encoded by msgpack, without HTTP, WebSocket or TCP framing."""
+        self.conditions: NetworkConditions | None = None
+        """Set or replace them at any time. A delay among them replaces the drawn latency."""
         self._cut_off: list[Callable[[], object]] = []
 
     @property
@@ -41,7 +51,25 @@ class Network:
         return self.volume.total()
 
     def draw_latency_s(self) -> float:
-        return self._rng.uniform(*self._latency_s)
+        return self.rng.uniform(*self._latency_s)
+
+    def conditions_between(self, source: "SimPeer", to: "SimPeer", latency_s: float) -> Conditions:
+        found = self.conditions.between(source.site, to.site) if self.conditions else Conditions()
+        return found if found.delay_s else replace(found, delay_s=latency_s)
+
+    def trips_s(
+        self, count: int, source: "SimPeer", to: "SimPeer", latency_s: float, size: int = 0
+    ) -> float:
+        """The time of one-way trips between two machines, outside any link."""
+        if self.conditions is None:
+            return count * latency_s
+        return trips_s(count, self.conditions_between(source, to, latency_s), self.rng, size)
+
+    def direct_round_trip_s(self, one: "SimPeer", other: "SimPeer") -> float:
+        """What a link between the two would typically take."""
+        typical_s = sum(self._latency_s) / 2
+        ways = (one, other), (other, one)
+        return sum(self.conditions_between(*way, typical_s).delay_s for way in ways)
 
     def count(self, message: object) -> int:
         """Returns its size."""
@@ -78,7 +106,18 @@ class Network:
 
 
 class _LinkEnd:
-    __slots__ = ("_arrives_at", "_latency_s", "_network", "dialed", "far", "peer", "receiver")
+    __slots__ = (
+        "_arrives_at",
+        "_conditions",
+        "_latency_s",
+        "_network",
+        "_pacer",
+        "_shaped_by",
+        "dialed",
+        "far",
+        "peer",
+        "receiver",
+    )
 
     def __init__(self, peer: "SimPeer", latency_s: float, *, dialed: bool) -> None:
         self.peer = peer
@@ -88,6 +127,9 @@ class _LinkEnd:
         self._network = peer.network
         self._latency_s = latency_s
         self._arrives_at = 0.0
+        self._pacer: Pacer | None = None
+        self._shaped_by: NetworkConditions | None = None
+        self._conditions: Conditions
 
     def open(self, theirs: Hello, ours: Hello) -> None:
         self.peer.links[self] = None
@@ -99,15 +141,19 @@ class _LinkEnd:
         size = self._network.count(frame)
         if self.peer.bytes_per_s or self.far.peer.bytes_per_s:
             self._transmit(size)
-        self._network.loop.post(self.next_arrival(), self.far._arrive, frame)
+        self._network.loop.post(self.next_arrival(size), self.far._arrive, frame)
         return True
 
     def _transmit(self, size: int) -> None:
         """Occupy a narrow link for as long as this takes. The far end sees it arrive in pieces."""
         rate = min(filter(None, (self.peer.bytes_per_s, self.far.peer.bytes_per_s)))
-        when, gap_s = self.next_arrival(), max(_MIN_SEGMENT_GAP_S, _SEGMENT_BYTES / rate)
+        first_byte_at = self.next_arrival()
         self._arrives_at += size / rate
-        while (when := when + gap_s) < self._arrives_at:
+        self._arrive_in_parts(first_byte_at, self._arrives_at, rate)
+
+    def _arrive_in_parts(self, when: float, until: float, bytes_per_s: float) -> None:
+        gap_s = max(_MIN_SEGMENT_GAP_S, SEGMENT_BYTES / bytes_per_s)
+        while (when := when + gap_s) < until:
             self._network.carry(self.peer, self.far.peer, when, self.far._receive_part)
 
     def _receive_part(self) -> None:
@@ -119,11 +165,25 @@ class _LinkEnd:
         self.peer.links.pop(self, None)
         self._network.carry(self.peer, self.far.peer, self.next_arrival(), self.far._lose)
 
-    def next_arrival(self) -> float:
-        when = self._network.loop.now + self._latency_s + self.far.peer.lag_s
+    def next_arrival(self, size: int = 0) -> float:
+        if self._network.conditions is None:
+            when = self._network.loop.now + self._latency_s + self.far.peer.lag_s
+        else:
+            when = self._shaped_arrival(size) + self.far.peer.lag_s
         if when > self._arrives_at:
             self._arrives_at = when
         return self._arrives_at
+
+    def _shaped_arrival(self, size: int) -> float:
+        network = self._network
+        if self._shaped_by is not network.conditions:
+            self._shaped_by = network.conditions
+            self._conditions = network.conditions_between(self.peer, self.far.peer, self._latency_s)
+        self._pacer = self._pacer or Pacer(network.rng)
+        first_byte_at, when = self._pacer.schedule(network.loop.now, size, self._conditions)
+        if self._conditions.bandwidth_bps:
+            self._arrive_in_parts(first_byte_at, when, self._conditions.bandwidth_bps / 8)
+        return when
 
     def _arrive(self, frame: Frame) -> None:
         peer = self.peer
@@ -155,6 +215,10 @@ class SimPeer(SimClock):
         self.network = network
         self.address = address
         self.node: Node
+        self.peer: SimulatedPeer
+        """The node behind the public interface of `Peer`."""
+        self.site = 0
+        """Which peer it is to `Network.conditions`."""
         self.disk: SimDisk | None = None
         self.running = True
         self.side = side
@@ -175,6 +239,7 @@ class SimPeer(SimClock):
         """The process ends: the system closes its sockets and frees its port."""
         self.running = False
         self.node.halt()
+        self.peer.note_ended()
         for link in list(self.links):
             link.close()
         for walk in self._walks:
@@ -224,8 +289,9 @@ class SimPeer(SimClock):
                     self._refuse(server, latency_s, done)
                     return
                 answer = server.id, task.result()
-                self.network.count(answer[1])
-                when = self._loop.now + latency_s + self.lag_s
+                size = self.network.count(answer[1])
+                way_s = self.network.trips_s(1, server, self, latency_s, size)
+                when = self._loop.now + way_s + self.lag_s
                 self.network.carry(server, self, when, partial(_conclude, done, answer))
 
             task = self._loop.create_task(server.node.walk_received(self.id, packet))
@@ -242,11 +308,11 @@ class SimPeer(SimClock):
         done: "asyncio.Future[Any]",
         connected: Callable[["SimPeer", float], None],
     ) -> None:
-        self.network.count(message)
+        size = self.network.count(message)
         latency_s = self.network.draw_latency_s()
         server = self.network.peers.get(address)
         if server is None:
-            self._refuse(self, 2 * latency_s, done)
+            self._refuse(self, latency_s, done, trips=2)
             return
 
         def arrive() -> None:
@@ -255,12 +321,14 @@ class SimPeer(SimClock):
             elif not done.done():
                 connected(server, latency_s)
 
-        when = self._loop.now + _HANDSHAKE_LEGS * latency_s + server.lag_s
-        self.network.carry(self, server, when, arrive)
+        when = self._loop.now + self.network.trips_s(HANDSHAKE_LEGS, self, server, latency_s, size)
+        self.network.carry(self, server, when + server.lag_s, arrive)
 
-    def _refuse(self, source: "SimPeer", after_s: float, done: "asyncio.Future[Any]") -> None:
+    def _refuse(
+        self, source: "SimPeer", latency_s: float, done: "asyncio.Future[Any]", trips: int = 1
+    ) -> None:
         refusal = Unreachable("the connection was refused")
-        when = self._loop.now + after_s
+        when = self._loop.now + self.network.trips_s(trips, source, self, latency_s)
         self.network.carry(source, self, when, partial(_conclude, done, refusal))
 
 

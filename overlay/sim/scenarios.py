@@ -2,12 +2,17 @@
 
 import asyncio
 import gc
+import random
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
+from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
+from overlay.core.records import AppStatus
 from overlay.sim.audit import LookupReport, Prober, converge, measure_lookups
 from overlay.sim.faults import churn
 from overlay.sim.simulation import Simulation
@@ -42,6 +47,11 @@ class Outcome:
     virtual_s: float
     moves: dict[str, int]
     errors: dict[str, int]
+    latency_stretch: float | None = None
+    """The median time of a lookup over the median direct round trip between the same ends."""
+    apps: dict[str, Any] = field(default_factory=dict)
+    """What each peer's app returned, by id. None for one that has not."""
+    app_errors: dict[str, str] = field(default_factory=dict)
 
 
 def run_scenario(
@@ -53,15 +63,18 @@ def run_scenario(
     duration_s: float = 60.0,
     mean_lifetime_s: float = 600.0,
     progress: Progress = lambda _: None,
+    app: Path | None = None,
+    conditions: NetworkConditions | None = None,
 ) -> Outcome:
     """Grow a swarm, put it through one scenario, and check it. Churn and a partition last for
-    `duration_s`.
+    `duration_s`, and apps are given as long again to return.
     """
     if scenario not in SCENARIOS:
         raise InvalidInput(f"the scenario must be one of {', '.join(SCENARIOS)}, not {scenario!r}")
     if peers < 1 or lookups < 1 or not 0 < duration_s < 1e9 or not 0 < mean_lifetime_s < 1e12:
         raise InvalidInput("peers, lookups, the duration and the lifetime must all be positive")
-    with rare_collections(), Simulation(seed) as simulation:
+    simulation = Simulation(seed, app=app, conditions=conditions)
+    with rare_collections(), seeded_random(seed), simulation:
         simulation.grow(peers, lambda joined: progress(f"growing: {joined} of {peers} peers"))
         report = None
         if scenario != "steady":
@@ -80,7 +93,20 @@ def run_scenario(
                 simulation.run_for(duration_s / 10)
             simulation.heal()
         progress("settling" if scenario == "steady" else "recovering")
-        return assess(simulation, scenario, lookups, report)
+        outcome = assess(simulation, scenario, lookups, report)
+        return outcome if app is None else _with_apps(outcome, simulation, duration_s)
+
+
+def _with_apps(outcome: Outcome, simulation: Simulation, patience_s: float) -> Outcome:
+    def statuses() -> dict[str, AppStatus]:
+        return {each.id: s for each in simulation.live if (s := each.peer.app_status)}
+
+    simulation.run_until(lambda: all(s.state != "running" for s in statuses().values()), patience_s)
+    return replace(
+        outcome,
+        apps={peer_id: status.result for peer_id, status in statuses().items()},
+        app_errors={peer_id: s.error for peer_id, s in statuses().items() if s.error},
+    )
 
 
 def assess(
@@ -110,6 +136,7 @@ def assess(
         virtual_s=simulation.now,
         moves=dict(sum((node.stats.moves for node in nodes), Counter[str]())),
         errors=dict(report.errors),
+        latency_stretch=report.latency_stretch,
     )
 
 
@@ -129,6 +156,17 @@ def _look_up_under_churn(
     churn(simulation, duration_s, lifetime_s, look_up_a_few)
     simulation.run_until(lambda: all(task.done() for task in made), RECOVERY_S, 0.1)
     return prober.report
+
+
+@contextmanager
+def seeded_random(seed: int) -> Iterator[None]:
+    """So that a run replays even if its app uses the `random` module."""
+    state = random.getstate()
+    random.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(state)
 
 
 @contextmanager

@@ -4,9 +4,14 @@ import asyncio
 import logging
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from contextlib import suppress
+from contextvars import Context
+from functools import partial
+from pathlib import Path
 from random import Random
 from typing import Any, Self, TypeVar
 
+from overlay.app import App, echo, find_app, load_app
+from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.errors import OverlayError
 from overlay.core.history import Interval
 from overlay.core.limits import Limits
@@ -15,6 +20,7 @@ from overlay.node.node import Node
 from overlay.sim.disk import SimDisk
 from overlay.sim.loop import VirtualLoop
 from overlay.sim.network import Network, SimPeer
+from overlay.sim.peer import SimulatedPeer
 
 T = TypeVar("T")
 
@@ -37,11 +43,18 @@ class Simulation:
         topology: Topology | None = None,
         limits: Limits | None = None,
         persistent: bool = False,
+        app: App | Path | str | None = None,
+        conditions: Conditions | NetworkConditions | None = None,
     ) -> None:
+        """`app` runs on every peer: an `async def main(peer)`, or the file or module of one."""
         self.seed = seed
         self.rng = Random(seed)
         self.loop = VirtualLoop()
         self.network = Network(self.loop, Random(self.rng.getrandbits(64)), latency_s)
+        if isinstance(conditions, Conditions):
+            conditions = NetworkConditions(everyone=conditions)
+        self.network.conditions = conditions or None
+        self._app = find_app(str(app)) if isinstance(app, Path | str) else app
         self._topology = topology
         self._limits = limits or Limits()
         self._persistent = persistent
@@ -54,7 +67,7 @@ class Simulation:
         self.woken: list[Callable[[SimPeer], None]] = []
         """Called as a frozen or suspended peer starts to run again."""
         self._partitioned_at: float | None = None
-        self._started = 0
+        self._started = self._sites = 0
         # Unless the program has set up logging, every peer's warnings would go to stderr.
         self._quiet = logging.NullHandler()
         self._lives: dict[SimPeer, asyncio.Task[None]] = {}
@@ -115,12 +128,16 @@ class Simulation:
         disk: SimDisk | None = None,
         clock_error_s: float = 0.0,
         limits: Limits | None = None,
+        site: int | None = None,
     ) -> SimPeer:
         """Start a peer, which joins as time passes: by default through three random live ones."""
         if bootstrap is None:
             bootstrap = [peer.address for peer in self._some_live(3, side)]
+        app = load_app(self._app) if isinstance(self._app, Path) else self._app
         self._started += 1
         peer = SimPeer(self.network, address or f"peer-{self._started}:7000", side)
+        peer.site = self._sites if site is None else site
+        self._sites += site is None
         peer.clock_error_s = clock_error_s
         peer.disk = disk or (SimDisk() if self._persistent else None)
         if peer.disk is not None:
@@ -138,17 +155,26 @@ class Simulation:
             disk=peer.disk,
             wall_time=peer.wall_time,
         )
+        peer.node.handle("echo", echo)
         peer.node.failed.append(lambda: self.loop.call_soon(self.crash, [peer]))
-        self._lives[peer] = self.loop.create_task(self._join(peer))
+        peer.peer = SimulatedPeer(
+            peer.node, peer, partial(self.leave, peer), partial(self.crash, [peer])
+        )
+        self._lives[peer] = self.loop.create_task(self._join(peer, app))
         return peer
 
-    async def _join(self, peer: SimPeer) -> None:
+    async def _join(self, peer: SimPeer, app: App | None) -> None:
+        if app is not None:
+            peer.node.hold_requests()
         try:
             await peer.node.join(_JOIN_TIMEOUT_S)
             self.membership_changes.append(self.now)
         except OverlayError:
             self._lives.pop(peer, None)
             peer.stop()
+        else:
+            if app is not None:
+                peer.peer.start_app(app)
 
     def _some_live(self, count: int, side: int) -> list[SimPeer]:
         peers = self.peers
@@ -198,12 +224,14 @@ class Simulation:
             disk=peer.disk,
             clock_error_s=clock_error_s,
             limits=limits or peer.node.limits,
+            site=peer.site,
         )
 
     def leave(self, peer: SimPeer) -> None:
         """Begin a graceful exit."""
 
         async def leave() -> None:
+            await peer.peer.stop_app()
             with suppress(OverlayError):
                 await peer.node.leave()
             del self._lives[peer]
@@ -211,7 +239,7 @@ class Simulation:
             peer.stop()
 
         self._lives[peer].cancel()
-        self._lives[peer] = self.loop.create_task(leave())
+        self._lives[peer] = Context().run(self.loop.create_task, leave())  # not as the app's task
 
     def freeze(self, peers: Iterable[SimPeer]) -> None:
         """Stop these peers with their sockets open, as SIGSTOP does."""

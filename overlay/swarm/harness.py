@@ -7,27 +7,30 @@ link is the peers' own doing, except on a map.
 import os
 import random
 import secrets
+import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
 from msgspec.structs import replace
 
+from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
-from overlay.swarm import logs, processes, selection
+from overlay.swarm import logs, processes, selection, shaping
 from overlay.swarm.backends import backend_for, load
 from overlay.swarm.backends.interface import Backend
 from overlay.swarm.check import CheckReport, check
 from overlay.swarm.errors import NoSuchSwarm, SwarmError
 from overlay.swarm.join_order import grow
 from overlay.swarm.progress import Report, ignore
-from overlay.swarm.state import DEFAULT_NAME, Condition, Member, Settings, State
+from overlay.swarm.state import DEFAULT_NAME, Condition, Event, Member, Settings, State
 from overlay.swarm.state_folder import StateFolder
 from overlay.swarm.survey import Access, Survey, await_ready, survey_members
 
 MOST_PEERS = 20_000
 READY_TIMEOUT_S = 180.0
+_MOST_EVENTS = 50
 
 
 class Swarm:
@@ -158,7 +161,7 @@ class Swarm:
             _check_size(count, MOST_PEERS - first)
             newcomers = [Member(index=first + offset) for offset in range(count)]
             self._join(state, backend, newcomers)
-            return newcomers
+            return _record(state, "added", newcomers)
 
     def restart(self, peers: Iterable[str] | None = None) -> list[Member]:
         """Start killed peers again, by default all, with the same ids and data directories."""
@@ -166,14 +169,14 @@ class Swarm:
             members = _chosen(state, peers, "killed")
             if members:
                 self._join(state, backend, members)
-            return members
+            return _record(state, "restarted", members)
 
     def kill(self, peers: Iterable[str], *, graceful: bool = False) -> list[Member]:
         """End peers without warning, as in a crash, or else let them say goodbye first."""
         with self._changing() as (state, backend):
             members = _chosen(state, peers, "running", "frozen")
             backend.kill(members, graceful=graceful)
-            return _mark(members, "killed")
+            return _record(state, "stopped" if graceful else "killed", _mark(members, "killed"))
 
     def freeze(self, peers: Iterable[str], *, whole_processes: bool = False) -> list[Member]:
         """Stop peers with their sockets open. Only a whole process or container can be frozen."""
@@ -187,7 +190,7 @@ class Swarm:
                 )
             if members:
                 backend.freeze(members)
-            return _mark(members + companions, "frozen")
+            return _record(state, "froze", _mark(members + companions, "frozen"))
 
     def thaw(self, peers: Iterable[str] | None = None) -> list[Member]:
         """Let frozen peers go on, by default all, with any that share their processes."""
@@ -195,7 +198,32 @@ class Swarm:
             members = _chosen(state, peers, "frozen")
             if members:
                 backend.thaw(members)
-            return _mark(members + backend.companions(members), "running")
+            members = _mark(members + backend.companions(members), "running")
+            with suppress(SwarmError):  # a peer of an earlier release has none to catch up on
+                shaping.tell(state, members)
+            return _record(state, "thawed", members)
+
+    def shape(
+        self,
+        peers: Iterable[str] | None = None,
+        *,
+        round_trips_ms: shaping.RoundTrips | None = None,
+        reset: bool = False,
+        **changes: float,
+    ) -> NetworkConditions:
+        """Set fields of `Conditions` on the links of some peers, or by default on all links.
+
+        What is not named stays as it is, unless `reset`. Returns the swarm's new conditions.
+        """
+        with self._changing() as (state, _):
+            sites = None if peers is None else [m.index for m in selection.named(state, peers)]
+            new = shaping.reshaped(state.settings.conditions, changes, sites, round_trips_ms, reset)
+            state.settings = replace(state.settings, conditions=new)
+            shaping.tell(state, state.having("running"))
+            _note_event(
+                state, "shaped the links: " + ("; ".join(new.describe()) or "no conditions")
+            )
+            return new
 
     def partition(self, peers: Iterable[str]) -> list[Member]:
         """Cut these peers off from the rest. Each side stays connected within itself."""
@@ -205,22 +233,27 @@ class Swarm:
             rest = [member for member in state.having("running", "frozen") if member not in members]
             if not (members and rest):
                 raise InvalidInput("a partition needs peers on both sides")
-            if state.settings.backend == "docker":  # first, so that half a cut can be healed too
-                for member in members:
-                    member.side = 1
+            for member in members:  # first, so that half a cut can be healed too
+                member.side = 1
             backend.separate([rest, members])
-            return members
+            return _record(state, "cut off", members)
 
     def heal(self) -> list[Member]:
         """End the partition. The peers find each other again by themselves."""
         with self._changing() as (state, backend):
             alive = state.having("running", "frozen")
             returning = [member for member in alive if member.side]
-            if any(member.side for member in state.members):
-                backend.separate([alive])
-            for member in state.members:
+            cut_off = [member for member in state.members if member.side]
+            for member in cut_off:
                 member.side = 0
-            return returning
+            try:
+                if cut_off:
+                    backend.separate([alive])
+            except BaseException:
+                for member in cut_off:
+                    member.side = 1
+                raise
+            return _record(state, "reconnected", returning)
 
     def logs(self, peers: Iterable[str] | None = None) -> list[logs.LogEntry]:
         state = self.state()
@@ -284,6 +317,11 @@ def _new_state(name: str, size: int, settings: Settings, secret: str | None, tie
     _check_size(size, MOST_PEERS)
     if settings.nodes and size != len(settings.nodes):
         raise InvalidInput(f"the map has {len(settings.nodes)} nodes, not {size}")
+    if settings.app is not None:
+        from overlay.app import find_app, load_app  # it imports asyncio, which most commands spare
+
+        settings = replace(settings, app=str(path := find_app(settings.app)))
+        load_app(path)
     if settings.data_dir:
         settings = replace(settings, data_dir=os.path.abspath(settings.data_dir))
         if (spare := Path(settings.data_dir or "", f"peer-{size}")).exists():
@@ -329,6 +367,16 @@ def _mark(members: Sequence[Member], condition: Condition) -> list[Member]:
     for member in members:
         member.condition = condition
     return list(members)
+
+
+def _record(state: State, verb: str, members: Sequence[Member]) -> list[Member]:
+    if members:
+        _note_event(state, f"{verb} {len(members):,} peer{'s' * (len(members) > 1)}")
+    return list(members)
+
+
+def _note_event(state: State, text: str) -> None:
+    state.events = [*state.events, Event(time.time(), text)][-_MOST_EVENTS:]
 
 
 def _mark_ended(backend: Backend, members: Sequence[Member]) -> None:

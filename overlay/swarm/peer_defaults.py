@@ -3,17 +3,12 @@
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import Algorithm
 from overlay.core.limits import Limits
-from overlay.core.records import Message
 from overlay.core.topology import MapTopology, PaperTopology, ResilientTopology, Topology
 
 JOIN_TIMEOUT_S = 60.0
 """For a peer of a swarm."""
 MAP_MAX_HOPS = 2048
 """On a real map, pressure mode can wander for many times the number of nodes."""
-
-
-async def echo(message: Message) -> bytes:
-    return message.payload
 
 
 def topology_named(

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from overlay.core.errors import InvalidInput
 from overlay.swarm.state import Member, State
-from overlay.swarm.survey import Survey
+from overlay.swarm.survey import LivePeer, Survey
 
 SHORTEST_PREFIX = 4
 
@@ -30,8 +30,20 @@ def how_many(amount: str, available: int) -> int:
 
 def hubs(survey: Survey, amount: int | str) -> list[str]:
     """The ids of the best-linked members, the biggest first."""
-    peers = [peer for peer in survey.peers if peer.index is not None]
-    peers.sort(key=lambda peer: (-len(peer.neighbors), peer.id))
+    return best_linked([peer for peer in survey.peers if peer.index is not None], amount)
+
+
+def surveyed(survey: Survey, name: str) -> str:
+    """The id of the peer with this address, id or beginning of an id."""
+    prefix = name.lower() if len(name) >= SHORTEST_PREFIX else "none"
+    matches = [p.id for p in survey.peers if name == p.address or p.id.startswith(prefix)]
+    if len(matches) != 1:
+        raise InvalidInput(f"{name!r} fits {len(matches)} peers: give an address, or more of an id")
+    return matches[0]
+
+
+def best_linked(peers: Iterable[LivePeer], amount: int | str) -> list[str]:
+    peers = sorted(peers, key=lambda peer: (-len(peer.neighbors), peer.id))
     return [peer.id for peer in peers[: how_many(str(amount), len(peers))]]
 
 

@@ -7,7 +7,9 @@ from hashlib import sha256
 from typing import Literal
 
 from msgspec import Struct, field
+from msgspec.structs import replace
 
+from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import Algorithm
 from overlay.security.secret import DEFAULT_NETWORK, api_token, check_network
@@ -44,6 +46,10 @@ class Settings(Struct, frozen=True, kw_only=True):
     """Each peer keeps its identity and values in a folder below this one, which outlives `down`."""
     image: str = DEFAULT_IMAGE
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    app: str | None = None
+    """The file or module of an app to run on every peer."""
+    conditions: NetworkConditions = NetworkConditions()
+    """Those of the links between the peers. `Swarm.shape` changes them."""
 
     def __post_init__(self) -> None:
         check_network(self.network)
@@ -88,6 +94,14 @@ class Member(Struct, kw_only=True):
     """Which side of a partition it is on."""
 
 
+class Event(Struct, frozen=True):
+    """Something that was done to a swarm."""
+
+    time: float
+    """In seconds since the epoch."""
+    text: str
+
+
 class State(Struct, kw_only=True):
     version: int = VERSION
     name: str
@@ -103,6 +117,8 @@ class State(Struct, kw_only=True):
     members: list[Member] = field(default_factory=list)
     adopted: list[ProcessId] = field(default_factory=list)
     """Other processes that end with the swarm, such as its dashboard."""
+    events: list[Event] = field(default_factory=list)
+    """The latest ones."""
     draws: int = 0
     """How many random sources were handed out, so that each command gets a new one."""
 
@@ -116,6 +132,16 @@ class State(Struct, kw_only=True):
     def derive(self, purpose: str, number: int) -> bytes:
         """A member's or a command's share of the swarm's seed."""
         return sha256(f"{self.entropy}/{purpose}/{number}".encode()).digest()
+
+    def conditions_for(self, member: Member) -> NetworkConditions:
+        """What that peer is to emulate. Containers are partitioned by their network instead."""
+        cut_off = frozenset(each.index for each in self.members if each.side)
+        conditions = self.settings.conditions.for_site(member.index)
+        return (
+            conditions
+            if self.settings.backend == "docker"
+            else replace(conditions, cut_off=cut_off)
+        )
 
     def having(self, *conditions: Condition) -> list[Member]:
         return [member for member in self.members if member.condition in conditions]

@@ -102,6 +102,9 @@ class Survey:
             "peers still starting": sum(p.condition == "starting" for p in self.absent),
             "peers not ready": sum(not peer.ready for peer in self.peers),
             "peers still settling": sum(peer.ready and not peer.settled for peer in self.peers),
+            "peers waiting for lost neighbours": sum(
+                p.cut_off and not p.neighbors for p in self.peers
+            ),
             "wrong tables": len(self.wrong_tables),
         }
         found = [f"{what}: {count}" for what, count in counts.items() if count]

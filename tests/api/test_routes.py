@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from yarl import URL
 
-from overlay import Limits, Peer
+from overlay import Conditions, Limits, Peer
 from overlay.security.handshake import CHALLENGE_PATH
 from tests.sockets import SECRET, closed_port, network, until
 
@@ -39,6 +39,8 @@ async def test_status_and_neighbors(pair, call):
             "stats",
             "keys",
             "cut_off",
+            "conditions",
+            "app_error",
             "stored_bytes",
         ),
     }
@@ -198,8 +200,17 @@ async def test_peers_in_one_process_have_their_own_metrics(pair, call):
     assert [theirs["overlay_hops_bucket", le] for le in ("0.0", "1.0", "+Inf")] == [0, 4, 4]
 
 
-async def test_the_openapi_document_is_true(pair, call):
-    peer, other = pair
+@pytest.fixture
+async def testbed_pair():
+    async def app(_):
+        return {"any": ["result"]}
+
+    async with network(2, app=app, conditions=Conditions(delay_s=0.001)) as peers:
+        yield peers
+
+
+async def test_the_openapi_document_is_true(testbed_pair, call):
+    peer, other = testbed_pair
     _, document = await call(peer, "/openapi.json")
     address = f"peer={other.id}&r={other.coordinates.r}&theta={other.coordinates.theta}&timeout=5"
     examples = {

@@ -10,6 +10,8 @@ import pytest
 
 from tests.swarm.support import Cli, eventually
 
+pytestmark = pytest.mark.slow
+
 PROJECT = Path(__file__).parents[2]
 
 

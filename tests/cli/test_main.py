@@ -56,6 +56,7 @@ def test_every_option_has_a_variable_also_in_nested_commands():
         (["swarm", "down"], "no swarm named default"),
     ],
 )
+@pytest.mark.slow
 def test_a_failure_is_one_line(cli, arguments, cause):
     line = cli.error(*arguments)
     assert cause in line

@@ -22,6 +22,7 @@ def start_peer(cli, *arguments, **options):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_signal_makes_the_peer_say_goodbye(cli, number):
     first, founder = start_peer(cli, "--log-json", "--log-level", "debug")
     variables = {"OVERLAY_BOOTSTRAP": f" 127.0.0.1:{closed_port()}, http://{founder['address']}/"}
@@ -92,6 +93,7 @@ def test_a_secret_is_made_once_guards_the_api_and_is_never_shown(cli):
         (["--secret-file", "file"], {"OVERLAY_SECRET": "s"}, "given twice"),
     ],
 )
+@pytest.mark.slow
 def test_options_that_do_not_fit_are_refused(cli, arguments, variables, cause):
     assert cause in cli.error("peer", "--listen", "127.0.0.1:0", *arguments, env=variables)
 

@@ -1,11 +1,14 @@
 import json
 
+import pytest
 from click.testing import CliRunner
 
 from overlay.cli.commands.reproduce import command
 from overlay.core.errors import InvalidInput
 from overlay.lab.experiments import EXPERIMENTS
 from overlay.model import growing_network
+
+pytestmark = pytest.mark.slow
 
 
 def test_worker_processes_give_each_seed_its_own_result(tmp_path):

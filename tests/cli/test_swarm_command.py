@@ -15,6 +15,8 @@ from overlay.core.ring import owner, position_of_key
 from tests.model.s1 import Sample
 from tests.swarm.support import TRAP, Cli, eventually, own_network
 
+pytestmark = pytest.mark.slow
+
 NETWORK = own_network()
 
 on_one_worker = pytest.mark.xdist_group("calm")
@@ -93,7 +95,7 @@ def test_choices_that_cannot_be_met_harm_nobody(up):
     assert "--random" in up.error("swarm", "kill")
     assert "13 of the 12" in up.error("swarm", "kill", "--hubs", 13)
     assert "no peer ''" in up.error("swarm", "kill", "")
-    assert "--backend docker" in up.error("swarm", "partition")
+    assert "both sides" in up.error("swarm", "partition", "--random", "100%")
     assert up.json("swarm", "status")["absent"] == []
 
 

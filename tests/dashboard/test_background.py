@@ -7,6 +7,8 @@ from overlay.swarm import Swarm
 from tests.dashboard.support import Dashboard
 from tests.swarm.support import eventually, is_alive, own_network
 
+pytestmark = pytest.mark.slow
+
 UP = "swarm", "up", 2, "--processes", 1
 
 

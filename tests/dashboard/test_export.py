@@ -10,6 +10,8 @@ from overlay.dashboard.export.picture import SIDE
 from overlay.model import read_map
 from tests.swarm.support import own_network
 
+pytestmark = pytest.mark.slow
+
 SVG = "{http://www.w3.org/2000/svg}"
 TRAP_LINKS = "a:b a:<b>&twin b:c <b>&twin:c c:d d:z"
 

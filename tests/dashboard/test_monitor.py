@@ -15,7 +15,7 @@ from overlay.swarm.survey import Access
 from tests.dashboard.support import Dashboard
 from tests.swarm.support import eventually, own_network
 
-pytestmark = pytest.mark.xdist_group("dashboard-watch")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dashboard-watch")]
 
 
 async def until(condition):

@@ -11,9 +11,9 @@ from overlay.core.geometry import Coordinates
 from overlay.dashboard.export import picture
 from overlay.model import geodesic
 from tests.dashboard.support import Dashboard, Screen, true_links
-from tests.swarm.support import closed_port, eventually
+from tests.swarm.support import closed_port, eventually, running_swarm
 
-pytestmark = pytest.mark.xdist_group("browser")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("browser")]
 expect.set_options(timeout=60_000)
 
 _LINK_INK = """() => {
@@ -246,3 +246,19 @@ def test_a_killed_hub_disappears_and_can_be_restarted(page, dashboard, swarm):
     expect(page.locator("#outcome")).to_have_text("Restarted 1 peer.")
     expect(page.locator("#totals")).to_contain_text(f"{len(survey.peers)} peers")
     expect(page.locator("#chart-success output")).to_have_text("100%")
+
+
+def test_the_page_shows_conditions_and_events_and_can_partition_and_heal(page, cli):
+    with running_swarm(cli.home, 5, processes=1) as swarm:
+        swarm.shape(delay_s=0.002)
+        open_live(page, Dashboard.start(cli), swarm)
+        expect(page.locator("#conditions")).to_have_text("delay 2 ms")
+        expect(page.get_by_role("button", name="Heal")).to_be_disabled()
+        page.fill("#count", "2")
+        page.get_by_role("button", name="Cut off").click()
+        expect(page.locator("#conditions")).to_contain_text("a partition cuts off 2 peers")
+        assert sum(member.side for member in swarm.state().members) == 2
+        page.get_by_role("button", name="Heal").click()
+        events = [re.compile(text) for text in ("reconnected 2", "cut off 2", "shaped the links")]
+        expect(page.locator("#events li")).to_have_text(events)
+        assert not any(member.side for member in swarm.state().members)

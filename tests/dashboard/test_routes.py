@@ -9,6 +9,7 @@ from tests.swarm.support import closed_port, eventually
 pytestmark = pytest.mark.xdist_group("dashboard-site")
 
 
+@pytest.mark.slow
 def test_the_view_is_the_swarm_and_an_unchanged_disc_is_not_sent_again(dashboard, swarm):
     survey = dashboard.await_picture_of(swarm)
     view = dashboard.view()
@@ -103,6 +104,7 @@ def test_beyond_loopback_everything_needs_the_token_which_is_not_printed(cli, sw
     assert token not in dashboard.url + "".join(dashboard.process.communicate(timeout=60))
 
 
+@pytest.mark.slow
 def test_a_dashboard_that_cannot_work_says_why(cli):
     via = "--via", f"127.0.0.1:{closed_port()}"
     assert "or name a peer with --via" in cli.error("dashboard")

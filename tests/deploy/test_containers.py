@@ -5,6 +5,7 @@ import subprocess
 import pytest
 
 from overlay.client import ApiClient
+from overlay.experiment import read_scenario, run_experiment
 from overlay.swarm import Settings, Swarm
 from overlay.swarm.backends.docker.engine import divide, docker
 from overlay.swarm.errors import SwarmError
@@ -12,16 +13,17 @@ from tests.dashboard.support import Dashboard
 from tests.swarm.support import eventually
 
 # The first of these tests also builds the images.
-pytestmark = [pytest.mark.timeout(1200), pytest.mark.xdist_group("containers")]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200), pytest.mark.xdist_group("containers")]
 
 
 @pytest.fixture
 def compose(compose_command, compose_environment):
     project = f"overlay-test-{secrets.token_hex(3)}"
 
-    def compose(*arguments):
+    def compose(*arguments, **variables):
         command = [*compose_command, "--project-name", project, *arguments]
-        return subprocess.check_output(command, env=compose_environment, text=True).split()
+        environment = compose_environment | variables
+        return subprocess.check_output(command, env=environment, text=True).split()
 
     yield compose
     compose("down", "--volumes", "--timeout", "0")
@@ -128,12 +130,15 @@ def test_the_compose_testbed_survives_deaths_a_partition_and_down(compose):
 
     # With no time to hand keys over, and too few peers to open every data directory again.
     compose("down", "--timeout", "0")
-    compose("up", "--detach", "--scale", "peer=1", "seed", "peer")
+    testbed = {"OVERLAY_APP": "experiments/ping.py", "OVERLAY_DELAY": "5ms"}
+    compose("up", "--detach", "--scale", "peer=1", "seed", "peer", **testbed)
     (seed,) = compose("ps", "--quiet", "seed")
     again = [peer["id"] for peer in await_network(seed, 2)]
     assert again[0] == seed_id and again[1] in ids
     with client_of(seed) as client:
         assert {key: client.get(key) for key in values} == values
+        assert eventually(lambda: client.app_status().result)["neighbor_ms"] >= 9
+    assert overlay_in(seed, "swarm", "shape", "--loss", "1%") == "delay 5 ms, loss 1%\n"
 
 
 def test_the_image_serves_and_joins_over_ipv6(image):
@@ -181,6 +186,18 @@ def test_the_harness_does_with_containers_what_it_does_with_processes(image, tmp
         assert any("joined" in entry.message for entry in swarm.logs([newcomer.id]))
     for listing in (("ps", "--all"), ("network", "ls")):
         assert docker(*listing, "--quiet", "--filter", f"label=overlay.swarm={tag}") == ""
+
+
+def test_a_scenario_with_an_app_and_a_delay_runs_in_containers(image, tmp_path):
+    (tmp_path / "words.py").write_text("WORD = 'from a sibling'")
+    (tmp_path / "app.py").write_text("import words\nasync def main(peer): return words.WORD")
+    (tmp_path / "run.toml").write_text(
+        'peers = 3\nduration = 2\napp = "app.py"\nlinks.delay = "40ms"\nworkload.puts_per_s = 5'
+    )
+    scenario = read_scenario(tmp_path / "run.toml", {"backend": "docker", "image": image})
+    summary = run_experiment(scenario).summary
+    assert list(summary.apps.values()) == ["from a sibling"] * 3
+    assert summary.puts_ok == 10 and summary.put_latency_s.p50 > 0.079
 
 
 def test_a_missing_image_is_named_with_the_remedy(compose_command, tmp_path):

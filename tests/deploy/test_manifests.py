@@ -110,6 +110,7 @@ asyncio.run(main())
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 async def test_the_smallest_entries_take_no_more_memory_than_the_sizing_allows(tmp_path):
     """They cost the most for what the quota counts. This many have just made a dict double."""
     rank = (2**50, "ab" * 16, False)

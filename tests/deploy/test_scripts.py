@@ -61,6 +61,7 @@ async def stored(directory, **values):
     return peer.id
 
 
+@pytest.mark.slow
 def test_replicas_that_start_together_get_a_directory_each_and_find_them_again(start):
     def ids_of(count):
         processes = [start("replica") for _ in range(count)]

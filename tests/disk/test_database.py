@@ -295,6 +295,7 @@ async def open_until_killed(directory):
         await asyncio.Event().wait()
 
 
+@pytest.mark.slow
 async def test_a_migration_that_is_killed_part_way_is_done_again(tmp_path):
     path, copy = tmp_path / "values.sqlite", tmp_path / "values.sqlite.migrating"
     rows = some_rows(10_000, 8, 900)
@@ -398,6 +399,7 @@ async def shrink_while_another_program_takes_all_room(directory, key_size, value
 @pytest.mark.parametrize(
     ("disk", "sizes"), [("400k", (8, 0)), ("1m", (1024, 100)), ("2m", (8, 300_000))], ids=str
 )
+@pytest.mark.slow
 def test_writes_that_add_no_data_succeed_whatever_filled_the_disk(on_a_small_disk, disk, sizes):
     assert on_a_small_disk(disk, shrink_while_another_program_takes_all_room, *sizes) == ""
 

@@ -18,6 +18,7 @@ from overlay.model import Graph, Router, random_pairs, static_network
 TINY = Plan(nodes=200, pairs=40, failed_links=5, seeds=1, graphs=2)
 
 
+@pytest.mark.slow
 def test_every_experiment_writes_its_figure_numbers_and_claims(tmp_path):
     real = Graph(map(str, range(300)), list(nx.barabasi_albert_graph(300, 2, seed=1).edges))
     result = reproduce(tmp_path, replace(TINY, as_graph=real), jobs=1)

@@ -7,6 +7,7 @@ from tests.stories import swarm
 
 
 @pytest.mark.parametrize(("seed", "peers"), [(0, 3), (1, 4), (2, 5), (3, 8), (4, 12)])
+@pytest.mark.slow
 def test_mixed_faults_lose_no_write_and_show_no_stale_read(seed, peers):
     trial = run_trial(seed, peers, rounds=8)
     assert trial.ok, trial

@@ -11,6 +11,7 @@ from tests.stories import swarm
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
+@pytest.mark.slow
 def test_each_scenario_ends_in_one_correct_network(scenario):
     outcome = run_scenario(scenario, 40, 1, lookups=400, mean_lifetime_s=200)
     assert outcome.table_faults == []
@@ -34,6 +35,7 @@ def simulate(seed, hash_seed):
     )
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_run_in_any_process():
     first = simulate(5, "1")
     assert {"lookups", "delivered", "mean_hops", "mean_links", "busiest_share"} <= first.keys()

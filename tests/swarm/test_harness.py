@@ -13,6 +13,8 @@ from overlay.swarm.errors import SwarmError
 from overlay.swarm.maps import nodes_of
 from tests.swarm.support import TRAP, eventually, is_alive, own_network, running_swarm
 
+pytestmark = pytest.mark.slow
+
 on_one_worker = pytest.mark.xdist_group("packed")
 """For the tests that share a swarm, so that it is started once."""
 

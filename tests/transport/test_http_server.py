@@ -26,6 +26,7 @@ UPGRADE = (
 )
 
 
+@pytest.mark.slow
 async def test_every_wait_has_a_deadline_but_links_and_slow_handlers_have_none(
     pair, session, tmp_path
 ):

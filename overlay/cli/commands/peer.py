@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Literal
 
 import click
+import msgspec
 
+from overlay.app import echo, find_app, load_app
 from overlay.cli.options.limits import CommandWithLimits
 from overlay.cli.options.logs import log_options, set_up_logging
 from overlay.cli.options.secret import (
@@ -16,13 +18,16 @@ from overlay.cli.options.secret import (
     network_option,
     secret_file_option,
 )
+from overlay.cli.options.testbed import LinkOptions, app_option, link_options
+from overlay.cli.options.units import DURATION
 from overlay.cli.output.text import json_option, print_json, say
+from overlay.core.conditions import NetworkConditions
 from overlay.core.forwarding import ALGORITHMS, Algorithm
 from overlay.core.limits import MAX_TIMEOUT_S
 from overlay.peer import Peer
 from overlay.security.tls import Tls
 from overlay.swarm.capacity import raise_open_file_limit
-from overlay.swarm.peer_defaults import echo, limits_for, topology_named
+from overlay.swarm.peer_defaults import limits_for, topology_named
 from overlay.system.event_loop import run_until_signalled
 
 log = logging.getLogger(__name__)
@@ -57,19 +62,21 @@ log = logging.getLogger(__name__)
 )
 @click.option(
     "--join-timeout",
-    type=float,
+    type=DURATION,
     default=120.0,
-    metavar="SECONDS",
     help="How long to keep trying the bootstrap peers.",
 )
 @click.option(
     "--drain",
     "drain_s",
-    type=float,
+    type=DURATION,
     default=0.0,
-    metavar="SECONDS",
     help="After SIGTERM, fail /readyz but go on serving for this long before leaving.",
 )
+@app_option
+@link_options
+@click.option("--shapeable", is_flag=True, help="Let `swarm shape --via` change its conditions.")
+@click.option("--conditions", "conditions_json", hidden=True)  # how a swarm tells its containers
 @log_options
 @json_option
 def command(
@@ -90,6 +97,10 @@ def command(
     coordinates: tuple[float, float] | None,
     join_timeout: float,
     drain_s: float,
+    app: str | None,
+    links: LinkOptions,
+    shapeable: bool,
+    conditions_json: str | None,
     log_level: str,
     log_json: bool,
     as_json: bool,
@@ -120,10 +131,22 @@ def command(
         topology=shape,
         limits=limits_for(shape, **limits),
         join_timeout=join_timeout,
+        app=None if app is None else load_app(find_app(app)),
+        conditions=_conditions(links, shapeable, conditions_json),
     )
     peer.handle("echo", echo)
     raise_open_file_limit()
     run_until_signalled(lambda: _serve(peer, as_json), lambda: _drain(peer, drain_s))
+
+
+def _conditions(links: LinkOptions, shapeable: bool, given: str | None) -> NetworkConditions | None:
+    if given is None:
+        conditions = links.conditions()
+        return conditions if conditions or shapeable else None
+    try:
+        return msgspec.json.decode(given, type=NetworkConditions)
+    except msgspec.DecodeError as error:
+        raise click.UsageError(f"OVERLAY_CONDITIONS is malformed: {error}") from None
 
 
 def _drain(peer: Peer, drain_s: float) -> float:

@@ -1,13 +1,16 @@
 """`overlay simulate`."""
 
+import logging
+
 import click
 
+from overlay.app import find_app
+from overlay.cli.options.testbed import LinkOptions, app_option, link_options
+from overlay.cli.options.units import DURATION
 from overlay.cli.output.progress import Progress
-from overlay.cli.output.text import json_option, print_facts, print_json
+from overlay.cli.output.text import counted, json_option, note, print_facts, print_json
 from overlay.core.errors import OverlayError
 from overlay.sim import SCENARIOS, Outcome, run_scenario
-
-_POSITIVE = click.FloatRange(0, min_open=True)
 
 
 @click.command("simulate")
@@ -18,14 +21,16 @@ _POSITIVE = click.FloatRange(0, min_open=True)
 )
 @click.option("--lookups", type=click.IntRange(1), default=5000, help="How many keys to look up.")
 @click.option(
-    "--duration", type=_POSITIVE, default=60.0, help="Virtual seconds of churn or of partition."
+    "--duration", type=DURATION, default=60.0, help="Virtual time of churn or of partition."
 )
 @click.option(
     "--lifetime",
-    type=_POSITIVE,
+    type=DURATION,
     default=600.0,
-    help="A peer's mean lifetime under churn, in seconds.",
+    help="A peer's mean lifetime under churn.",
 )
+@app_option
+@link_options
 @json_option
 def command(
     peers: int,
@@ -34,9 +39,15 @@ def command(
     lookups: int,
     duration: float,
     lifetime: float,
+    app: str | None,
+    links: LinkOptions,
     as_json: bool,
 ) -> None:
     """Run the real node code on a virtual clock, with faults, and check the result."""
+    if not (duration and lifetime):
+        raise click.UsageError("--duration and --lifetime must be above 0.")
+    if app is not None:
+        logging.getLogger("overlay.app").addHandler(_FirstTraceback())
     with Progress() as progress:
         outcome = run_scenario(
             scenario,
@@ -46,13 +57,27 @@ def command(
             duration_s=duration,
             mean_lifetime_s=lifetime,
             progress=progress,
+            app=None if app is None else find_app(app),
+            conditions=links.conditions(),
         )
     if as_json:
         print_json(outcome)
     else:
         _summarise(outcome)
+    for peer_id, error in outcome.app_errors.items():
+        count = counted(len(outcome.app_errors), "peer")
+        raise OverlayError(f"the app failed on {count}; on {peer_id} it raised {error}")
     if outcome.table_faults:
         raise OverlayError(f"seed {seed} did not converge: {outcome.table_faults[0]}")
+
+
+class _FirstTraceback(logging.Handler):
+    """An app that fails does so in the same way on hundreds of peers."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.setLevel(logging.CRITICAL)
+        for line in self.format(record).split("\n"):
+            note(line)
 
 
 def _summarise(outcome: Outcome) -> None:
@@ -64,6 +89,7 @@ def _summarise(outcome: Outcome) -> None:
             ("lookups", f"{outcome.lookups:,}, of which {outcome.answered:,} answered"),
             ("at the true owner", f"{outcome.delivered:,}"),
             ("mean hops", f"{outcome.mean_hops:.2f}"),
+            ("latency stretch", f"{outcome.latency_stretch or 1:.2f}"),
             ("links", f"{outcome.mean_links:.1f} on average, {outcome.most_links:,} at most"),
             ("busiest peer relays", f"{outcome.busiest_share:.1%}"),
             ("table faults", f"{len(outcome.table_faults):,}"),

@@ -8,6 +8,7 @@ import click
 
 from overlay.cli.options.payloads import json_fields, read_payload
 from overlay.cli.options.target import Target, target_options, timeout_option
+from overlay.cli.options.units import DURATION
 from overlay.cli.output.text import json_option, print_json, write_bytes
 
 
@@ -15,7 +16,7 @@ from overlay.cli.output.text import json_option, print_json, write_bytes
 @click.argument("key")
 @click.argument("value", required=False)
 @click.option("--file", type=click.File("rb"), help="Store this file's bytes; - is standard input.")
-@click.option("--ttl", type=float, metavar="SECONDS", help="Let the value expire after this long.")
+@click.option("--ttl", type=DURATION, help="Let the value expire after this long.")
 @target_options
 @timeout_option
 @json_option

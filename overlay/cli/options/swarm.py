@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from random import sample
 
 import click
 
@@ -14,6 +15,7 @@ from overlay.cli.options.target import Target, swarm_name
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import note
 from overlay.swarm import Swarm
+from overlay.swarm.selection import best_linked, how_many, surveyed
 from overlay.swarm.survey import Access, Survey, survey_from
 
 wait_option = click.option(
@@ -57,11 +59,23 @@ class Selection:
     hubs: str | None
 
     def ids(self, swarm: Swarm) -> list[str]:
-        if [bool(self.peers), self.random is not None, self.hubs is not None].count(True) != 1:
-            raise click.UsageError("Name the peers, or give one of --random and --hubs.")
+        self._require_one()
         if self.random is not None:
             return swarm.sample(self.random)
         return list(self.peers) if self.hubs is None else swarm.hubs(self.hubs)
+
+    def ids_in(self, survey: Survey) -> list[str]:
+        """For a network that no harness started."""
+        self._require_one()
+        if self.random is not None:
+            return sample(list(survey.by_id), how_many(self.random, len(survey.peers)))
+        if self.hubs is not None:
+            return best_linked(survey.peers, self.hubs)
+        return [surveyed(survey, name) for name in self.peers]
+
+    def _require_one(self) -> None:
+        if [bool(self.peers), self.random is not None, self.hubs is not None].count(True) != 1:
+            raise click.UsageError("Name the peers, or give one of --random and --hubs.")
 
 
 selection_options = bundle(

@@ -9,6 +9,7 @@ import click
 
 from overlay.cli.options.bundle import bundle
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
+from overlay.cli.options.units import DURATION
 from overlay.client import ApiClient
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.security.secret import api_token
@@ -30,7 +31,7 @@ coordinates_option = click.option(
     help="The peer's coordinates, which make its id a full address.",
 )
 timeout_option = click.option(
-    "--timeout", type=float, default=DEFAULT_TIMEOUT_S, metavar="SECONDS", help="How long to wait."
+    "--timeout", type=DURATION, default=DEFAULT_TIMEOUT_S, help="How long to wait."
 )
 
 _OPTIONS = (

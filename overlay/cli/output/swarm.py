@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from msgspec.structs import asdict
 
 from overlay.cli.output.routes import SHORT_ID
-from overlay.cli.output.text import counted, print_facts, print_json, print_table, say
+from overlay.cli.output.text import counted, note, print_facts, print_json, print_table, say
 from overlay.swarm.check import CheckReport
 from overlay.swarm.logs import LogEntry
 from overlay.swarm.state import Member, State
 from overlay.swarm.survey import LivePeer, Survey
 
 _MOST_LISTED = 20
+_MOST_APP_ERRORS = 3
 
 
 def summary(survey: Survey) -> str:
@@ -42,11 +43,23 @@ def print_status(survey: Survey) -> None:
     print_table([header[i] for i in used], ([row[i] for i in used] for row in rows))
     say()
     say(f"{summary(survey)}; {', '.join(survey.problems) or 'ready'}")
+    for line in dict.fromkeys(line for peer in survey.peers for line in peer.conditions):
+        say(f"links: {line}")
+    note_app_errors(survey)
+
+
+def note_app_errors(survey: Survey) -> None:
+    failed = [peer for peer in survey.peers if peer.app_error]
+    for peer in failed[:_MOST_APP_ERRORS]:
+        note(f"the app of {peer.id} raised {peer.app_error}")
+    if failed:
+        note(f"the app failed on {counted(len(failed), 'peer')}; their logs have the tracebacks")
 
 
 def _status_row(peer: LivePeer, partitioned: bool) -> tuple[object, ...]:
     remarks = {
         "core": peer.in_core,
+        "app failed": peer.app_error,
         "not settled": not peer.settled,
         f"side {peer.side}": partitioned,
     }

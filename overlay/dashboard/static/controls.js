@@ -3,7 +3,15 @@
 import { control, takeToken, useToken } from "./api.js";
 import { byId, counted } from "./dom.js";
 
-const DONE = { add: "Added", restart: "Restarted", freeze: "Froze", thaw: "Thawed" };
+const DONE = {
+  add: "Added",
+  restart: "Restarted",
+  freeze: "Froze",
+  thaw: "Thawed",
+  partition: "Cut off",
+  heal: "Reconnected",
+};
+const NEEDS = { restart: "killed", thaw: "frozen", heal: "cut_off" };
 
 function report(node, text, failed = false) {
   node.textContent = text;
@@ -87,8 +95,9 @@ export class Controls {
       group.disabled = !this.#unlocked || !this.#members;
       group.ariaBusy = this.#busy; // not disabled, which would drop the keyboard's focus
     }
-    for (const [action, condition] of Object.entries({ restart: "killed", thaw: "frozen" })) {
+    for (const [action, condition] of Object.entries(NEEDS)) {
       document.querySelector(`[data-action=${action}]`).disabled = !this.#members?.[condition];
     }
+    document.querySelector("[data-action=partition]").disabled = Boolean(this.#members?.cut_off);
   }
 }

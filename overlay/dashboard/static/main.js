@@ -2,6 +2,7 @@
 
 import { ApiError, getView } from "./api.js";
 import { makeCharts } from "./charts.js";
+import { showConditionsAndEvents } from "./conditions-panel.js";
 import { Controls } from "./controls.js";
 import { byId, counted, label } from "./dom.js";
 import { listenToGestures } from "./gestures.js";
@@ -62,7 +63,8 @@ async function refresh() {
     }
     showStatus(view, scene.network);
     showCharts(view.history);
-    controls.update(view.members);
+    showConditionsAndEvents(view);
+    controls.update(view.members && { ...view.members, cut_off: view.cut_off });
     for (const field of byId("lookup").elements) field.disabled = !view.keyed;
     if (!view.keyed) byId("key").placeholder = "No keys here: click two peers";
     peerPanel.refresh();

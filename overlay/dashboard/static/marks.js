@@ -24,6 +24,10 @@ function fill(context, colour) {
 }
 
 export function drawPeer({ context, colours }, peer, [x, y], radius) {
+  if (peer.cut_off) {
+    circle(context, [x, y], 1.35 * radius + 3);
+    stroke(context, colours.ring, 2);
+  }
   if (peer.condition !== "running") {
     const [frozen, size] = [peer.condition === "frozen", Math.max(3, radius)];
     context.beginPath();

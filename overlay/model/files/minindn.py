@@ -1,7 +1,11 @@
 """Mini-NDN topologies: `name: _ radius=… angle=…` under [nodes], and `a:b …` under [links]."""
 
 import re
+from collections.abc import Iterator
 
+from overlay.core.conditions import Conditions
+from overlay.core.errors import InvalidInput
+from overlay.core.units import parse_bandwidth, parse_delay, parse_share
 from overlay.model.files.kappa import with_radii
 from overlay.model.files.placed import Link, Placed, assemble, place, settle
 from overlay.model.files.source import Source
@@ -18,15 +22,9 @@ def is_minindn(source: Source) -> bool:
 
 
 def read_minindn(source: Source) -> Network:
-    section = None
     nodes, links = [], []
-    for number, text in enumerate(source.text.split("\n"), 1):
-        line = re.sub(r"(^|\s)[#;].*", "", text).strip()
-        if not line or line.startswith("```"):
-            continue
-        if heading := _SECTION.fullmatch(line):
-            section = heading[1].lower()
-        elif section == "nodes":
+    for section, number, line in _lines(source):
+        if section == "nodes":
             if node := _node(source, number, line):
                 nodes.append(node)
         elif section == "links":
@@ -36,13 +34,50 @@ def read_minindn(source: Source) -> Network:
     return assemble(source, settle(source, with_radii(source, nodes, "radius"), None), links)
 
 
+def link_conditions(source: Source) -> dict[tuple[str, str], Conditions]:
+    """By the names of its ends, for each link that has a `delay`, `jitter`, `loss` or `bw`."""
+    found = {}
+    for section, number, line in _lines(source):
+        if section == "links" and (link := _LINK.fullmatch(line)):
+            given = _settings(link[3] or "")
+            try:
+                # Mininet takes bw in Mbit/s and loss in per cent, and both as bare numbers.
+                conditions = Conditions(
+                    delay_s=parse_delay(given.get("delay", 0)),
+                    jitter_s=parse_delay(given.get("jitter", 0)),
+                    loss=parse_share(given.get("loss", "0").removesuffix("%") + "%"),
+                    bandwidth_bps=parse_bandwidth(
+                        re.sub(r"(?<=\d)$", "mbit", given.get("bw", "0"))
+                    ),
+                )
+            except InvalidInput as error:
+                raise source.error(number, str(error)) from None
+            if conditions:
+                found[link[1], link[2]] = conditions
+    return found
+
+
+def _lines(source: Source) -> Iterator[tuple[str | None, int, str]]:
+    """Each line that says something, with its section and its number."""
+    section = None
+    for number, text in enumerate(source.text.split("\n"), 1):
+        line = re.sub(r"(^|\s)[#;].*", "", text).strip()
+        if heading := _SECTION.fullmatch(line):
+            section = heading[1].lower()
+        elif line and not line.startswith("```"):
+            yield section, number, line
+
+
+def _settings(text: str) -> dict[str, str]:
+    pairs = re.findall(r"([\w-]+)\s*=\s*(\S+)", text)
+    return {key.lower(): value.strip("\"'") for key, value in pairs}
+
+
 def _node(source: Source, number: int, line: str) -> Placed | None:
     name, colon, rest = line.partition(":")
     if not colon:
         raise source.error(number, f"expected name: _ radius=… angle=…, not {line[:60]!r}")
-    settings = {
-        key.lower(): value.strip("\"'") for key, value in re.findall(r"([\w-]+)\s*=\s*(\S+)", rest)
-    }
+    settings = _settings(rest)
     radius, angle = settings.get("radius", ""), settings.get("angle", "")
     if "," in angle and "," not in radius:
         raise source.error(

@@ -2,8 +2,9 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from inspect import isawaitable
+from typing import Any
 
 from overlay.core.errors import HandlerError, NoSuchHandler, TooLarge
 from overlay.core.limits import Limits
@@ -25,17 +26,31 @@ class Requests(Service):
         self._once = AtMostOnce(runtime, limits)
         self._limits = limits
         self.handlers: dict[str, Handler] = {}
+        self._released: asyncio.Event | None = None
         router.serve("call", self._called)
 
     def send(self, target: Target, call: Call, timeout_s: float) -> "asyncio.Future[bytes]":
         return self._router.call(target, "call", encode(call), timeout_s)
 
+    def hold(self) -> None:
+        """Until `release`, a request for a handler that is not there yet waits for it."""
+        self._released = asyncio.Event()
+
+    def release(self) -> None:
+        released, self._released = self._released, None
+        if released is not None:
+            released.set()
+
     async def leave(self) -> None:
         await self._once.drain()
 
-    def _called(self, request: Forward) -> "bytes | asyncio.Future[bytes]":
+    def _called(
+        self, request: Forward
+    ) -> "bytes | asyncio.Future[bytes] | Coroutine[Any, Any, bytes]":
         call = CALL.decode(request.payload)
         if call.handler not in self.handlers:
+            if self._released is not None:
+                return self._serve_after(self._released, request)
             raise NoSuchHandler(f"{request.target} has no handler named {call.handler!r}")
         if len(call.payload) > (limit := self._limits.max_payload_bytes):
             size = len(call.payload)
@@ -44,6 +59,11 @@ class Requests(Service):
             )
         message = Message(request.origin, call.payload)
         return self._once.run(request, lambda: self._run(call.handler, message))
+
+    async def _serve_after(self, released: asyncio.Event, request: Forward) -> bytes:
+        await released.wait()
+        answer = self._called(request)
+        return answer if isinstance(answer, bytes) else await asyncio.shield(answer)
 
     async def _run(self, name: str, message: Message) -> bytes:
         try:

@@ -9,6 +9,7 @@ from tests.stories import expect_one_correct_network, swarm
 
 @pytest.mark.parametrize("listed", [1, 3, 50])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_fifty_peers_that_start_at_once_with_one_list_form_one_network(seed, listed):
     with Simulation(seed) as simulation:
         addresses = [f"host-{number}:1" for number in range(50)]
@@ -106,6 +107,7 @@ def test_a_seed_that_restarts_with_no_memory_is_found_by_the_others(graceful):
 
 @pytest.mark.parametrize("stale_s", [1, 300])
 @pytest.mark.parametrize("sizes", [(1, 1, 1, 1, 1), (1, 30), (12, 12)])
+@pytest.mark.slow
 def test_networks_that_share_a_name_merge_within_half_a_minute(sizes, stale_s):
     with Simulation() as simulation:
         names = simulation.network.names

@@ -21,6 +21,7 @@ def expect_radii_to_suit(simulation):
         assert peer.node.record.r > log(size / C) - 1.3
 
 
+@pytest.mark.slow
 def test_a_grown_swarm_routes_in_few_hops_and_spreads_its_load():
     with swarm(200) as simulation:
         report = expect_one_correct_network(simulation, lookups=1000)
@@ -31,6 +32,7 @@ def test_a_grown_swarm_routes_in_few_hops_and_spreads_its_load():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_the_founder_and_the_whole_core_are_killed_again_and_again(seed):
     with swarm(120, seed) as simulation:
         before = measure_lookups(simulation, 500).mean_hops
@@ -45,6 +47,7 @@ def test_the_founder_and_the_whole_core_are_killed_again_and_again(seed):
 
 
 @pytest.mark.parametrize("lag_s", [0.4, 1.2])
+@pytest.mark.slow
 def test_the_core_is_rebuilt_without_a_stampede_when_everything_is_slow(lag_s):
     with swarm(120) as simulation:
         for peer in simulation.peers:
@@ -61,12 +64,14 @@ def test_the_core_is_rebuilt_without_a_stampede_when_everything_is_slow(lag_s):
         expect_radii_to_suit(simulation)
 
 
+@pytest.mark.slow
 def test_half_of_the_peers_crash_at_once():
     with swarm(100) as simulation:
         simulation.crash(simulation.rng.sample(simulation.live, 50))
         expect_one_correct_network(simulation)
 
 
+@pytest.mark.slow
 def test_a_swarm_that_shrinks_to_a_tenth_thins_its_core():
     with swarm(150) as simulation:
         keep = core(simulation)
@@ -76,6 +81,7 @@ def test_a_swarm_that_shrinks_to_a_tenth_thins_its_core():
         assert len(core(simulation)) <= max(8, 2 * sqrt(len(keep)) + 1)
 
 
+@pytest.mark.slow
 def test_a_core_that_has_grown_too_large_is_thinned_in_one_round():
     with swarm(80) as simulation:
         inviter = core(simulation)[0].node
@@ -92,6 +98,7 @@ def test_a_core_that_has_grown_too_large_is_thinned_in_one_round():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_lookups_go_round_frozen_peers_which_are_dropped_and_later_return(seed):
     with swarm(50, seed) as simulation:
         frozen = simulation.hubs(10) if seed == 0 else simulation.rng.sample(simulation.live, 10)
@@ -107,6 +114,7 @@ def test_lookups_go_round_frozen_peers_which_are_dropped_and_later_return(seed):
 
 
 @pytest.mark.parametrize("lag_s", [0.3, 1.5])
+@pytest.mark.slow
 def test_a_slow_hub_keeps_its_links_and_no_radius_flaps(lag_s):
     with swarm(50) as simulation:
         simulation.run_for(20)
@@ -121,6 +129,7 @@ def test_a_slow_hub_keeps_its_links_and_no_radius_flaps(lag_s):
 
 
 @pytest.mark.parametrize("cut_off", [1, 4, 20])
+@pytest.mark.slow
 def test_the_sides_of_a_long_partition_work_alone_and_then_merge_unaided(cut_off):
     with swarm(40, seed=cut_off) as simulation:
         far, near = simulation.live[:cut_off], simulation.live[cut_off:]
@@ -186,6 +195,7 @@ def test_a_quiet_swarm_moves_no_radius_and_sends_only_heartbeats_and_slow_upkeep
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_mixed_random_faults_converge(seed):
     with Simulation(seed) as simulation:
         simulation.grow(60)

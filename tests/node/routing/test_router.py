@@ -84,6 +84,7 @@ def test_a_missing_peer_is_reported_in_a_few_hops():
 
 @pytest.mark.parametrize("fault", ["crash", "freeze"])
 @pytest.mark.parametrize("handler_s", [0.0, 2.0])
+@pytest.mark.slow
 def test_a_request_that_is_sent_again_runs_its_handler_once(fault, handler_s):
     with swarm(60) as simulation:
         source, target, relays = far_apart(simulation)
@@ -217,6 +218,7 @@ def test_thousands_of_requests_to_one_peer_stay_within_its_handlers():
 
 @pytest.mark.parametrize("fault", ["crash", "freeze", "restart"])
 @pytest.mark.parametrize("hops", [1, 2])
+@pytest.mark.slow
 def test_a_request_that_may_have_run_is_never_peer_not_found(fault, hops):
     with swarm(30) as simulation:
         source, target, relays = far_apart(simulation, hops=2)

@@ -133,6 +133,7 @@ def test_a_busy_owner_renews_its_lease_and_no_get_waits_for_it():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_scattered_side_does_not_take_its_own_peers_for_the_replicas_that_it_never_knew(seed):
     with swarm(12, seed) as simulation:
         ring = sorted(simulation.live, key=lambda peer: peer.id)

@@ -8,6 +8,7 @@ from tests.stories import expect_five_copies, fill, get, put, read_back, swarm
 
 
 @pytest.mark.parametrize("persistent", [False, True])
+@pytest.mark.slow
 def test_keys_follow_joins_and_crashes(persistent):
     with swarm(3, persistent=persistent) as simulation:
         values = fill(simulation, 400)
@@ -118,6 +119,7 @@ def test_an_arc_whose_replicas_all_crashed_becomes_usable_again():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_the_keys_that_outlive_mixed_faults_end_up_on_exactly_their_replicas(seed):
     with swarm(30, seed, persistent=True) as simulation:
         fill(simulation, 150)
@@ -128,6 +130,7 @@ def test_the_keys_that_outlive_mixed_faults_end_up_on_exactly_their_replicas(see
 
 @pytest.mark.parametrize("size", [2, 6, 14])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_peers_without_disks_can_crash_in_turn_as_fast_as_each_is_ready(size, seed):
     with swarm(size, seed) as simulation:
         values = fill(simulation, 100)

@@ -163,6 +163,7 @@ def test_a_new_owner_that_cannot_ask_the_replicas_does_not_say_no_such_key():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_every_get_is_right_while_a_crowd_of_newcomers_displaces_all_replicas(seed):
     with swarm(4, seed) as simulation:
         values = fill(simulation, 60)

@@ -2,7 +2,7 @@
 
 import click
 
-from overlay.cli.commands.swarm.faults import freeze, heal, kill, partition, restart, thaw
+from overlay.cli.commands.swarm.faults import freeze, heal, kill, partition, restart, shape, thaw
 from overlay.cli.commands.swarm.observe import address, check, list_swarms, logs, status
 from overlay.cli.commands.swarm.plot_export import export, plot
 from overlay.cli.commands.swarm.start_stop import add, down, up
@@ -10,7 +10,7 @@ from overlay.cli.lazy_group import LazyGroup
 
 _SUBCOMMANDS = [
     *(up, status, address, check, add),
-    *(kill, restart, freeze, thaw, partition, heal),
+    *(kill, restart, freeze, thaw, partition, heal, shape),
     *(logs, plot, export, list_swarms, down),
 ]
 

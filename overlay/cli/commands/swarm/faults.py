@@ -2,11 +2,13 @@
 
 import click
 
-from overlay.cli.options.swarm import Selection, opened, selection_options, wait_option
-from overlay.cli.options.target import name_option, swarm_name
+from overlay.cli.options.swarm import Selection, observer, opened, selection_options, wait_option
+from overlay.cli.options.target import Target, name_option, swarm_name, target_options
+from overlay.cli.options.testbed import LinkOptions, link_options
 from overlay.cli.output import swarm as reports
-from overlay.cli.output.text import json_option
+from overlay.cli.output.text import json_option, print_json, say
 from overlay.swarm import Swarm
+from overlay.swarm.shaping import shape_network
 
 
 @click.command()
@@ -61,7 +63,7 @@ def thaw(peers: tuple[str, ...], name: str | None, as_json: bool) -> None:
 @name_option
 @json_option
 def partition(selection: Selection, name: str | None, as_json: bool) -> None:
-    """Cut containers off from the rest, by default a random half."""
+    """Cut peers off from the rest, by default a random half."""
     if selection == Selection((), None, None):
         selection = Selection((), "50%", None)
     with opened(name) as swarm:
@@ -75,3 +77,37 @@ def partition(selection: Selection, name: str | None, as_json: bool) -> None:
 def heal(name: str | None, as_json: bool) -> None:
     """End the partition."""
     reports.report_change("reconnected", Swarm(swarm_name(name)).heal(), as_json)
+
+
+@click.command()
+@selection_options
+@link_options
+@click.option("--reset", is_flag=True, help="First end the conditions that were set before.")
+@target_options
+@json_option
+def shape(
+    selection: Selection, links: LinkOptions, reset: bool, target: Target, as_json: bool
+) -> None:
+    """Change the conditions on the links of some peers, by default all.
+
+    Conditions that are not named stay as they are. With none, print the present ones.
+    """
+    round_trips_ms, everyone = links.round_trips_ms(), selection == Selection((), None, None)
+    if target.via is not None:
+        observe, access = observer(target)
+        survey = observe()
+        ids = None if everyone else selection.ids_in(survey)
+        conditions = shape_network(survey, access, links.changes, ids, round_trips_ms, reset)
+    elif links.changes or round_trips_ms or reset:
+        with opened(target.name) as swarm:
+            ids = None if everyone else selection.ids(swarm)
+            conditions = swarm.shape(
+                ids, round_trips_ms=round_trips_ms, reset=reset, **links.changes
+            )
+    else:
+        conditions = Swarm(swarm_name(target.name)).state().settings.conditions
+    if as_json:
+        words = conditions.describe()
+        print_json({"everyone": conditions.everyone, "peers": conditions.peers, "described": words})
+    else:
+        say("; ".join(conditions.describe()) or "no conditions")

@@ -7,6 +7,7 @@ import click
 
 from overlay.cli.options.swarm import observer
 from overlay.cli.options.target import Target, name_option, swarm_name, target_options
+from overlay.cli.options.units import DURATION
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import json_option, note, print_json, print_table, say
@@ -55,9 +56,8 @@ def address(peer: str | None, name: str | None, as_json: bool) -> None:
 @click.option("--all-pairs", is_flag=True, help="Route between all pairs of peers.")
 @click.option(
     "--patience",
-    type=click.FloatRange(min=0),
-    default=30.0,
-    metavar="SECONDS",
+    type=DURATION,
+    default=60.0,
     help="How long to wait first for the tables to be right; 0 measures at once.",
 )
 @click.option("--seed", type=int, help="Fix the keys and the pairs.")

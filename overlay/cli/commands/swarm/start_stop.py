@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Literal
 
 import click
+from msgspec.structs import replace
 
 from overlay.cli.options.logs import LEVELS
 from overlay.cli.options.maps import MapReader, map_options
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
 from overlay.cli.options.swarm import opened, wait_option
 from overlay.cli.options.target import name_option, swarm_name
+from overlay.cli.options.testbed import LinkOptions, app_option, link_options
+from overlay.cli.options.units import DURATION
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.swarm import status_document, summary
 from overlay.cli.output.text import counted, json_option, print_json, say
@@ -39,11 +42,12 @@ from overlay.swarm.state_folder import folders
 @click.option("--log-level", type=click.Choice(LEVELS, case_sensitive=False), default="info")
 @click.option(
     "--ready-timeout",
-    type=click.FloatRange(min=0),
+    type=DURATION,
     default=READY_TIMEOUT_S,
-    metavar="SECONDS",
     help="How long the peers may take to settle after the last has joined.",
 )
+@app_option
+@link_options
 @click.option("--dashboard", is_flag=True, help="Also serve a dashboard until the swarm is down.")
 @json_option
 def up(
@@ -63,18 +67,23 @@ def up(
     secret_file: Path | None,
     log_level: Literal["debug", "info", "warning", "error"],
     ready_timeout: float,
+    app: str | None,
+    links: LinkOptions,
     dashboard: bool,
     as_json: bool,
 ) -> None:
     """Start SIZE peers, and return when every table is right."""
     began = time.monotonic()
     nodes: tuple[MapNode, ...] = ()
+    conditions = links.conditions()
     if map_file is not None:
         if topology != "resilient":
             raise click.UsageError("--map brings its own topology.")
-        from overlay.swarm.maps import nodes_of
+        from overlay.swarm.maps import conditions_of_links, nodes_of
 
         nodes = nodes_of(map_reader.read(map_file, map_coordinates))
+        of_links = conditions_of_links(map_file, nodes, map_reader.encoding)
+        conditions = replace(conditions, links=of_links)
     elif map_coordinates is not None:
         raise click.UsageError("--map-coordinates needs --map.")
     elif size is None:
@@ -90,6 +99,8 @@ def up(
         data_dir=data_dir,
         image=image,
         log_level=log_level,
+        app=app,
+        conditions=conditions,
     )
     with opened(name) as swarm:
         survey = swarm.up(
@@ -100,6 +111,7 @@ def up(
         )
     seconds = time.monotonic() - began
     extras = {"dashboard": _start_dashboard(swarm)} if dashboard else {}
+    reports.note_app_errors(survey)
     if as_json:
         print_json({"seconds": seconds, **extras, **status_document(name, survey)})
     else:

@@ -1,14 +1,19 @@
 """Peers in Docker containers, on a network of their own."""
 
+import tempfile
 import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
+
+import msgspec
 
 from overlay.client import ApiClient
 from overlay.core.errors import NotRunning, Timeout, Unreachable
-from overlay.swarm import capacity
+from overlay.swarm import capacity, shaping
+from overlay.swarm.backends.docker.app_files import app_files, copy_app
 from overlay.swarm.backends.docker.engine import PORT, divide, docker, inspect
 from overlay.swarm.errors import SwarmError
 from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S
@@ -17,6 +22,7 @@ from overlay.swarm.state import Condition, Member, State
 
 _CONDITIONS: dict[str, Condition] = {"running": "running", "paused": "frozen"}
 _LOOK_FOR_EXIT_S = 2.0
+_APP_FOLDER = "/data/app"
 _LEAVE_S = 20
 """Docker's own 10 s could end a peer while it hands over its keys."""
 
@@ -54,13 +60,18 @@ class DockerBackend:
             docker("network", "create", "--label", self._label, self._network)
 
     def start(self, member: Member, bootstrap: Sequence[str]) -> None:
+        is_restart = member.container is not None
         with self._creating:
             if member.index in self._abandoned:
                 return
             if member.container is None:
                 member.container = self._create(member)
+                self._copy_app(member.container)
             docker("start", member.container)
         self._await_join(member, member.container)
+        if is_restart:  # with the conditions that it was created with
+            with suppress(SwarmError):
+                shaping.tell(self._state, [member])
 
     def kill(self, members: Sequence[Member], *, graceful: bool) -> None:
         self._abandon(members)
@@ -115,7 +126,10 @@ class DockerBackend:
             "OVERLAY_FORWARDING": settings.forwarding,
             "OVERLAY_LOG_LEVEL": settings.log_level,
             "OVERLAY_LOG_JSON": "true",
+            "OVERLAY_CONDITIONS": msgspec.json.encode(self._state.conditions_for(member)).decode(),
         }
+        if settings.app is not None:
+            environment["OVERLAY_APP"] = f"{_APP_FOLDER}/{app_files(Path(settings.app))[1]}"
         return docker(
             *("create", "--name", f"{self._network}-{member.index}", "--label", self._label),
             *("--network", self._network, "--network-alias", "peers"),
@@ -126,6 +140,13 @@ class DockerBackend:
             *("--", settings.image),
             environment=environment,
         ).strip()
+
+    def _copy_app(self, container_id: str) -> None:
+        """Into the container's volume, which is all that can be written to."""
+        if (app := self._state.settings.app) is not None:
+            with tempfile.TemporaryDirectory() as folder:
+                copy_app(Path(app), Path(folder, "app"))
+                docker("cp", str(Path(folder, "app")), f"{container_id}:{_APP_FOLDER}")
 
     def _await_join(self, member: Member, container_id: str) -> None:
         deadline = time.monotonic() + JOIN_TIMEOUT_S

@@ -15,7 +15,7 @@ import msgspec
 import psutil
 
 from overlay.core.errors import ListenFailed, error_from_code
-from overlay.swarm import capacity, processes
+from overlay.swarm import capacity, processes, shaping
 from overlay.swarm.backends.local import ports
 from overlay.swarm.backends.local.control_messages import (
     COMMIT,
@@ -117,10 +117,8 @@ class ProcessBackend:
         processes.resume((worker.process for worker in _workers(members)), self._state.tag)
 
     def separate(self, sides: Sequence[Sequence[Member]]) -> None:
-        raise SwarmError(
-            "processes share one network, so a partition needs --backend docker "
-            "(or: overlay simulate --scenario partition)"
-        )
+        """The peers drop the traffic themselves. The state already says who is on which side."""
+        shaping.tell(self._state, self._state.having("running"))
 
     def log_lines(self, members: Sequence[Member]) -> list[tuple[int | None, str]]:
         writers = defaultdict[str, list[int]](list)
@@ -189,6 +187,8 @@ class ProcessBackend:
             topology=settings.topology,
             forwarding=settings.forwarding,
             coordinates=(node.r, node.theta) if node else None,
+            app=settings.app,
+            conditions=state.conditions_for(member),
         )
 
     def _request(self, worker: Worker, action: Start | Stop) -> ControlReply:

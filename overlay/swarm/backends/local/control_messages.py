@@ -2,6 +2,7 @@
 
 from msgspec import Struct
 
+from overlay.core.conditions import NetworkConditions
 from overlay.core.forwarding import Algorithm
 from overlay.swarm.state import ProcessId
 
@@ -32,6 +33,8 @@ class Start(Struct, frozen=True, kw_only=True, tag=True):
     topology: str
     forwarding: Algorithm
     coordinates: tuple[float, float] | None
+    app: str | None = None
+    conditions: NetworkConditions = NetworkConditions()
 
 
 class Stop(Struct, frozen=True, tag=True):

@@ -8,9 +8,11 @@ import os
 import socket
 from contextlib import closing, suppress
 from contextvars import ContextVar
+from pathlib import Path
 
 import msgspec
 
+from overlay.app import echo, load_app
 from overlay.core.errors import OverlayError
 from overlay.core.limits import MIB
 from overlay.peer import Peer
@@ -23,7 +25,7 @@ from overlay.swarm.backends.local.control_messages import (
     Start,
     Stop,
 )
-from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S, echo, limits_for, topology_named
+from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S, limits_for, topology_named
 from overlay.system.event_loop import run_until_signalled
 from overlay.system.json_log import JsonFormatter, log_to_stderr
 
@@ -114,6 +116,8 @@ class _Worker:
             topology=topology,
             limits=limits_for(topology),
             join_timeout=JOIN_TIMEOUT_S,
+            app=load_app(Path(request.app)) if request.app else None,
+            conditions=request.conditions,
         )
         peer.handle("echo", echo)
         self._peers[request.index] = peer  # already, so that a request to stop can end the join

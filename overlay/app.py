@@ -1,0 +1,143 @@
+"""Apps: a user's `async def main(peer)`, which runs on every peer."""
+
+import asyncio
+import logging
+import sys
+import traceback
+from collections.abc import Awaitable, Callable
+from importlib.machinery import PathFinder, SourceFileLoader
+from importlib.util import module_from_spec, spec_from_loader
+from inspect import iscoroutinefunction, signature
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from overlay.core.errors import AppError
+from overlay.core.records import AppStatus, Message
+
+App = Callable[[Any], Awaitable[object]]
+"""Its argument has the public interface of `Peer`."""
+
+_STOP_S = 1.0
+
+log = logging.getLogger(__name__)
+
+
+async def echo(message: Message) -> bytes:
+    """Every peer of a command or of the simulator serves this, with or without an app."""
+    return message.payload
+
+
+def find_app(name: str, folder: Path = Path()) -> Path:
+    """The absolute path of an app that is given as a file, or as the name of a module."""
+    if (folder / name).is_file():
+        return (folder / name).absolute()
+    if not name.endswith(".py") and all(part.isidentifier() for part in name.split(".")):
+        places, origin = [str(folder.absolute()), *sys.path], None
+        for part in name.split("."):
+            spec = PathFinder.find_spec(part, places)
+            places = list(spec.submodule_search_locations or ()) if spec else []
+            origin = spec.origin if spec else None
+        if origin is not None:
+            return Path(origin).absolute()
+    raise AppError(f"there is no app {name!r}: give a Python file, or the name of a module")
+
+
+def import_root(path: Path) -> Path:
+    """The folder from which an app imports its own modules: its own, or that of its package."""
+    return next(folder for folder in path.parents if not (folder / "__init__.py").exists())
+
+
+def load_app(path: Path) -> App:
+    """Run the file afresh, so that peers in one process do not share its global variables."""
+    root = import_root(path)
+    if str(root) not in sys.path:
+        sys.path.insert(0, str(root))
+    package = path.parent.relative_to(root).parts
+    name = ".".join([*package, f"overlay_app_{path.stem.replace('.', '_')}"])
+    loader = SourceFileLoader(name, str(path))
+    spec = spec_from_loader(name, loader)
+    assert spec is not None
+    module = sys.modules[name] = module_from_spec(spec)
+    try:
+        exec(loader.source_to_code(path.read_bytes(), str(path)), vars(module))
+    except (Exception, SystemExit) as error:
+        failure = AppError(f"the app {path} failed to import: {_summary(error)}")
+        failure.add_note(_traceback_of(error))
+        raise failure from None
+    main: App | None = getattr(module, "main", None)
+    if main is None or not iscoroutinefunction(main) or not _takes_one_argument(main):
+        raise AppError(f"the app {path} must define `async def main(peer)`")
+    return main
+
+
+class RunningApp:
+    """One peer's app. Its peer goes on serving after it has returned or raised."""
+
+    def __init__(self, main: App, peer: Any, began: Callable[[], object]) -> None:
+        """`began` is called when `main` has reached its first await."""
+        self.status = AppStatus("running")
+        self._peer_id: str = peer.id
+        self._is_stopping = False
+        loop = asyncio.get_running_loop()
+        self._task = loop.create_task(self._run(main, peer))
+        loop.call_soon(began)
+
+    def cancel(self) -> None:
+        self._is_stopping = True
+        if self._task is not asyncio.current_task():
+            self._task.cancel()
+
+    async def stop(self) -> None:
+        """Give its clean-up a moment, while the peer can still make calls."""
+        self.cancel()
+        await asyncio.wait([self._task], timeout=_STOP_S)
+
+    async def _run(self, main: App, peer: Any) -> None:
+        try:
+            result = await main(peer)
+        except (Exception, SystemExit, asyncio.CancelledError) as error:
+            if not self._is_stopping:
+                self.status = AppStatus("failed", error=_summary(error))
+                log.error("the app of %s raised %s", self._peer_id, _summary(error), exc_info=error)
+        else:
+            self.status = AppStatus("returned", result=_as_json(result))
+
+
+def _as_json(result: object) -> Any:
+    try:
+        return msgspec.json.decode(msgspec.json.encode(result, enc_hook=_plain))
+    except (TypeError, ValueError, RecursionError, msgspec.MsgspecError):
+        return repr(result)
+
+
+def _plain(value: Any) -> object:
+    """numpy's numbers and arrays have `tolist`."""
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def _takes_one_argument(function: Callable[..., object]) -> bool:
+    try:
+        signature(function).bind(None)
+    except TypeError:
+        return False
+    return True
+
+
+def _summary(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}".encode(errors="replace").decode()[:2000]
+
+
+def _traceback_of(error: BaseException) -> str:
+    """From the app's own first frame on."""
+    frames = error.__traceback__
+    while frames is not None and frames.tb_frame.f_code.co_filename == __file__:
+        frames = frames.tb_next
+    if (
+        isinstance(error, SyntaxError)
+        and frames
+        and "importlib" in frames.tb_frame.f_code.co_filename
+    ):
+        frames = None
+    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()

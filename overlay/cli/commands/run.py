@@ -1,0 +1,175 @@
+"""`overlay run`."""
+
+import os
+import tomllib
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import click
+
+from overlay.cli.options.secret import FILE
+from overlay.cli.options.swarm import clean_up_on_sigterm
+from overlay.cli.output.progress import Progress
+from overlay.cli.output.text import counted, json_option, note, print_facts, print_json, print_table
+from overlay.core.errors import InvalidInput, OverlayError
+from overlay.experiment import Scenario, Summary, read_scenario, run_experiment, write_results
+from overlay.experiment.report.figures import shown
+from overlay.experiment.report.sweep_page import sweep_table
+from overlay.experiment.results import sweep_summary, write_sweep
+from overlay.experiment.scenario import BACKENDS
+from overlay.experiment.sweep import Trial, plan_sweep, tabulate_sweep
+
+
+@click.command("run")
+@click.argument("file", type=FILE)
+@click.option("--backend", type=click.Choice(BACKENDS), help="Where to run.  [default: sim]")
+@click.option("--seed", type=int, help="In place of the file's seed, or of its sweep over seeds.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The folder for the results.  [default: a new one in results/]",
+)
+@click.option("--force", is_flag=True, help="Write into --out even if it holds files.")
+@click.option("--image", help="The image of the docker backend.")
+@click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="Replace one key.")
+@click.option("--sweep", "sweeps", multiple=True, metavar="KEY=A,B", help="Run with each value.")
+@click.option("--seeds", type=click.IntRange(1, 10_000), metavar="N", help="Run with N seeds.")
+@json_option
+def command(
+    file: Path,
+    backend: str | None,
+    seed: int | None,
+    out: Path | None,
+    force: bool,
+    image: str | None,
+    settings: tuple[str, ...],
+    sweeps: tuple[str, ...],
+    seeds: int | None,
+    as_json: bool,
+) -> None:
+    """Run the experiment that a scenario FILE describes, and write its results and a report.
+
+    The exit status is 1 if an expectation is missed or an app fails. A KEY is a dotted name from
+    the file, such as links.delay or events.1.kill.hubs.
+    """
+    given = {"backend": backend, "seed": seed, "image": image}
+    overrides = {name: _value(text) for name, text in map(_split, settings)}
+    overrides |= {name: value for name, value in given.items() if value is not None}
+    scenario = read_scenario(file, overrides)
+    sweep = {name: values for name, values in scenario.sweep.items() if name not in overrides}
+    sweep |= {name: list(map(_value, text.split(","))) for name, text in map(_split, sweeps)}
+    if seeds is not None:
+        sweep["seed"] = list(range(scenario.seed, scenario.seed + seeds))
+    trials = plan_sweep(scenario, sweep) if sweep else []
+    folder = _usable_folder(out, force) if out else _new_folder(scenario)
+    clean_up_on_sigterm()
+    summaries = _sweep(trials, folder, as_json) if trials else [_run(scenario, folder, as_json)]
+    note(f"the report is {folder / 'report.html'}")
+    if failed := [summary for summary in summaries if not summary.ok]:
+        which = f"{len(failed)} of {len(summaries)} runs failed; in the first, " if trials else ""
+        raise OverlayError(which + _why(failed[0]))
+
+
+def _run(scenario: Scenario, folder: Path, as_json: bool) -> Summary:
+    with Progress() as progress:
+        run = run_experiment(scenario, progress)
+    write_results(run, folder)
+    if as_json:
+        print_json(run.summary)
+    else:
+        _print_summary(run.summary)
+    return run.summary
+
+
+def _sweep(trials: Sequence[Trial], folder: Path, as_json: bool) -> list[Summary]:
+    results: list[tuple[Trial, Summary]] = []
+    with Progress() as progress:
+
+        def show(line: str) -> None:
+            progress(f"run {len(results) + 1} of {len(trials)}: {line}")
+
+        for trial in trials:
+            run = run_experiment(trial.scenario, show)
+            write_results(run, folder / trial.folder)
+            results.append((trial, run.summary))
+    write_sweep(results, rows := tabulate_sweep(results), folder)
+    if as_json:
+        print_json(sweep_summary(rows))
+    else:
+        print_table(*sweep_table(rows))
+    return [summary for _, summary in results]
+
+
+def _print_summary(summary: Summary) -> None:
+    facts = [("peers alive", f"{summary.peers:,}")]
+    for kind, sent, good, times in (
+        ("lookups", summary.lookups, summary.delivered, summary.latency_s),
+        ("puts", summary.puts, summary.puts_ok, summary.put_latency_s),
+        ("gets", summary.gets, summary.gets_ok, summary.get_latency_s),
+    ):
+        if sent:
+            latency = f"p50 {shown('_s', times.p50)}, p99 {shown('_s', times.p99)}"
+            facts.append((kind, f"{good:,} of {sent:,} succeeded; {latency}"))
+    if summary.lookups:
+        facts.append(("mean hops", shown("", summary.mean_hops)))
+    if summary.failures:
+        facts.append(("failures", ", ".join(f"{n:,} {why}" for why, n in summary.failures.items())))
+    if summary.puts:
+        lost, stale = counted(summary.lost_writes, "lost write"), summary.stale_reads
+        facts.append(("history", f"{lost}, {counted(stale, 'stale read')}"))
+    if summary.stale_reads_in_partitions:
+        facts.append(("in partitions", counted(summary.stale_reads_in_partitions, "stale read")))
+    if summary.apps:
+        facts.append(("apps", f"{len(summary.apps):,} ran, {len(summary.app_errors):,} failed"))
+    for each in summary.expectations:
+        facts.append(
+            ("expected", f"{each.figure} {each.expected}: {'met' if each.met else 'MISSED'}")
+        )
+    print_facts(facts)
+
+
+def _why(summary: Summary) -> str:
+    reasons = [
+        f"{each.figure} is {'not measured' if each.value is None else f'{each.value:g}'}, "
+        f"not {each.expected}"
+        for each in summary.expectations
+        if not each.met
+    ]
+    for peer_id, error in list(summary.app_errors.items())[:1]:
+        peers = counted(len(summary.app_errors), "peer")
+        reasons.append(f"the app failed on {peers}; on {peer_id} it raised {error}")
+    return "; ".join(reasons)
+
+
+def _split(setting: str) -> tuple[str, str]:
+    name, equals, value = setting.partition("=")
+    if not equals:
+        raise click.UsageError(f"Expected KEY=VALUE, such as links.delay=25ms, not {setting!r}.")
+    return name.strip(), value.strip()
+
+
+def _value(text: str) -> Any:
+    """As the file would hold it, where text needs no quotes."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text.strip()
+
+
+def _usable_folder(folder: Path, force: bool) -> Path:
+    """Checked before the run, which may be long."""
+    if not force and folder.exists() and any(folder.iterdir()):
+        raise InvalidInput(f"{folder} is not empty: choose another --out, or add --force")
+    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InvalidInput(
+            f"cannot write the results to {folder}: {existing} is not a folder to write in"
+        )
+    return folder
+
+
+def _new_folder(scenario: Scenario) -> Path:
+    folders = (Path("results", f"{scenario.path.stem}-{number}") for number in count(1))
+    return _usable_folder(next(folder for folder in folders if not folder.exists()), False)

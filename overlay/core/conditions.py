@@ -1,0 +1,198 @@
+"""Emulated network conditions: which hold between two peers, and when a message then arrives.
+
+The simulator and real peers share these rules. Peers are told apart by their *site*, a number that
+is a peer's index in its swarm.
+"""
+
+from collections.abc import Iterable, Mapping
+from math import ceil
+from random import Random
+from typing import Annotated, Self
+
+from msgspec import Meta, Struct
+from msgspec.structs import astuple, replace
+
+from overlay.core.errors import InvalidInput
+from overlay.core.units import format_bandwidth, format_duration
+
+MAX_DELAY_S = 60.0
+SEGMENT_BYTES = 1460
+HANDSHAKE_LEGS = 5
+"""One-way trips before the server has the client's proof: TCP, the challenge, and the proof."""
+
+_MIN_BANDWIDTH_BPS = 1000
+_MIN_RETRANSMISSION_S = 0.2
+_DUPLICATE_ACKS = 3
+
+RoundTrips = tuple[Annotated[float, Meta(ge=0, le=2000 * MAX_DELAY_S)], ...]
+
+
+class Conditions(Struct, frozen=True, kw_only=True):
+    """What a message meets on its way from one peer to another. It is false if that is nothing."""
+
+    delay_s: float = 0.0
+    jitter_s: float = 0.0
+    """Each message's delay varies evenly by up to this much, either way."""
+    loss: float = 0.0
+    """The share of TCP segments that are lost, and so sent again."""
+    bandwidth_bps: float = 0.0
+    """In bits a second; 0 is no limit."""
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.delay_s <= 2 * MAX_DELAY_S and 0 <= self.jitter_s <= MAX_DELAY_S):
+            raise InvalidInput(f"a delay or a jitter must be from 0 to {MAX_DELAY_S:g} s")
+        if not 0 <= self.loss < 1:
+            raise InvalidInput("the loss must be under 100%; to lose everything, use a partition")
+        if not (self.bandwidth_bps == 0 or _MIN_BANDWIDTH_BPS <= self.bandwidth_bps <= 1e15):
+            raise InvalidInput("a bandwidth must be at least 1kbit, or 0 for no limit")
+
+    def __bool__(self) -> bool:
+        return any(astuple(self))
+
+    def __str__(self) -> str:
+        shown = {
+            f"delay {format_duration(self.delay_s)}": self.delay_s,
+            f"jitter {format_duration(self.jitter_s)}": self.jitter_s,
+            f"loss {self.loss * 100:.4g}%": self.loss,
+            f"bandwidth {format_bandwidth(self.bandwidth_bps)}": self.bandwidth_bps,
+        }
+        return ", ".join(text for text, value in shown.items() if value) or "no conditions"
+
+    def then(self, other: Self) -> "Conditions":
+        """Of a path through both."""
+        return Conditions(
+            delay_s=min(2 * MAX_DELAY_S, self.delay_s + other.delay_s),
+            jitter_s=min(MAX_DELAY_S, self.jitter_s + other.jitter_s),
+            loss=self.loss + other.loss - self.loss * other.loss,
+            bandwidth_bps=_narrower(self, other),
+        )
+
+    def worse(self, other: Self) -> "Conditions":
+        return Conditions(
+            delay_s=max(self.delay_s, other.delay_s),
+            jitter_s=max(self.jitter_s, other.jitter_s),
+            loss=max(self.loss, other.loss),
+            bandwidth_bps=_narrower(self, other),
+        )
+
+
+def _narrower(one: Conditions, other: Conditions) -> float:
+    return min(filter(None, (one.bandwidth_bps, other.bandwidth_bps)), default=0.0)
+
+
+class NetworkConditions(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The conditions between every two peers of a network."""
+
+    everyone: Conditions = Conditions()
+    peers: dict[int, Conditions] = {}
+    """By site. They replace `everyone` on that peer's links; between two such, the worse holds."""
+    round_trips_ms: dict[int, Annotated[RoundTrips, Meta(min_length=1)]] = {}
+    """Rows of a square matrix, by number. Half of a round trip is added to the delay."""
+    links: dict[int, dict[int, Conditions]] = {}
+    """By the sites of both ends: the conditions that a map gives that link, which are added too."""
+    cut_off: frozenset[int] = frozenset()
+    """The sites on one side of a partition."""
+    site: Annotated[int, Meta(ge=0, lt=1 << 62)] | None = None
+    """That of the peer which is given these. Without one, it takes its site from its id."""
+
+    def __bool__(self) -> bool:
+        return bool(
+            self.everyone or self.peers or self.round_trips_ms or self.links or self.cut_off
+        )
+
+    def describe(self) -> list[str]:
+        """A few words on each thing that is set."""
+        lines = [str(self.everyone)] if self.everyone else []
+        if self.round_trips_ms:
+            lines.append(f"a matrix of round trips among {self._rows} sites")
+        if self.links:
+            lines.append("the conditions of the map's links")
+        own = list(self.peers.values())
+        lines += [f"{each} for {own.count(each)} of the peers" for each in dict.fromkeys(own)]
+        return lines
+
+    def between(self, sender: int | None, receiver: int | None) -> Conditions:
+        """None is a peer without a site, which emulates nothing itself."""
+        own = [self.peers[site] for site in (sender, receiver) if site in self.peers]
+        found = own[0].worse(own[-1]) if own else self.everyone
+        if sender is None or receiver is None:
+            return found
+        if self.round_trips_ms and (row := self.round_trips_ms.get(receiver % self._rows)):
+            found = found.then(Conditions(delay_s=row[sender % len(row)] / 2000))
+        link = self.links.get(receiver, {}).get(sender)
+        return found if link is None else found.then(link)
+
+    def separates(self, one: int | None, other: int | None) -> bool:
+        return (one in self.cut_off) != (other in self.cut_off)
+
+    def changed(self, changes: Mapping[str, float], sites: Iterable[int] | None = None) -> Self:
+        """With these fields of `Conditions` set for some peers, or by default for all."""
+        everyone, peers = self.everyone, dict(self.peers)
+        for site in list(peers) if sites is None else sites:
+            peers[site] = replace(peers.get(site, everyone), **changes)
+        if sites is None:
+            everyone = replace(everyone, **changes)
+        differing = {site: each for site, each in peers.items() if each != everyone}
+        return replace(self, everyone=everyone, peers=differing)
+
+    def for_site(self, site: int) -> Self:
+        """Only what one peer needs, which is how it is to treat the messages that it receives."""
+        number = site % self._rows if self.round_trips_ms else None
+        return replace(
+            self,
+            site=site,
+            round_trips_ms={n: row for n, row in self.round_trips_ms.items() if n == number},
+            links={site: self.links.get(site, {})} if self.links else {},
+        )
+
+    @property
+    def _rows(self) -> int:
+        return len(next(iter(self.round_trips_ms.values())))
+
+
+class Pacer:
+    """One direction of one TCP connection, on which messages arrive whole and in order."""
+
+    __slots__ = ("_arrives_at", "_rng", "_sent_at")
+
+    def __init__(self, rng: Random) -> None:
+        self._rng = rng
+        self._sent_at = self._arrives_at = 0.0
+
+    def schedule(self, now: float, size: int, conditions: Conditions) -> tuple[float, float]:
+        """When the first and the last byte arrive, of a message that is sent now."""
+        start, rate = max(now, self._sent_at), conditions.bandwidth_bps
+        self._sent_at = start + (8 * size / rate if rate else 0.0)
+        delay_s = _delay_s(size, conditions, self._rng)
+        first_at = max(start + delay_s, self._arrives_at)
+        self._arrives_at = max(self._sent_at + delay_s, self._arrives_at)
+        return first_at, self._arrives_at
+
+
+def trips_s(count: int, conditions: Conditions, rng: Random, size: int = 0) -> float:
+    """The time of so many one-way trips in turn, which carry `size` bytes between them."""
+    rate = conditions.bandwidth_bps
+    sizes = [size, *[0] * (count - 1)]
+    return sum(_delay_s(each, conditions, rng) for each in sizes) + (8 * size / rate if rate else 0)
+
+
+def _delay_s(size: int, conditions: Conditions, rng: Random) -> float:
+    delay_s = conditions.delay_s
+    if conditions.jitter_s:
+        delay_s = max(0.0, delay_s + conditions.jitter_s * rng.uniform(-1, 1))
+    if conditions.loss:
+        segments = range(max(1, ceil(size / SEGMENT_BYTES)))
+        delay_s += max([_recovery_s(following, conditions, rng) for following in segments])
+    return delay_s
+
+
+def _recovery_s(following: int, conditions: Conditions, rng: Random) -> float:
+    """How late one segment is. The receiver reports a gap at once if enough others follow it."""
+    round_trip_s, late_s = 2 * conditions.delay_s, 0.0
+    timeout_s, is_reported = _MIN_RETRANSMISSION_S + round_trip_s, following >= _DUPLICATE_ACKS
+    while rng.random() < conditions.loss and late_s < 2 * MAX_DELAY_S:
+        if is_reported:
+            late_s, is_reported = round_trip_s, False
+        else:
+            late_s, timeout_s = late_s + timeout_s, 2 * timeout_s
+    return late_s

@@ -1,0 +1,17 @@
+"""Runs a scenario file in the simulator, on processes or in containers, and writes its results."""
+
+from overlay.experiment.results import write_results
+from overlay.experiment.run import Run, run_experiment
+from overlay.experiment.scenario import Scenario
+from overlay.experiment.scenario_file import ScenarioError, read_scenario
+from overlay.experiment.summary import Summary
+
+__all__ = [
+    "Run",
+    "Scenario",
+    "ScenarioError",
+    "Summary",
+    "read_scenario",
+    "run_experiment",
+    "write_results",
+]

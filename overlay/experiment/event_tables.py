@@ -1,0 +1,145 @@
+"""Reads the `[[events]]` of a scenario file, and the keys that `[links]` and `shape` share."""
+
+from collections import Counter
+from functools import partial
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+from overlay.core.conditions import Conditions
+from overlay.core.errors import InvalidInput
+from overlay.core.units import parse_bandwidth, parse_delay, parse_duration, parse_share
+from overlay.experiment.scenario import TRANSITIONS, Amount, Event
+from overlay.experiment.toml_table import ScenarioError, Table, text
+from overlay.model.files.latency_matrix import read_latency_matrix
+from overlay.swarm.harness import MOST_PEERS
+
+ACTIONS = (
+    *("add", "kill", "leave", "restart", "freeze", "thaw"),
+    *("partition", "heal", "shape", "churn"),
+)
+_CONDITIONS = {
+    "delay": ("delay_s", parse_delay),
+    "jitter": ("jitter_s", parse_delay),
+    "loss": ("loss", parse_share),
+    "bandwidth": ("bandwidth_bps", parse_bandwidth),
+}
+LINK_KEYS = (*_CONDITIONS, "latency_matrix")
+_CHOICES = ("random", "hubs")
+_HALF = Amount(0.5, True)
+
+
+def positive_duration(value: object) -> float:
+    if not (seconds := parse_duration(value)):
+        raise InvalidInput("it must be above 0")
+    return seconds
+
+
+def read_links(
+    table: Table, folder: Path
+) -> tuple[dict[str, float], dict[int, tuple[float, ...]] | None]:
+    """The fields of `Conditions` that the table sets, and its matrix."""
+
+    def checked(key: str, value: object) -> float:
+        field, parse = _CONDITIONS[key]
+        Conditions(**{field: (number := parse(value))})
+        return number
+
+    given = [key for key in _CONDITIONS if key in table.values]
+    changes = {_CONDITIONS[key][0]: table.require(key, partial(checked, key)) for key in given}
+    return changes, table.get(
+        "latency_matrix", lambda v: read_latency_matrix(folder / text(v)), None
+    )
+
+
+def read_events(values: object, peers: int, duration_s: float, folder: Path) -> tuple[Event, ...]:
+    """In order of time."""
+    if not isinstance(values, list):
+        raise ScenarioError("events: begin each event with a line [[events]]")
+    tables = [Table(f"events.{n}", each, ("at", *ACTIONS)) for n, each in enumerate(values, 1)]
+    events = [(_event(table, duration_s, folder), table) for table in tables]
+    events.sort(key=lambda pair: pair[0].at_s)
+    is_partitioned, churn_ends_s = False, 0.0
+    for event, table in events:
+        if is_partitioned and event.action in ("add", "restart", "churn", "partition"):
+            raise table.error(event.action, "this cannot happen during a partition; heal it first")
+        if event.action == "partition" and event.at_s < churn_ends_s:
+            raise table.error("partition", "this cannot happen during churn")
+        is_partitioned = event.action == "partition" or (is_partitioned and event.action != "heal")
+        churn_ends_s = max(churn_ends_s, event.at_s + event.duration_s)
+    _check_numbers(events, peers)
+    return tuple(event for event, _ in events)
+
+
+def _check_numbers(events: list[tuple[Event, Table]], peers: int) -> None:
+    """No event may take more peers than it finds. After churn, only the run can tell."""
+    having = Counter({"running": peers})
+    for event, table in takewhile(lambda pair: pair[0].action != "churn", events):
+        if event.action == "add" and event.amount is not None:
+            having["running"] += event.amount.of(having["running"])
+        elif event.action != "heal":
+            before, after = TRANSITIONS.get(event.action, ("running", "running"))
+            try:
+                count = event.count_among(having[before])
+            except InvalidInput as error:
+                raise table.error(event.action, error) from None
+            having.subtract({before: count})
+            having[after] += count
+
+
+def _event(table: Table, duration_s: float, folder: Path) -> Event:
+    at_s = table.require("at", parse_duration)
+    if at_s > duration_s:
+        raise table.error("at", f"this is after the end of the run, at {duration_s:g} s")
+    actions = [key for key in table.values if key != "at"]
+    if len(actions) != 1:
+        raise table.error("at", f"an event needs exactly one of {', '.join(ACTIONS)} beside it")
+    (action,) = actions
+    event = partial(Event, at_s=at_s, action=action)
+    if action == "churn":
+        churn = table.table(action, ("lifetime", "duration"))
+        lasts_s = min(duration_s - at_s, churn.get("duration", positive_duration, duration_s))
+        return event(lifetime_s=churn.require("lifetime", positive_duration), duration_s=lasts_s)
+    if action == "shape":
+        shape = table.table(action, (*LINK_KEYS, *_CHOICES))
+        (changes, round_trips_ms), (amount, hubs) = read_links(shape, folder), _choice(shape)
+        if round_trips_ms and amount:
+            raise shape.error("latency_matrix", "a matrix is for all peers, so choose none")
+        if not (changes or round_trips_ms):
+            raise table.error(action, f"it needs at least one of {', '.join(LINK_KEYS)}")
+        return event(amount=amount, hubs=hubs, changes=changes, round_trips_ms=round_trips_ms)
+    amount, hubs = _peers(table, action)
+    if amount is None and action in ("add", "kill", "leave", "freeze"):
+        raise table.error(action, 'say how many peers, as in 3 or "20%"')
+    if amount is not None and action == "heal":
+        raise table.error(action, "expected true")
+    return event(amount=amount or (_HALF if action == "partition" else None), hubs=hubs)
+
+
+def _peers(table: Table, action: str) -> tuple[Amount | None, bool]:
+    """A table that chooses peers, an amount alone for random ones, or `true` for all."""
+    value = table.values[action]
+    if value is True or value == "all":
+        return None, False
+    if not isinstance(value, dict):
+        return table.require(action, _amount), False
+    if action == "add":
+        return table.table(action, ["count"]).require("count", _amount), False
+    return _choice(table.table(action, _CHOICES[:1] if action in ("restart", "thaw") else _CHOICES))
+
+
+def _choice(table: Table) -> tuple[Amount | None, bool]:
+    if all(key in table.values for key in _CHOICES):
+        raise table.error("hubs", "give either hubs or random, not both")
+    hubs = "hubs" in table.values
+    return table.get("hubs" if hubs else "random", _amount, None), hubs
+
+
+def _amount(value: Any) -> Amount:
+    if isinstance(value, str) and value.strip().endswith("%") and 0 < parse_share(value) <= 1:
+        return Amount(parse_share(value), True)
+    if str(value).isdecimal() and 1 <= int(value) <= MOST_PEERS:
+        return Amount(int(value), False)
+    raise InvalidInput(
+        f'expected a number of peers such as 3, or a share such as "20%", not {value!r}'
+    )

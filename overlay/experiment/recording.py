@@ -1,0 +1,58 @@
+"""What is noted during a run. Times are in seconds from when the swarm was ready."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from overlay.core.history import History, Interval
+from overlay.core.records import AppStatus
+
+OK = "ok"
+ABANDONED = "abandoned"
+"""The scenario stopped the caller, or the peer that it sought. Such a call counts in no figure."""
+WRONG_PEER = "wrong_peer"
+
+
+@dataclass(slots=True)
+class Call:
+    time_s: float
+    kind: str
+    origin: str
+    target: str
+    """A key, or in the paper topology a peer's id."""
+    outcome: str = ABANDONED
+    """One of the three above, or an error's code."""
+    latency_s: float | None = None
+    hops: int | None = None
+    answered_by: str | None = None
+
+
+class Census(NamedTuple):
+    time_s: float
+    peers: int
+    mean_links: float | None
+    most_links: int | None
+
+
+class Happening(NamedTuple):
+    """An event as it was carried out, which on real peers can be later than it was planned."""
+
+    time_s: float
+    action: str
+    text: str
+    peers: list[str]
+
+
+@dataclass(slots=True)
+class Recording:
+    calls: list[Call] = field(default_factory=list)
+    censuses: list[Census] = field(default_factory=list)
+    happenings: list[Happening] = field(default_factory=list)
+    history: History = field(default_factory=History)
+    partitions: list[Interval] = field(default_factory=list)
+    """From each cut until the sides were one network again."""
+    most_lateness_s: float = 0.0
+    """How far behind its schedule a call was sent."""
+    peers_alive: int = 0
+    unreadable_keys: int = 0
+    apps: dict[str, AppStatus] = field(default_factory=dict)
+    log_lines: list[str] = field(default_factory=list)

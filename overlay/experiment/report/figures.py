@@ -1,0 +1,57 @@
+"""The headline figures, and how each is written for a reader."""
+
+from collections.abc import Callable
+
+from overlay.experiment.sweep import Estimate
+
+HEADLINES = {
+    "success_ratio": "delivered",
+    "latency_s.p50": "median lookup",
+    "latency_s.p99": "99th percentile",
+    "mean_hops": "mean hops",
+    "mean_links": "links a peer",
+    "lost_writes": "lost writes",
+    "stale_reads": "stale reads",
+    "stale_reads_in_partitions": "stale in partitions",
+}
+_SHOWN_WITH = {
+    "lost_writes": "puts",
+    "stale_reads": "puts",
+    "stale_reads_in_partitions": "stale_reads_in_partitions",
+}
+
+
+def headlines(measure: Callable[[str], float | None]) -> list[str]:
+    """Those that have something to say, given each figure's value."""
+    measured = [name for name in HEADLINES if measure(name) is not None]
+    return [name for name in measured if name not in _SHOWN_WITH or measure(_SHOWN_WITH[name])]
+
+
+def scale_of(figure: str) -> tuple[float, str]:
+    """The factor that gives the unit in which it is shown, and that unit."""
+    if figure.endswith("ratio"):
+        return 100.0, "%"
+    return (1000.0, " ms") if figure.split(".")[0].endswith("_s") else (1.0, "")
+
+
+def shown(figure: str, value: float | None) -> str:
+    factor, unit = scale_of(figure)
+    return "–" if value is None else f"{_digits(value * factor, unit)}{unit}"
+
+
+def shown_estimate(figure: str, estimate: Estimate | None) -> str:
+    if estimate is None or estimate.high is None:
+        return shown(figure, estimate.mean if estimate else None)
+    factor, unit = scale_of(figure)
+    margin = (estimate.high - estimate.mean) * factor
+    return f"{_digits(estimate.mean * factor, unit)} ± {_digits(margin, '', 2)}{unit}"
+
+
+def _digits(number: float, unit: str, significant: int = 3) -> str:
+    if unit == "%":
+        return f"{min(number, 99.99) if number < 100 else number:.4g}"
+    return (
+        f"{number:,.0f}"
+        if number >= 10 ** (significant - 1)
+        else f"{round(number, 6):.{significant}g}"
+    )

@@ -1,0 +1,108 @@
+"""An experiment, as a checked scenario file describes it."""
+
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from overlay.core.conditions import NetworkConditions
+from overlay.core.errors import InvalidInput
+from overlay.core.forwarding import Algorithm
+
+BACKENDS = ("sim", "local", "docker")
+Condition = Literal["running", "frozen", "killed"]
+TRANSITIONS: Mapping[str, tuple[Condition, Condition]] = {
+    "kill": ("running", "killed"),
+    "leave": ("running", "killed"),
+    "restart": ("killed", "running"),
+    "freeze": ("running", "frozen"),
+    "thaw": ("frozen", "running"),
+}
+"""The peers that an action chooses from, and what it makes of them."""
+COMPARISONS: Mapping[str, Callable[[float, float], bool]] = {
+    ">=": operator.ge,
+    "<=": operator.le,
+    "==": operator.eq,
+    "!=": operator.ne,
+    ">": operator.gt,
+    "<": operator.lt,
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Amount:
+    """A number of peers, or a share of those that there are to choose from."""
+
+    value: float
+    is_share: bool
+
+    def of(self, available: int) -> int:
+        return max(1, round(self.value * available)) if self.is_share else int(self.value)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Event:
+    at_s: float
+    action: str
+    amount: Amount | None = None
+    """None is all the peers that the action can apply to."""
+    hubs: bool = False
+    """Whether to take the best-linked peers, and not random ones."""
+    changes: Mapping[str, float] = field(default_factory=dict)
+    round_trips_ms: dict[int, tuple[float, ...]] | None = None
+    """For `shape`: fields of `Conditions`, and a new matrix."""
+    lifetime_s: float = 0.0
+    duration_s: float = 0.0
+    """For `churn`: a peer's mean lifetime, and how long it goes on."""
+
+    def count_among(self, available: int) -> int:
+        """How many of the peers that it can apply to it takes. Raises `InvalidInput`."""
+        count = available if self.amount is None else self.amount.of(available)
+        if count > available - (self.action in ("kill", "leave", "freeze", "partition")):
+            raise InvalidInput(f"this takes {count} of the {available} peers, which is too many")
+        return count
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Workload:
+    lookups_per_s: float = 0.0
+    puts_per_s: float = 0.0
+    gets_per_s: float = 0.0
+    keys: int = 100
+    value_bytes: int = 100
+    timeout_s: float = 10.0
+
+
+@dataclass(frozen=True, slots=True)
+class Expectation:
+    figure: str
+    comparison: str
+    bound: float
+    text: str
+
+    def is_met_by(self, value: float | None) -> bool:
+        return value is not None and COMPARISONS[self.comparison](value, self.bound)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Scenario:
+    peers: int
+    seed: int
+    duration_s: float
+    backend: str
+    topology: Literal["resilient", "paper"]
+    forwarding: Algorithm
+    processes: int | None
+    image: str
+    app: Path | None
+    conditions: NetworkConditions
+    workload: Workload
+    events: tuple[Event, ...]
+    expectations: tuple[Expectation, ...]
+    sweep: Mapping[str, list[Any]]
+    """The values to try, by the dotted name of a key."""
+    path: Path
+    text: str
+    overrides: Mapping[str, Any]
+    """What was set on top of the file, by dotted name."""

@@ -1,0 +1,145 @@
+"""The figures of a run, and whether they meet the scenario's expectations."""
+
+from collections import Counter
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from overlay.core.history import History
+from overlay.experiment.recording import ABANDONED, OK, Call, Recording
+from overlay.experiment.scenario import Scenario
+
+
+class Percentiles(Struct, frozen=True):
+    """Seconds, of the calls that succeeded. None if none did."""
+
+    p50: float | None = None
+    p90: float | None = None
+    p99: float | None = None
+    max: float | None = None
+
+
+class Verdict(Struct, frozen=True):
+    figure: str
+    expected: str
+    value: float | None
+    met: bool
+
+
+class Summary(Struct, frozen=True, kw_only=True):
+    ok: bool
+    """Whether every expectation is met and no app has failed."""
+    backend: str
+    seed: int
+    peers: int
+    lookups: int
+    delivered: int
+    success_ratio: float | None
+    mean_hops: float | None
+    latency_s: Percentiles
+    puts: int
+    puts_ok: int
+    put_latency_s: Percentiles
+    gets: int
+    gets_ok: int
+    get_latency_s: Percentiles
+    lost_writes: int
+    stale_reads: int
+    stale_reads_in_partitions: int
+    unreadable_keys: int
+    mean_links: float | None
+    abandoned: int
+    most_lateness_s: float
+    failures: dict[str, int]
+    apps: dict[str, Any]
+    app_errors: dict[str, str]
+    expectations: list[Verdict]
+
+    def figure(self, name: str) -> float | None:
+        """By one of the names in `FIGURES`."""
+        value: Any = self
+        for part in name.split("."):
+            value = getattr(value, part)
+        return None if value is None else float(value)
+
+
+FIGURES = (
+    *("peers", "lookups", "delivered", "success_ratio", "mean_hops", "mean_links"),
+    *("puts", "puts_ok", "gets", "gets_ok", "abandoned", "most_lateness_s"),
+    *("lost_writes", "stale_reads", "stale_reads_in_partitions", "unreadable_keys"),
+    *(
+        f"{kind}latency_s.{rank}"
+        for kind in ("", "put_", "get_")
+        for rank in Percentiles.__struct_fields__
+    ),
+)
+
+
+def summarise(scenario: Scenario, recording: Recording) -> Summary:
+    counted = [call for call in recording.calls if call.outcome != ABANDONED]
+    lookups, puts, gets = ([c for c in counted if c.kind == k] for k in ("lookup", "put", "get"))
+    lost, stale = _anomalies(recording.history, recording.partitions)
+    unexcused = sum(_anomalies(recording.history, [])) if recording.partitions else 0
+    summary = Summary(
+        ok=True,
+        backend=scenario.backend,
+        seed=scenario.seed,
+        peers=recording.peers_alive,
+        lookups=len(lookups),
+        delivered=len(succeeded(lookups)),
+        success_ratio=success_ratio(lookups),
+        mean_hops=mean_hops(lookups),
+        latency_s=percentiles(lookups),
+        puts=len(puts),
+        puts_ok=len(succeeded(puts)),
+        put_latency_s=percentiles(puts),
+        gets=len(gets),
+        gets_ok=len(succeeded(gets)),
+        get_latency_s=percentiles(gets),
+        lost_writes=lost,
+        stale_reads=stale,
+        stale_reads_in_partitions=max(0, unexcused - lost - stale),
+        unreadable_keys=recording.unreadable_keys,
+        mean_links=recording.censuses[-1].mean_links,
+        abandoned=len(recording.calls) - len(counted),
+        most_lateness_s=round(recording.most_lateness_s, 6),
+        failures=dict(Counter(call.outcome for call in counted if call.outcome != OK)),
+        apps={peer_id: status.result for peer_id, status in recording.apps.items()},
+        app_errors={peer_id: s.error for peer_id, s in recording.apps.items() if s.error},
+        expectations=[],
+    )
+    verdicts = [
+        Verdict(each.figure, each.text, value := summary.figure(each.figure), each.is_met_by(value))
+        for each in scenario.expectations
+    ]
+    ok = all(verdict.met for verdict in verdicts) and not summary.app_errors
+    return replace(summary, ok=ok, expectations=verdicts)
+
+
+def succeeded(calls: Sequence[Call]) -> list[Call]:
+    return [call for call in calls if call.outcome == OK]
+
+
+def success_ratio(calls: Sequence[Call]) -> float | None:
+    return len(succeeded(calls)) / len(calls) if calls else None
+
+
+def mean_hops(lookups: Sequence[Call]) -> float | None:
+    hops = [call.hops or 0 for call in succeeded(lookups)]
+    return fmean(hops) if hops else None
+
+
+def percentiles(calls: Sequence[Call]) -> Percentiles:
+    times = sorted(round(call.latency_s or 0.0, 6) for call in succeeded(calls))
+    ranks = (min(len(times) - 1, int(share * len(times))) for share in (0.5, 0.9, 0.99, 1.0))
+    return Percentiles(*(times[rank] for rank in ranks)) if times else Percentiles()
+
+
+def _anomalies(history: History, partitions: Sequence[tuple[float, float]]) -> tuple[int, int]:
+    """The lost writes, and all other reads that no write explains."""
+    found = history.violations(partitions)
+    lost = sum(violation.anomaly == "lost write" for violation in found)
+    return lost, len(found) - lost

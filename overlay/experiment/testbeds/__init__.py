@@ -1,0 +1,58 @@
+"""What an experiment needs from the peers that it runs on. They are named by their ids."""
+
+from collections.abc import Callable, Coroutine, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
+
+from overlay.core.records import AppStatus, PeerRecord, Route
+
+
+class Observation(NamedTuple):
+    record: PeerRecord
+    links: int
+
+
+class Testbed(Protocol):
+    """A swarm that is ready. Any method may raise `OverlayError`."""
+
+    first_peers: list[str]
+
+    def time(self) -> float: ...
+
+    async def look_up(self, origin: str, target: bytes | PeerRecord, timeout_s: float) -> Route: ...
+
+    async def put(self, origin: str, key: bytes, value: bytes, timeout_s: float) -> None: ...
+
+    async def get(self, origin: str, key: bytes, timeout_s: float) -> bytes | None: ...
+
+    async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
+        """Of those that answer."""
+
+    async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]: ...
+
+    async def add(self, count: int) -> list[str]:
+        """Returns once they have joined, as `restart` does."""
+
+    async def restart(self, ids: Sequence[str]) -> None: ...
+
+    async def kill(self, ids: Sequence[str], *, graceful: bool) -> None: ...
+
+    async def freeze(self, ids: Sequence[str]) -> None: ...
+
+    async def thaw(self, ids: Sequence[str]) -> None: ...
+
+    async def partition(self, ids: Sequence[str]) -> None: ...
+
+    async def heal(self) -> None: ...
+
+    async def shape(
+        self,
+        ids: Sequence[str] | None,
+        changes: Mapping[str, float],
+        round_trips_ms: dict[int, tuple[float, ...]] | None,
+    ) -> None: ...
+
+    async def settle(self, timeout_s: float) -> None:
+        """Wait until every neighbour table is right, or for so long."""
+
+
+Experiment = Callable[[Testbed], Coroutine[Any, Any, None]]

@@ -1,0 +1,52 @@
+"""A run, step by step. A call counts in the step in which it was sent."""
+
+from bisect import bisect_right
+from math import ceil
+from typing import NamedTuple
+
+from overlay.experiment.recording import ABANDONED, Call
+from overlay.experiment.run import Run, step_s
+from overlay.experiment.summary import mean_hops, percentiles, success_ratio
+
+
+class Step(NamedTuple):
+    time_s: float
+    """When it begins."""
+    peers: int
+    mean_links: float | None
+    most_links: int | None
+    lookups: int
+    success_ratio: float | None
+    mean_hops: float | None
+    latency_p50_s: float | None
+    latency_p99_s: float | None
+    puts: int
+    put_success_ratio: float | None
+    gets: int
+    get_success_ratio: float | None
+
+
+def time_series(run: Run) -> list[Step]:
+    width_s, censuses = step_s(run.scenario), run.recording.censuses
+    count = ceil(run.scenario.duration_s / width_s)
+    calls: list[dict[str, list[Call]]] = [
+        {"lookup": [], "put": [], "get": []} for _ in range(count)
+    ]
+    for call in run.recording.calls:
+        if call.outcome != ABANDONED:
+            calls[min(count - 1, int((call.time_s + 1e-6) / width_s))][call.kind].append(call)
+    steps = []
+    for number, by_kind in enumerate(calls):
+        time_s, (lookups, puts, gets) = number * width_s, by_kind.values()
+        census = censuses[bisect_right(censuses, time_s, key=lambda each: each.time_s) - 1]
+        latency = percentiles(lookups)
+        steps.append(
+            Step(
+                time_s,
+                *census[1:],
+                *(len(lookups), success_ratio(lookups), mean_hops(lookups)),
+                *(latency.p50, latency.p99),
+                *(len(puts), success_ratio(puts), len(gets), success_ratio(gets)),
+            )
+        )
+    return steps

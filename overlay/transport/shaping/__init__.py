@@ -1,0 +1,1 @@
+"""Gives a real peer emulated delay, jitter, loss, bandwidth and partitions, with no privileges."""
