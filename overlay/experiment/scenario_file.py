@@ -44,11 +44,9 @@ def read_scenario(path: Path | str, overrides: Mapping[str, Any] | None = None) 
     """
     path, overrides = Path(path), overrides or {}
     try:
-        source = Source(path, ReadOptions(lambda _: None))
+        source = Source(path, ReadOptions(lambda _: None, encoding_remedy="save it as UTF-8"))
     except InvalidInput as error:
-        raise ScenarioError(
-            re.sub("; name its encoding.*", "; save it as UTF-8", str(error))
-        ) from None
+        raise ScenarioError(str(error)) from None
     try:
         values = tomllib.loads(source.text)
         for name, value in overrides.items():

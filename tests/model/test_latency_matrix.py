@@ -12,6 +12,7 @@ from overlay.swarm.maps import conditions_of_links, nodes_of
         b"0 12.5\n13 0\n",
         b"0\t12.5\t\r\n13\t0\t\r\n",
         b"0,12.5\n13,0",
+        b",0,1\n0,0,12.5\n1,13,0\n",
         b"0;12,5\n13;0\n",
         b"0 12,5\n13 0\n",
         b"# round trips\nRound trips, ms\n\nsite,New York,Oslo\nNew York,0,12.5\nOslo,13,0\n",

@@ -17,10 +17,10 @@ def read_latency_matrix(
 
     Raises `MapError`.
     """
-    source = Source(path, ReadOptions(notify))
+    source = Source(path, ReadOptions(notify, encoding_remedy="save it as UTF-8"))
     rows: list[tuple[int, list[str]]] = []
     for number, text in enumerate(source.text.split("\n"), 1):
-        fields = _fields(re.sub(r"(^|\s)[#%].*", "", text))
+        fields = _fields(re.sub(r"(^|\s)([#%]|```).*", "", text))
         if any(map(_is_number, fields[1:] or fields)) or (rows and fields):
             rows.append((number, fields))
         elif fields:
@@ -28,6 +28,8 @@ def read_latency_matrix(
     if not rows:
         raise source.error(None, "holds no numbers")
     named = not any(_is_number(fields[0]) for _, fields in rows)
+    if len(rows) > 1 and rows[0][1] == [fields[0] for _, fields in rows[1:]]:
+        named, rows = True, rows[1:]  # the sites are numbered, as pandas writes them
     for number, fields in rows:
         if len(fields) - named != len(rows):
             raise source.error(

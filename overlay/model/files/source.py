@@ -48,6 +48,7 @@ class ReadOptions:
     encoding: str | None = None
     drop_unplaced: bool = False
     mu: float | None = None
+    encoding_remedy: str = "name its encoding, as in --encoding cp1252"
 
 
 class Source:
@@ -95,7 +96,7 @@ class Source:
         except UnicodeDecodeError as error:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise self.error(
-                line, f"this is not {encoding} text; name its encoding, as in --encoding cp1252"
+                line, f"this is not {encoding} text; {self.options.encoding_remedy}"
             ) from None
         if "\0" in text:
             raise self.error(None, "is not a text file; if it is, name its --encoding")
