@@ -202,3 +202,12 @@ def test_mixed_random_faults_converge(seed):
         story = mixed_faults(simulation)
         assert converge(simulation, 180) == [], f"seed {seed}: {story}"
         expect_one_correct_network(simulation)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_core_grows_although_its_widest_gap_holds_no_peer(seed):
+    with Simulation(seed) as simulation:
+        for start in ("00", "40", "01", "3f", *(f"{n:02x}" for n in range(0x10, 0x30, 2))):
+            simulation.start(peer_id=start.ljust(32, "5"))
+            simulation.run_for(0.5)
+        assert converge(simulation, 60) == []

@@ -40,6 +40,8 @@ class CoreSize:
         self._upkeep = upkeep
         self._estimate = estimate
         self._round: asyncio.Task[None] | None = None
+        self._vain_rounds = 0
+        """In a row, in which nobody agreed to move."""
 
     @property
     def settled(self) -> bool:
@@ -79,6 +81,7 @@ class CoreSize:
         members = self._members()
         answers = await asyncio.gather(*self._instruct(change), return_exceptions=True)
         agreed = sum(answer == AGREED or isinstance(answer, Timeout) for answer in answers)
+        self._vain_rounds = 0 if agreed else min(20, self._vain_rounds + 1)
         # The round is over when most of its effect can be seen.
         while self._runtime.now() < deadline and self._table.own.record.in_core:
             await self._look_again()
@@ -98,7 +101,7 @@ class CoreSize:
             return [call(members[position], "demote", b"", _CALL_TIMEOUT_S) for position in crowded]
         invitation = encode(Promotion(size, table.own.record))
         # Without a nudge, a gap whose middle belongs to a member would be chosen for ever.
-        nudge = int(CIRCLE / size * self._runtime.rng.gauss())
+        nudge = int(CIRCLE / size * 2**self._vain_rounds * self._runtime.rng.gauss())
         return [
             call((position + nudge) % CIRCLE, "promote", invitation, _CALL_TIMEOUT_S)
             for position in widest_gaps(sorted(members), change)
