@@ -48,7 +48,7 @@ def test_a_packed_swarm_runs_an_app_is_shaped_and_is_partitioned(cli):
 
     shown = cli("swarm", "shape", third["id"], "--delay", "150ms")
     assert shown == "delay 10 ms; delay 150 ms for 1 of the peers\n"
-    assert round_trip_s(first["api"], third["id"]) > 0.298
+    assert round_trip_s(first["api"], third["id"]) > 0.297
     assert cli("swarm", "shape", "--reset") == "no conditions\n"
 
     cli("swarm", "partition", third["id"])
@@ -63,7 +63,7 @@ def test_a_maps_own_delay_holds_on_its_link(cli):
     (cli.home / "map.conf").write_text(TRAP.replace("a:b delay=1ms", "a:b delay=60ms"))
     options = "--map", "map.conf", "--processes", 1, "--network", own_network()
     peers = {peer["name"]: peer for peer in cli.json("swarm", "up", *options)["peers"]}
-    assert round_trip_s(peers["a"]["api"], peers["b"]["id"], (6, 1.0)) > 0.118
+    assert round_trip_s(peers["a"]["api"], peers["b"]["id"], (6, 1.0)) > 0.117
 
 
 @pytest.mark.slow
@@ -71,7 +71,7 @@ def test_peers_that_no_harness_started_are_shaped_through_one_of_them(cli):
     _, first = start_peer(cli, "--shapeable", "--drain", "0ms")
     _, second = start_peer(cli, "--bootstrap", first["address"], "--loss", "0.1%")
     cli("swarm", "shape", "--via", first["address"], "--delay", "100ms")
-    assert round_trip_s(first["address"], second["id"]) > 0.198
+    assert round_trip_s(first["address"], second["id"]) > 0.197
 
 
 def test_simulate_runs_an_app_under_a_matrix_and_gives_the_latency_stretch(cli):

@@ -137,7 +137,7 @@ def test_the_compose_testbed_survives_deaths_a_partition_and_down(compose):
     assert again[0] == seed_id and again[1] in ids
     with client_of(seed) as client:
         assert {key: client.get(key) for key in values} == values
-        assert eventually(lambda: client.app_status().result)["neighbor_ms"] >= 9
+        assert eventually(lambda: client.app_status().result)["neighbor_ms"] >= 7
     assert overlay_in(seed, "swarm", "shape", "--loss", "1%") == "delay 5 ms, loss 1%\n"
 
 
@@ -197,7 +197,7 @@ def test_a_scenario_with_an_app_and_a_delay_runs_in_containers(image, tmp_path):
     scenario = read_scenario(tmp_path / "run.toml", {"backend": "docker", "image": image})
     summary = run_experiment(scenario).summary
     assert list(summary.apps.values()) == ["from a sibling"] * 3
-    assert summary.puts_ok == 10 and summary.put_latency_s.p50 > 0.079
+    assert summary.puts_ok == 10 and summary.put_latency_s.p50 > 0.077
 
 
 def test_a_missing_image_is_named_with_the_remedy(compose_command, tmp_path):

@@ -49,7 +49,7 @@ def test_one_file_with_every_event_runs_on_either_backend(cli, backend):
     calls = rows(cli.home / "out" / "calls.csv")
     assert len(calls) == 90 + 36 + 36
     lookups = [c for c in calls if c["kind"] == "lookup" and c["outcome"] == "ok"]
-    assert all(float(c["latency_s"]) >= 0.009 * int(c["hops"]) for c in lookups)
+    assert all(float(c["latency_s"]) >= 0.007 * int(c["hops"]) for c in lookups)
     assert [event["action"] for event in rows(cli.home / "out" / "events.csv")] == [
         *("add", "kill", "restart", "leave", "freeze", "thaw", "shape", "partition", "heal")
     ]

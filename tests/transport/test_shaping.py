@@ -1,4 +1,4 @@
-"""Emulated conditions over real sockets. Only lower bounds on time are asserted here."""
+"""Emulated conditions over real sockets. Only lower bounds are asserted, less 1.5 ms a trip."""
 
 import asyncio
 import time
@@ -29,9 +29,9 @@ async def test_the_delay_holds_each_way_for_walks_dials_and_requests_whoever_set
         first.handle("echo", echo)
         second = Peer(bootstrap=first.address, conditions=shaped[1])
         # Six trips for the walk, and five for the dial before either end has the link.
-        assert await seconds(second.start()) > 11 * 0.049
+        assert await seconds(second.start()) > 11 * 0.0485
         async with asyncio.timeout(20):
-            assert await seconds(second.request(first.id, "echo")) > 0.098
+            assert await seconds(second.request(first.id, "echo")) > 0.097
             await second.close()
 
 

@@ -8,8 +8,10 @@ from typing import NamedTuple
 from overlay.core.conditions import Conditions, Pacer
 from overlay.node.ports import Clock, Timer
 
-_HALF_TICK_S = 0.0005
-"""Event loops keep time in whole milliseconds. Rounding to the nearest adds nothing on average."""
+_TICK_S = 0.001
+"""Event loops keep time in whole milliseconds, and ring a little late."""
+_REAL_TRIP_S = 0.0002
+"""About what a message has already spent in the sockets of one machine."""
 _PROGRESS_EVERY_S = 0.05
 
 
@@ -34,6 +36,8 @@ class DelayLine:
         self._is_cut = False
         self._queue: deque[_Held] = deque()
         self._timer: Timer | None = None
+        self._debt_s = 0.0
+        """By how much deliveries have been late in all. Later ones make up to a tick of it good."""
 
     @property
     def is_transparent(self) -> bool:
@@ -61,14 +65,19 @@ class DelayLine:
     def _wake_later(self) -> None:
         if self._timer is None and self._queue and not self._is_cut:
             now, head = self._clock.time(), self._queue[0]
-            wait_s = min(head.due_at - now, max(head.first_byte_at - now, 0) + _PROGRESS_EVERY_S)
+            wait_s = head.due_at - self._debt_s - now
+            wait_s = min(wait_s, max(head.first_byte_at - now, 0) + _PROGRESS_EVERY_S)
             self._timer = self._clock.call_later(max(0.0, round(wait_s, 3)), self._wake)
 
     def _wake(self) -> None:
         self._timer, queue = None, self._queue
-        now = self._clock.time() + _HALF_TICK_S
+        now = self._clock.time()
+        due_by = now + self._debt_s + _TICK_S / 2
+        if queue and queue[0].due_at <= due_by:
+            late_s = now + _REAL_TRIP_S - queue[0].due_at
+            self._debt_s = max(0.0, min(_TICK_S, self._debt_s + late_s))
         try:
-            while queue and queue[0].due_at <= now and not self._is_cut:
+            while queue and queue[0].due_at <= due_by and not self._is_cut:
                 held = queue.popleft()
                 self.held_bytes -= held.size
                 held.deliver()
