@@ -30,6 +30,7 @@ def test_the_readme_example():
     assert re.fullmatch(r"b'hello'\n[0-9a-f]{32}\n", python("-c", example))
 
 
+@pytest.mark.slow
 def test_the_simulator_examples():
     partition, lease = blocks("docs/how-to/simulate.md", "python")
     assert 1 < float(python("-c", partition)) < 3
@@ -62,6 +63,7 @@ def test_the_tutorial(tmp_path):
         assert shell.workers() == []
 
 
+@pytest.mark.slow
 def test_the_discovery_example(tmp_path):
     example = ROOT / "examples" / "discovery.py"
     with closing(Cli(tmp_path, program=(sys.executable, example))) as discovery:

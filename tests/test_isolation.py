@@ -62,6 +62,7 @@ def test_a_child_process_starts_in_a_plain_state():
     assert child["open_files"] >= OPEN_FILES_NEEDED
 
 
+@pytest.mark.slow
 def test_it_does_so_in_a_worker_under_an_unusual_shell_too():
     def unusual_shell():
         os.umask(0o077)

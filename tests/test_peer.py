@@ -194,6 +194,7 @@ async def test_a_failed_join_names_the_address_and_leaves_nothing():
     assert (asyncio.all_tasks(), sockets()) == before
 
 
+@pytest.mark.slow
 async def test_fifty_peers_that_start_at_once_form_one_network():
     # Other loopback hosts, so that no outgoing connection takes these ports first.
     hosts = ("127.0.0.2", "127.0.0.3") if sys.platform == "linux" else ("127.0.0.1",) * 2
@@ -276,6 +277,7 @@ def test_a_peer_inside_an_aiohttp_application_leaves_no_trace(loop, encrypted, t
     gc.collect()
 
 
+@pytest.mark.slow
 async def test_descriptors_tasks_and_memory_stay_level_over_ten_thousand_lookups():
     async def look_up(keys):
         for start in range(0, len(keys), 50):

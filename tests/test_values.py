@@ -33,6 +33,7 @@ async def grown(stack, size):
     return peers
 
 
+@pytest.mark.slow
 async def test_a_value_at_the_limit_crosses_several_hops_and_one_byte_more_is_refused():
     async with AsyncExitStack() as stack:
         peer = (await grown(stack, 20))[-1]

@@ -4,6 +4,8 @@ A message is an array: its tag, then its fields in order. The annotations are th
 once by the decoder. Extra trailing fields are ignored, so a later release can append some.
 A frame with an unknown tag is skipped. Early releases drop the link instead, so a frame that came
 later is sent only to a peer that has named its feature.
+
+msgspec checks as it decodes; the `msgpack` package with the same checks takes 1.5 times as long.
 """
 
 from collections.abc import Callable

@@ -24,7 +24,7 @@ from overlay.security.handshake import (
 )
 from overlay.transport.http_server import Connection, read_body
 from overlay.transport.link_pool import LinkPool
-from overlay.transport.websocket_framing import close_code_of
+from overlay.transport.websocket_close_codes import close_code_of
 from overlay.transport.websocket_link import LINGER_S, WebSocketLink
 
 log = logging.getLogger(__name__)

@@ -35,7 +35,7 @@ from overlay.security.handshake import (
 )
 from overlay.transport.http_client import connect, failure_to_connect
 from overlay.transport.link_pool import LinkPool
-from overlay.transport.websocket_framing import close_code_of
+from overlay.transport.websocket_close_codes import close_code_of
 from overlay.transport.websocket_link import WebSocketLink
 
 T = TypeVar("T")

@@ -2,7 +2,7 @@
 
 A connection is *waiting* whenever the next move is the remote side's: TLS, headers, a body, a
 handshake, reading a response, or the next request. Every wait has a deadline, which only a body
-that keeps moving can put off, and at most `max_handshakes` connections wait at once. LinkPool, and
+that keeps moving can put off, and at most `max_handshakes` connections wait at once. Links, and
 requests that the node is working on, do not wait; the node bounds those.
 """
 

@@ -1,60 +1,24 @@
 """WebSocket framing (RFC 6455, section 5), without extensions and without I/O.
 
-aiohttp makes the connection and the upgrade. From then on a link frames its own messages, because
-aiohttp hands each one over through a queue and a task, which costs more than forwarding it does.
+It is written by hand because a relay does little else. The `websockets` package takes 2.3 times as
+long for a small message (`benchmarks/libraries.py`), and aiohttp hands each one over through a
+queue and a task. The tests hold it to both.
 """
 
 import os
 import struct
-from enum import IntEnum
 
-from overlay.core.errors import ProtocolError, Refused, Unreachable
+from overlay.transport.websocket_close_codes import CloseCode, WebSocketError, check_close
 
 CONTINUATION, TEXT, BINARY, CLOSE, PING, PONG = 0x0, 0x1, 0x2, 0x8, 0x9, 0xA
 
 _FINAL = _MASKED = 0x80
 _MAX_CONTROL_BYTES = 125
-_VALID_CLOSE_CODES = (range(1000, 1004), range(1007, 1015), range(3000, 5000))
-"""Those of section 7.4 and of IANA's registry that may appear in a frame."""
-
 _KEY_BATCH = struct.Struct("4s" * 1024)
 _mask_keys: list[bytes] = []
 """Unused keys from the system's generator, fetched in batches to spare a system call a frame."""
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_mask_keys.clear)
-
-
-class CloseCode(IntEnum):
-    NORMAL = 1000
-    PROTOCOL_ERROR = 1002
-    UNSUPPORTED_DATA = 1003
-    INVALID_PAYLOAD = 1007
-    POLICY_VIOLATION = 1008
-    MESSAGE_TOO_BIG = 1009
-    INTERNAL_ERROR = 1011
-    TRY_AGAIN_LATER = 1013
-
-
-class WebSocketError(ProtocolError):
-    """Input for which the connection must be failed, and the close code that names the fault."""
-
-    def __init__(self, message: str, close_code: CloseCode = CloseCode.PROTOCOL_ERROR) -> None:
-        super().__init__(message)
-        self.close_code = close_code
-
-
-def close_code_of(error: Exception) -> CloseCode:
-    """The code with which to close a connection because of `error`."""
-    match error:
-        case WebSocketError():
-            return error.close_code
-        case ProtocolError():
-            return CloseCode.PROTOCOL_ERROR
-        case Refused():
-            return CloseCode.POLICY_VIOLATION
-        case Unreachable():
-            return CloseCode.TRY_AGAIN_LATER
-    return CloseCode.INTERNAL_ERROR
 
 
 def pack(opcode: int, payload: bytes, masked: bool) -> bytes:
@@ -84,17 +48,6 @@ def _mask(payload: bytes, key: bytes) -> bytes:
     size = len(payload)
     pad = (key * (size // 4 + 1))[:size]
     return (int.from_bytes(payload) ^ int.from_bytes(pad)).to_bytes(size)
-
-
-def _check_close(payload: bytes) -> None:
-    if payload and not any(int.from_bytes(payload[:2]) in codes for codes in _VALID_CLOSE_CODES):
-        raise WebSocketError(f"a close frame with the invalid code 0x{payload[:2].hex()}")
-    try:
-        payload[2:].decode()
-    except UnicodeDecodeError:
-        raise WebSocketError(
-            "a close frame whose reason is not UTF-8", CloseCode.INVALID_PAYLOAD
-        ) from None
 
 
 class Unpacker:
@@ -161,7 +114,7 @@ class Unpacker:
         final, opcode = first & _FINAL, first & 0x7F
         if opcode in (CLOSE, PING, PONG) and final and len(payload) <= _MAX_CONTROL_BYTES:
             if opcode == CLOSE:
-                _check_close(payload)
+                check_close(payload)
             return opcode, payload
         if opcode == TEXT:
             raise WebSocketError(

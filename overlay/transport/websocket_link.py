@@ -14,17 +14,8 @@ from overlay.core.limits import KIB, MIB, Limits
 from overlay.core.messages import FRAMES, MAX_BATCH, Forward, Frame, Reply, encode
 from overlay.node.ports import Receiver
 from overlay.transport.sockets import abort, undelivered_bytes
-from overlay.transport.websocket_framing import (
-    BINARY,
-    CLOSE,
-    PING,
-    PONG,
-    CloseCode,
-    Unpacker,
-    WebSocketError,
-    close_code_of,
-    pack,
-)
+from overlay.transport.websocket_close_codes import CloseCode, WebSocketError, close_code_of
+from overlay.transport.websocket_framing import BINARY, CLOSE, PING, PONG, Unpacker, pack
 
 log = logging.getLogger(__name__)
 

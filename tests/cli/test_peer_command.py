@@ -65,6 +65,7 @@ def test_the_identity_stays_in_the_data_directory(cli):
     assert ids[0] == ids[1]
 
 
+@pytest.mark.slow
 def test_a_secret_is_made_once_guards_the_api_and_is_never_shown(cli):
     file = cli.home / "secret"
     options = ("--secret-file", file, "--create-secret", "--log-level", "debug")
@@ -87,7 +88,8 @@ def test_a_secret_is_made_once_guards_the_api_and_is_never_shown(cli):
     [
         (["--tls-cert", "cert.pem"], {}, "all of --tls-cert"),
         (["--topology", "map"], {}, "--coordinates"),
-        (["--drain", "nan"], {}, "from 0 to"),
+        (["--drain", "nan"], {}, "not a duration"),
+        (["--drain", "25h"], {}, "from 0 to"),
         (["--secondary-secret-file", "file"], {"OVERLAY_SECONDARY_SECRET": "s"}, "given twice"),
         ([], {"OVERLAY_SECRET": ""}, "secret is empty"),
         (["--secret-file", "file"], {"OVERLAY_SECRET": "s"}, "given twice"),

@@ -10,7 +10,7 @@ from overlay.core.arcs import (
     split,
     union,
 )
-from overlay.core.replication import under_replicated
+from overlay.core.replica_audit import under_replicated
 from overlay.core.ring import (
     CIRCLE,
     id_of_public_key,

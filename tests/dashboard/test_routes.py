@@ -91,6 +91,7 @@ def test_the_controls_add_freeze_thaw_and_kill(dashboard, swarm):
     dashboard.await_running(swarm.wait_until_ready().by_id)
 
 
+@pytest.mark.slow
 def test_beyond_loopback_everything_needs_the_token_which_is_not_printed(cli, swarm):
     file = cli.home / "token"
     via = swarm.status().peers[0].api

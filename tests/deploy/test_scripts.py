@@ -75,6 +75,7 @@ def test_replicas_that_start_together_get_a_directory_each_and_find_them_again(s
     assert len(before) == 2 and len(after) == 3 and before < after
 
 
+@pytest.mark.slow
 async def test_the_seed_gathers_the_newest_values_of_adopted_directories(start, tmp_path):
     await stored(tmp_path / "a", changed=b"old", deleted=b"old", a=b"1")
     await stored(tmp_path / "b", changed=b"new", deleted=None, b=b"2")
@@ -104,6 +105,7 @@ def is_healthy(address, tmp_path, *service_name):
 
 
 @pytest.mark.skipif(not has_ipv6(), reason="no IPv6")
+@pytest.mark.slow
 def test_the_health_check_asks_the_address_that_the_peer_listens_on(start, tmp_path):
     address = joined(start("replica", "peer", "--listen=[::1]:0", "--json"))["address"]
     assert is_healthy(address, tmp_path)

@@ -58,6 +58,7 @@ def test_one_file_with_every_event_runs_on_either_backend(cli, backend):
     assert cli.workers() == []
 
 
+@pytest.mark.slow
 def test_a_simulated_run_replays_byte_for_byte_in_another_process(cli):
     (cli.home / "dice.py").write_text(DICE)
     (cli.home / "all.toml").write_text(EVERY_EVENT.replace('"5ms"', '"5ms"\nlinks.loss = "1%"'))
@@ -86,6 +87,7 @@ def test_the_checker_counts_the_writes_that_a_mass_kill_loses(scenario):
     assert run_experiment(scenario(text)).summary.lost_writes > 10
 
 
+@pytest.mark.slow
 def test_a_miss_and_a_failing_app_make_the_status_1_and_the_report_keeps_text_as_text(cli):
     (cli.home / "bad.py").write_text("async def main(peer): raise ValueError('<script>')")
     (cli.home / "a.toml").write_text('peers = 2\napp = "bad.py"  # </pre>\nexpect.peers = "> 2"')

@@ -123,6 +123,7 @@ asyncio.run(main())
 """
 
 
+@pytest.mark.slow
 def test_no_route_and_no_name_say_nothing_about_the_peer():
     assert run_isolated(WITHOUT_A_NETWORK).split() == ["HostUnreachable"] * 5
 

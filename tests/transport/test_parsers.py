@@ -24,6 +24,7 @@ def test_damaged_input_is_refused_or_still_valid(name):
 
 
 @given(st.binary() | st.text().map(str.encode) | VALUES.map(encode))
+@pytest.mark.slow
 def test_arbitrary_input_is_refused_or_valid(data):
     for check, _ in PARSERS.values():
         check(data)  # it holds the assertions

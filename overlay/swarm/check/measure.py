@@ -11,7 +11,7 @@ from statistics import fmean
 from msgspec import Struct
 
 from overlay.core.errors import InvalidInput, NoRoute, OverlayError
-from overlay.core.replication import under_replicated
+from overlay.core.replica_audit import under_replicated
 from overlay.core.ring import owner, position_of_key
 from overlay.swarm.check.probes import Probe, Result, send_probes
 from overlay.swarm.check.reference_routes import count_offline_differences, shortest_hops

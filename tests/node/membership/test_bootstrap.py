@@ -63,6 +63,7 @@ def test_a_failed_join_names_each_address_and_what_happened_there():
 
 
 @pytest.mark.parametrize("same_address", [True, False])
+@pytest.mark.slow
 def test_a_restarted_peer_rejoins_through_its_contacts_when_the_founder_is_gone(same_address):
     with swarm(30) as simulation:
         simulation.crash(simulation.live[:1])
@@ -72,6 +73,7 @@ def test_a_restarted_peer_rejoins_through_its_contacts_when_the_founder_is_gone(
         assert found.peer.address == returned.address
 
 
+@pytest.mark.slow
 def test_a_peer_returns_while_its_old_links_still_look_open():
     with swarm(30) as simulation:
         old = simulation.hubs(1)[0]

@@ -69,6 +69,7 @@ def test_an_address_with_an_old_radius_still_arrives():
                 assert simulation.run(source.node.find_peer(stale, 5)).peer.id == target.id
 
 
+@pytest.mark.slow
 def test_a_missing_peer_is_reported_in_a_few_hops():
     with swarm(80) as simulation:
         gone = simulation.rng.sample(simulation.live, 8)

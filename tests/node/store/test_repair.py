@@ -51,6 +51,7 @@ def test_large_values_are_handed_over_whole():
         assert read_back(simulation, values) == values
 
 
+@pytest.mark.slow
 def test_repair_sends_only_the_differences():
     with swarm(5, persistent=True) as simulation:
         fill(simulation, 2000, size=500)
@@ -67,6 +68,7 @@ def test_repair_sends_only_the_differences():
         assert simulation.network.bytes - before < 2000 * 500 / 20
 
 
+@pytest.mark.slow
 def test_an_idle_swarm_with_many_keys_falls_back_to_heartbeats():
     with swarm(10) as simulation:
         fill(simulation, 1500)
@@ -81,6 +83,7 @@ def test_an_idle_swarm_with_many_keys_falls_back_to_heartbeats():
         assert (simulation.network.bytes - bytes_before) / 25 / 120 < 100
 
 
+@pytest.mark.slow
 def test_nothing_acknowledged_is_lost_or_reverts_under_churn():
     with swarm(40, seed=3) as simulation:
         values = fill(simulation, 200)
@@ -96,6 +99,7 @@ def test_nothing_acknowledged_is_lost_or_reverts_under_churn():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_a_persistent_swarm_comes_back_whole_after_every_peer_crashed(seed):
     with swarm(20, seed, persistent=True) as simulation:
         values = fill(simulation, 200)

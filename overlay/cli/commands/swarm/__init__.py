@@ -5,7 +5,7 @@ import click
 from overlay.cli.commands.swarm.faults import freeze, heal, kill, partition, restart, shape, thaw
 from overlay.cli.commands.swarm.observe import address, check, list_swarms, logs, status
 from overlay.cli.commands.swarm.plot_export import export, plot
-from overlay.cli.commands.swarm.start_stop import add, down, up
+from overlay.cli.commands.swarm.up_down import add, down, up
 from overlay.cli.lazy_group import LazyGroup
 
 _SUBCOMMANDS = [
