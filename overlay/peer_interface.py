@@ -26,7 +26,13 @@ class PeerInterface(ABC):
 
     @property
     def neighbors(self) -> list[PeerRecord]:
+        """The peers that the topology links this one to."""
         return self._started().neighbors
+
+    @property
+    def shortcuts(self) -> list[PeerRecord]:
+        """The peers that it is linked to besides, to shorten routes on a wide-area network."""
+        return self._started().shortcuts
 
     @property
     def ready(self) -> bool:

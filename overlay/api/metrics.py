@@ -28,6 +28,7 @@ class Metrics(Collector):
             ("ready", "1 if the peer has joined and can route.", node.ready),
             ("cut_off", "1 while it waits for a majority of some key's replicas.", node.cut_off),
             ("links", "Neighbours.", len(node.neighbors)),
+            ("shortcuts", "Further links, which shorten wide-area routes.", len(node.shortcuts)),
             ("radius", "This peer's distance from the centre of the disc.", node.record.r),
             ("size_estimate", "Estimated number of peers.", node.size_estimate),
             ("requests_in_flight", "Requests that await their reply.", node.in_flight),

@@ -95,6 +95,7 @@ class Api:
             cut_off=node.cut_off,
             conditions=self._shaper.conditions.describe() if self._shaper else [],
             app_error=app.error if app else None,
+            shortcuts=[record.id for record in node.shortcuts],
         )
 
     async def neighbors(self, _: Call) -> Neighbors:

@@ -58,6 +58,8 @@ class Status(PeerView, frozen=True):
     """The network conditions that it emulates, in words."""
     app_error: str | None = None
     """What its app raised, if that has failed."""
+    shortcuts: list[PeerId] = []
+    """The peers that it is linked to beyond its neighbours, to shorten wide-area routes."""
 
 
 class Holdings(Struct, frozen=True):

@@ -29,6 +29,8 @@ class Limits:
     max_walks: int = 64
     """Exploration walks that pass through this peer at once."""
     max_links: int = 4096
+    max_shortcuts: int = 16
+    """Links beyond the link rule that this peer keeps, to shorten its routes."""
     max_handshakes: int = 256
     """Incoming links that have not yet proved their identity."""
     max_send_queue_bytes: int = 16 * MIB

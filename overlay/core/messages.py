@@ -30,6 +30,7 @@ MAX_BATCH = 256
 """Frames in one WebSocket message."""
 MAX_HINTS = 512
 """Records in one frame."""
+MAX_NEARBY = 64
 MAX_REPORTED = 32_768
 """Records or ids in one walk message."""
 
@@ -37,6 +38,7 @@ Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
 Size = Annotated[float, Meta(ge=1.0, le=1e12)]
 Hints = Annotated[list[PeerRecord], Meta(max_length=MAX_HINTS)]
 Records = Annotated[list[PeerRecord], Meta(max_length=MAX_REPORTED)]
+Seconds = Annotated[float, Meta(ge=0.0, le=MAX_TIMEOUT_S)]
 Aim = Literal["key", "id", "address"]
 Heading = Literal["gravity", "pressure", "ring"]
 Name = Annotated[str, Meta(max_length=32)]
@@ -324,3 +326,7 @@ SURVEY_REPLY = Codec(SurveyReply, "survey")
 PROMOTION = Codec(Promotion, "promotion")
 FLUSH = Codec(Flush, "coordinate list")
 CALL = Codec(Call, "call")
+SECONDS: Codec[float] = Codec(Seconds, "duration")
+NEARBY: Codec[list[tuple[PeerRecord, float]]] = Codec(
+    Annotated[list[tuple[PeerRecord, Seconds]], Meta(max_length=MAX_NEARBY)], "list of nearby peers"
+)

@@ -52,6 +52,7 @@ from overlay.node.routing.admission import WRITE_WEIGHT, Admission
 from overlay.node.routing.router import MessageRouter, Target
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
+from overlay.node.shortcuts.service import Shortcuts
 from overlay.node.stats import Stats
 from overlay.node.store.index import Index
 from overlay.node.store.service import Store
@@ -116,6 +117,7 @@ class Node:
         self._bootstrap = entry
         self._membership: Membership
         self._store: Store | None = None
+        shortcuts = None
         if isinstance(topology, PaperTopology):
             self._membership = PaperMembership(
                 runtime, transport, limits, stats, table, links, detector, router, entry, topology
@@ -127,6 +129,10 @@ class Node:
         else:
             self._membership = ring = ResilientMembership(
                 runtime, transport, limits, stats, table, links, detector, router, entry
+            )
+            release, size = ring.upkeep.release_if_unneeded, lambda: self.size_estimate
+            shortcuts = Shortcuts(
+                runtime, transport, limits, table, links, detector, router, release, size
             )
             self._store = Store(
                 runtime,
@@ -141,8 +147,9 @@ class Node:
                 ring.missing,
                 ring.upkeep.ring_is_ready,
             )
+        self._is_shortcut = shortcuts.includes if shortcuts else lambda neighbor: False
         self._requests = Requests(runtime, limits, router)
-        self._services: list[Service] = [each for each in (self._requests, self._store) if each]
+        self._services: list[Service] = [s for s in (self._requests, shortcuts, self._store) if s]
         self._features = (DUPLICATE_IDS, *(f for each in self._services for f in each.features))
         self._admission = Admission(runtime, limits)
         self.hold_requests, self.release_requests = self._requests.hold, self._requests.release
@@ -154,7 +161,11 @@ class Node:
 
     @property
     def neighbors(self) -> list[PeerRecord]:
-        return [neighbor.record for neighbor in self._table.neighbors]
+        return [n.record for n in self._table.neighbors if not self._is_shortcut(n)]
+
+    @property
+    def shortcuts(self) -> list[PeerRecord]:
+        return [n.record for n in self._table.neighbors if self._is_shortcut(n)]
 
     @property
     def ready(self) -> bool:
@@ -164,7 +175,7 @@ class Node:
     @property
     def settled(self) -> bool:
         """Whether no change to the coordinates or the links is under way."""
-        return self.ready and self._membership.settled
+        return self.ready and self._membership.settled and all(s.settled for s in self._services)
 
     @property
     def size_estimate(self) -> float:

@@ -14,6 +14,11 @@ class Service:
     leave_timeout_s = 1.0
     """`leave` is cancelled after this long."""
 
+    @property
+    def settled(self) -> bool:
+        """False while it is about to change the peer's links."""
+        return True
+
     async def load(self) -> None:
         """Read what the last run stored. There are no links yet."""
 

@@ -111,6 +111,7 @@ class FailureDetector:
         now = self._runtime.now()
         # A slow handler behind a live neighbour is asked after less and less often.
         quiet_s = PROBE_AFTER_S + 4 * neighbor.round_trip_s + min(1.0, (now - since) / 4)
+        quiet_s += self._strain_s
         if neighbor.probed_at is not None or now - max(since, neighbor.heard_at) >= quiet_s:
             self.probe(neighbor)
 

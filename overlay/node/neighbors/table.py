@@ -26,13 +26,18 @@ class Neighbor(Site):
         "features",
         "health",
         "heard_at",
+        "held_here",
+        "held_there",
         "id",
+        "in_transit_until",
         "incarnation",
+        "latency_s",
         "link",
         "linked_at",
         "max_key_bytes",
         "max_payload_bytes",
         "near",
+        "owned_arc",
         "position",
         "probed_at",
         "round_trip_s",
@@ -59,6 +64,14 @@ class Neighbor(Site):
         """When the ping that is still unanswered was sent."""
         self.round_trip_s = 0.0
         """The recent worst."""
+        self.latency_s: float | None = None
+        """The round trip without load, if it has been measured."""
+        self.held_here = self.held_there = False
+        """Whether this end, and the other, keeps the link as a shortcut."""
+        self.in_transit_until = -inf
+        """Up to when it may be a shortcut that has yet to be announced, or released."""
+        self.owned_arc = 0
+        """How far from its position it has been seen to own a key."""
 
     def can_store(self, key_bytes: int, value_bytes: int) -> bool:
         """False if it has named a limit that such an entry is over."""
@@ -79,6 +92,8 @@ class Table:
         """False until the peer has drawn its first coordinates."""
         self.mean_gap = 0.0
         """Between one peer and the next in the whole network, as far as this peer knows."""
+        self.typical_latency_s = 0.0
+        """The mean round trip to a neighbour, or 0 while all are about equally far."""
         self.neighbors: list[Neighbor] = []
         """Sorted by id, which is by position."""
         self._by_id: dict[str, Neighbor] = {}
@@ -100,6 +115,9 @@ class Table:
 
     def holds(self, neighbor: Neighbor) -> bool:
         return self.get(neighbor.id) is neighbor
+
+    def is_by_rule(self, neighbor: Neighbor) -> bool:
+        return neighbor.near or neighbor in self.ring
 
     def add(self, neighbor: Neighbor) -> None:
         index = bisect_left(self.neighbors, neighbor.id, key=lambda other: other.id)

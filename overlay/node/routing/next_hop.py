@@ -9,6 +9,7 @@ from overlay.core.geometry import cosh_distance
 from overlay.core.messages import Forward, Heading
 from overlay.core.ring import separation
 from overlay.node.neighbors.table import RESPONSIVE, SUSPECT, Neighbor, Table
+from overlay.node.routing.latency_aware import quickest_downhill
 
 Step = tuple[Neighbor, Heading, Pressure[str] | None] | Literal["here", "wait"]
 
@@ -40,14 +41,16 @@ class RingNextHop:
         position = int(frame.target[:16], 16)
         nearer = table.nearest_in_angle(position, RESPONSIVE)
         if frame.mode != "ring" and not table.ring_spans(position):
-            if (
-                frame.aim != "address"
-                and nearer is not None
-                and separation(nearer.position, position) < _NEAR_GAPS * table.mean_gap
-            ):
-                return nearer, "ring", None
+            if frame.aim != "address" and nearer is not None:
+                gap = separation(nearer.position, position)
+                if gap < _NEAR_GAPS * table.mean_gap or gap <= nearer.owned_arc:
+                    return nearer, "ring", None
             if frame.mode == "gravity":
-                downhill = table.downhill(position, frame.r, frame.theta)
+                if table.typical_latency_s:
+                    is_address = frame.aim == "address"
+                    downhill = quickest_downhill(table, frame.r, frame.theta, is_address)
+                else:
+                    downhill = table.downhill(position, frame.r, frame.theta)
                 if downhill is not None:
                     return downhill, "gravity", None
             if frame.aim == "address" and sum((frame.visits or {}).values()) < _MAX_PRESSURE_HOPS:

@@ -115,6 +115,8 @@ class MessageRouter:
         self._stats = stats
         self.next_hop: NextHop
         """Set by the topology before the first request."""
+        self.calling: Callable[[Target, str], None] = lambda target, service: None
+        """Told of each of this peer's own calls, while its round trips differ."""
         self._services: dict[str, Responder] = {}
         self._held: dict[int, _Pending] = {}
         self._own = _Load(_FAN_OUT * limits.max_in_flight, _FAN_OUT * limits.max_in_flight_bytes)
@@ -155,6 +157,8 @@ class MessageRouter:
             r = self._table.own.record.disc_radius
         else:
             aim, name, r, theta = "address", target.id, target.r, target.theta
+        if self._table.typical_latency_s:
+            self.calling(target, service)
         self._serial += 1
         self._stats.originated += 1
         frame = Forward(

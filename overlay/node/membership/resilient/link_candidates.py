@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from math import inf
 
-from overlay.core.errors import OverlayError
+from overlay.core.errors import OverlayError, Timeout
 from overlay.core.limits import Limits
 from overlay.core.link_rule import Site, in_reach
 from overlay.core.records import PeerRecord
@@ -24,7 +24,7 @@ _RETRY_AFTER_S = 3.0
 
 
 class _Candidate:
-    __slots__ = ("at", "dialing", "id", "last_chance", "near", "position", "record")
+    __slots__ = ("at", "dialing", "id", "last_chance", "near", "patience", "position", "record")
 
     def __init__(self, record: PeerRecord, position: int, near: bool) -> None:
         self.record = record
@@ -32,6 +32,8 @@ class _Candidate:
         self.position = position
         self.near = near
         self.last_chance = False
+        self.patience = 1
+        """Dial timeouts to wait. A dial is three round trips, and one may take seconds."""
         self.dialing = False
         self.at = -inf
         """When the dial in progress began, or when the next may begin."""
@@ -186,8 +188,10 @@ class LinkCandidates:
 
     async def _dial(self, candidate: _Candidate) -> None:
         try:
-            found = await self._missing.dial(candidate.record, self._detector.dial_timeout_s)
-        except OverlayError:
+            timeout_s = candidate.patience * self._detector.dial_timeout_s
+            found = await self._missing.dial(candidate.record, timeout_s)
+        except OverlayError as error:
+            candidate.patience += isinstance(error, Timeout)
             found = candidate.id
             self._failed(candidate.position)
         candidate.dialing = False

@@ -141,12 +141,16 @@ class LinkUpkeep:
         self.consider(hints)
         self._changed()
 
+    def release_if_unneeded(self, neighbor: Neighbor) -> None:
+        self._to_check[neighbor] = None
+        self._changed()
+
     def _changed(self) -> None:
         if not self._review.is_set:
             self._review.set(0)
 
     def _needs(self, neighbor: Neighbor) -> bool:
-        return neighbor.near or neighbor in self._table.ring
+        return neighbor.near or neighbor.held_here or neighbor in self._table.ring
 
     def _linked(self, neighbor: Neighbor) -> None:
         self._to_check[neighbor] = None
@@ -173,8 +177,7 @@ class LinkUpkeep:
         if frame.record.id != neighbor.id or not is_lawful(frame.record):
             raise ProtocolError(f"{neighbor.id} announced a record that cannot be its own")
         self._table.move(neighbor, frame.record)
-        self._to_check[neighbor] = None
-        self._changed()
+        self.release_if_unneeded(neighbor)
 
     def _goodbye_received(self, neighbor: Neighbor, frame: Goodbye) -> None:
         self._links.drop(neighbor, "left")
@@ -235,14 +238,14 @@ class LinkUpkeep:
         self._changed()
 
     def _release_received(self, neighbor: Neighbor, frame: Release) -> None:
+        was_held, neighbor.held_there = neighbor.held_there, False
         if not self._needs(neighbor):
-            if neighbor not in self._released:
+            if was_held or neighbor not in self._released:
                 neighbor.link.send(Release([]))  # or it would take the close for a failure
             self._links.drop(neighbor, "released")
         else:
             self._released.pop(neighbor, None)  # it is now our turn to let go, when we can
-            self._to_check[neighbor] = None
-            self._changed()
+            self.release_if_unneeded(neighbor)
         self.consider(frame.hints)
 
     def _audit(self) -> None:
