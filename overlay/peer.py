@@ -335,7 +335,7 @@ class Peer(PeerInterface):
         )
         self._api = api = Api(node, self._network, shaper, lambda: self.app_status)
         dispatcher = Dispatcher(access, Acceptor(credentials, links, limits), api)
-        server = Server(listening, dispatcher.serve, limits, server_tls)
+        server = Server(listening, dispatcher.serve, dispatcher.serve_upgrade, limits, server_tls)
         resources.push_async_callback(server.close)
         resources.push_async_callback(links.close)
         if shaper is not None:

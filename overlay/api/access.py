@@ -59,6 +59,11 @@ class AccessControl:
         if self._tls and not request.get_extra_info("peercert"):
             raise Refused("a peer must show a certificate from the network's CA")
 
+    def admits_upgrade(self, host_header: str, has_certificate: bool) -> bool:
+        """Whether `check_site` and `check_peer` pass a request that has no browser's headers."""
+        is_ours = not self._on_loopback or self._is_ours(host_header)
+        return is_ours and (has_certificate or not self._tls)
+
     def _is_ours(self, host_header: str | None) -> bool:
         """Whether the header holds a name that no stranger's DNS server controls."""
         if host_header is None:

@@ -1,7 +1,8 @@
 """Sends each HTTP request through the guard to its handler, and turns errors into responses."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
+from typing import Any
 
 import msgspec
 from aiohttp import web
@@ -14,6 +15,7 @@ from overlay.core.records import Failure, Problem
 from overlay.security.handshake import CHALLENGE_PATH, LINK_PATH, WALK_PATH
 from overlay.transport.acceptor import Acceptor
 from overlay.transport.http_server import Connection
+from overlay.transport.websocket_upgrade import Upgrade
 
 log = logging.getLogger(__name__)
 
@@ -45,12 +47,24 @@ _API_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"
 class Dispatcher:
     def __init__(self, access: AccessControl, acceptor: Acceptor, api: Api) -> None:
         self._access = access
+        self._acceptor = acceptor
         self._api = api
         self._peer_routes = {
             ("GET", LINK_PATH): acceptor.link,
             ("GET", CHALLENGE_PATH): acceptor.challenge,
             ("POST", WALK_PATH): acceptor.walk,
         }
+
+    def serve_upgrade(
+        self, data: bytes, connection: Connection
+    ) -> Coroutine[Any, Any, None] | None:
+        """The handshake, if a connection's first bytes are a peer's upgrade that may pass."""
+        if (upgrade := Upgrade.recognize(data)) is None or connection.transport is None:
+            return None
+        has_certificate = bool(connection.transport.get_extra_info("peercert"))
+        if not self._access.admits_upgrade(upgrade.host, has_certificate):
+            return None
+        return self._acceptor.upgrade(upgrade, connection)
 
     async def serve(self, request: web.BaseRequest, connection: Connection) -> web.StreamResponse:
         try:

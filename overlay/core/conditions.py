@@ -13,6 +13,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import astuple, replace
 
 from overlay.core.errors import InvalidInput
+from overlay.core.messages import CHUNK_BYTES
 from overlay.core.units import format_bandwidth, format_duration
 
 MAX_DELAY_S = 60.0
@@ -151,13 +152,14 @@ class NetworkConditions(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Pacer:
-    """One direction of one TCP connection, on which messages arrive whole and in order."""
+    """One direction of one link. Messages arrive whole, and in order unless they overtake."""
 
-    __slots__ = ("_arrives_at", "_rng", "_sent_at")
+    __slots__ = ("_arrives_at", "_overtaker_arrives_at", "_overtaker_sent_at", "_rng", "_sent_at")
 
     def __init__(self, rng: Random) -> None:
         self._rng = rng
         self._sent_at = self._arrives_at = 0.0
+        self._overtaker_sent_at = self._overtaker_arrives_at = 0.0
 
     def schedule(self, now: float, size: int, conditions: Conditions) -> tuple[float, float]:
         """When the first and the last byte arrive, of a message that is sent now."""
@@ -167,6 +169,19 @@ class Pacer:
         first_at = max(start + delay_s, self._arrives_at)
         self._arrives_at = max(self._sent_at + delay_s, self._arrives_at)
         return first_at, self._arrives_at
+
+    def overtake(self, now: float, size: int, conditions: Conditions) -> tuple[float, float]:
+        """As `schedule`, for a message that waits for one chunk of the large ones before it."""
+        rate = conditions.bandwidth_bps
+        byte_s = 8 / rate if rate else 0.0
+        start = max(now, self._overtaker_sent_at, min(self._sent_at, now + CHUNK_BYTES * byte_s))
+        self._overtaker_sent_at = start + size * byte_s
+        self._sent_at = max(self._sent_at, start) + size * byte_s
+        delay_s = _delay_s(size, conditions, self._rng)
+        first_at = max(start + delay_s, self._overtaker_arrives_at)
+        self._overtaker_arrives_at = last_at = max(self._overtaker_sent_at + delay_s, first_at)
+        self._arrives_at = max(self._arrives_at, last_at)
+        return first_at, last_at
 
 
 def trips_s(count: int, conditions: Conditions, rng: Random, size: int = 0) -> float:

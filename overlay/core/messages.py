@@ -23,9 +23,11 @@ T = TypeVar("T")
 PROTOCOL_VERSION = 1
 LEASES = "leases"
 DUPLICATE_IDS = "duplicate-ids"
+CHUNKS = "chunks"
 SPREAD_SERVICE = "spread"
 """The features that a `Hello` can name. The first release has none."""
 MAX_SPANS = 64
+CHUNK_BYTES = 64 * 1024
 MAX_BATCH = 256
 """Frames in one WebSocket message."""
 MAX_HINTS = 512
@@ -182,6 +184,13 @@ class DuplicateId(_Frame, tag=15):
     address: Address
 
 
+class Chunk(_Frame, tag=16):
+    """A piece of one packed frame. Other frames may come between the pieces."""
+
+    data: bytes
+    is_last: bool
+
+
 Frame = (
     Forward
     | Reply
@@ -198,7 +207,13 @@ Frame = (
     | AskLease
     | TellLease
     | DuplicateId
+    | Chunk
 )
+
+
+def may_overtake(frame: Frame, size: int) -> bool:
+    """Whether a frame may pass the large ones before it. One that ends the link must not."""
+    return size <= CHUNK_BYTES and not isinstance(frame, Release | Goodbye)
 
 
 class WalkPacket(Struct, frozen=True, array_like=True):

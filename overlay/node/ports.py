@@ -20,7 +20,10 @@ class Clock(Protocol):
 
 
 class Link(Protocol):
-    """An ordered, reliable, two-way stream of frames to one peer whose id is proved."""
+    """A reliable, two-way stream of frames to one peer whose id is proved.
+
+    They arrive in order, except that one which `may_overtake` can pass a large one.
+    """
 
     @property
     def dialed(self) -> bool:

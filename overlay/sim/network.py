@@ -18,7 +18,16 @@ from overlay.core.conditions import (
     trips_s,
 )
 from overlay.core.errors import ProtocolError, Unreachable
-from overlay.core.messages import Forward, Frame, Hello, WalkPacket, WalkReport, encode
+from overlay.core.messages import (
+    CHUNK_BYTES,
+    Forward,
+    Frame,
+    Hello,
+    WalkPacket,
+    WalkReport,
+    encode,
+    may_overtake,
+)
 from overlay.node.node import Node
 from overlay.node.ports import Receiver
 from overlay.sim.clock import SimClock
@@ -111,6 +120,7 @@ class _LinkEnd:
         "_conditions",
         "_latency_s",
         "_network",
+        "_not_before",
         "_pacer",
         "_shaped_by",
         "dialed",
@@ -126,7 +136,8 @@ class _LinkEnd:
         self.receiver: Receiver | None = None
         self._network = peer.network
         self._latency_s = latency_s
-        self._arrives_at = 0.0
+        self._arrives_at = self._not_before = 0.0
+        """Of all that has been sent, and of all that cannot be overtaken."""
         self._pacer: Pacer | None = None
         self._shaped_by: NetworkConditions | None = None
         self._conditions: Conditions
@@ -141,7 +152,8 @@ class _LinkEnd:
         size = self._network.count(frame)
         if self.peer.bytes_per_s or self.far.peer.bytes_per_s:
             self._transmit(size)
-        self._network.loop.post(self.next_arrival(size), self.far._arrive, frame)
+        overtakes = self._network.conditions is not None and may_overtake(frame, size)
+        self._network.loop.post(self.next_arrival(size, overtakes), self.far._arrive, frame)
         return True
 
     def _transmit(self, size: int) -> None:
@@ -165,22 +177,29 @@ class _LinkEnd:
         self.peer.links.pop(self, None)
         self._network.carry(self.peer, self.far.peer, self.next_arrival(), self.far._lose)
 
-    def next_arrival(self, size: int = 0) -> float:
+    def next_arrival(self, size: int = 0, overtakes: bool = False) -> float:
         if self._network.conditions is None:
             when = self._network.loop.now + self._latency_s + self.far.peer.lag_s
         else:
-            when = self._shaped_arrival(size) + self.far.peer.lag_s
+            when = self._shaped_arrival(size, overtakes) + self.far.peer.lag_s
+        if overtakes:
+            when = self._not_before = max(when, self._not_before)
+        else:
+            when = max(when, self._arrives_at)
+            if size <= CHUNK_BYTES:
+                self._not_before = when
         if when > self._arrives_at:
             self._arrives_at = when
-        return self._arrives_at
+        return when
 
-    def _shaped_arrival(self, size: int) -> float:
+    def _shaped_arrival(self, size: int, overtakes: bool) -> float:
         network = self._network
         if self._shaped_by is not network.conditions:
             self._shaped_by = network.conditions
             self._conditions = network.conditions_between(self.peer, self.far.peer, self._latency_s)
         self._pacer = self._pacer or Pacer(network.rng)
-        first_byte_at, when = self._pacer.schedule(network.loop.now, size, self._conditions)
+        schedule = self._pacer.overtake if overtakes else self._pacer.schedule
+        first_byte_at, when = schedule(network.loop.now, size, self._conditions)
         if self._conditions.bandwidth_bps:
             self._arrive_in_parts(first_byte_at, when, self._conditions.bandwidth_bps / 8)
         return when

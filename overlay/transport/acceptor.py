@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+from collections.abc import Coroutine
+from typing import Any
 
 from aiohttp import web
 
@@ -26,6 +28,7 @@ from overlay.transport.http_server import Connection, read_body
 from overlay.transport.link_pool import LinkPool
 from overlay.transport.websocket_close_codes import close_code_of
 from overlay.transport.websocket_link import LINGER_S, WebSocketLink
+from overlay.transport.websocket_upgrade import Upgrade
 
 log = logging.getLogger(__name__)
 
@@ -58,22 +61,32 @@ class Acceptor:
             # The dialler gave up. aiohttp cannot finish a WebSocket that is half prepared.
             connection.drop()
             return web.Response()
+        await self._shake_hands(link, connection)
+        connection.task = None
+        await asyncio.shield(link.ended)  # aiohttp would close the connection if we returned
+        return websocket
+
+    def upgrade(self, upgrade: Upgrade, connection: Connection) -> Coroutine[Any, Any, None]:
+        """As `link`, without aiohttp. It takes the connection at once, or raises `Unreachable`."""
+        assert connection.transport is not None
+        link = WebSocketLink(connection.transport, self._limits, dialed=False)
+        connection.transport.write(upgrade.response)
+        return self._shake_hands(link, connection)
+
+    async def _shake_hands(self, link: WebSocketLink, connection: Connection) -> None:
         handshake = ServerHandshake(self._credentials, "link")
         link.say(handshake.challenge())
         try:
             theirs = handshake.check_hello(handshake.verify(await link.hear()))
             ours = self._links.greeting()
         except OverlayError as error:
-            log.info("refused a link from %s: %s", request.remote, error)
+            log.info("refused a link from %s: %s", connection.remote, error)
             link.say(refusal_of(error))
             link.close(close_code_of(error))
         else:
             link.say(handshake.prove(encode(ours)))
             self._links.open(link, theirs, ours)
             connection.stop_waiting()
-        connection.task = None
-        await asyncio.shield(link.ended)  # aiohttp would close the connection if we returned
-        return websocket
 
     async def challenge(self, _: web.BaseRequest, connection: Connection) -> web.Response:
         connection.walk = ServerHandshake(self._credentials, "walk")

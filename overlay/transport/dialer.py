@@ -26,7 +26,6 @@ from overlay.core.limits import Limits
 from overlay.core.messages import WALK_REPORT, Hello, WalkPacket, WalkReport, encode
 from overlay.security.handshake import (
     CHALLENGE_PATH,
-    LINK_PATH,
     MAX_ENVELOPE_BYTES,
     WALK_PATH,
     ClientHandshake,
@@ -98,7 +97,7 @@ class Dialer:
             ours = self._greeting()
             connection = await connect(parse_address(address), self._tls)
             try:
-                early = await connection.upgrade(LINK_PATH)
+                early = await connection.upgrade()
                 link = WebSocketLink(connection.transport, self._limits, dialed=True)
                 link.data_received(early)
                 theirs = await _shake_hands(link, ClientHandshake(credentials, "link"), ours)

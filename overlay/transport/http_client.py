@@ -5,8 +5,7 @@ import errno
 import os
 import socket
 import ssl
-from base64 import b64encode
-from hashlib import sha1
+from functools import cached_property
 
 import h11
 import msgspec
@@ -15,13 +14,12 @@ from aiohappyeyeballs import start_connection
 from overlay.core.addresses import ip_of, split_address
 from overlay.core.errors import HostUnreachable, OverlayError, ProtocolError, Refused, Unreachable
 from overlay.core.records import Failure
-from overlay.security.handshake import MAX_ENVELOPE_BYTES, MSGPACK, error_of
+from overlay.security.handshake import LINK_PATH, MAX_ENVELOPE_BYTES, MSGPACK, error_of
 from overlay.system.files import reason
 from overlay.system.forks import close_on_fork
 from overlay.transport.sockets import abort
+from overlay.transport.websocket_upgrade import Upgrade
 
-_WEBSOCKET_GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
-"""From RFC 6455, section 1.3."""
 _NEXT_ADDRESS_AFTER_S = 0.25
 _PATH_FAILURES = (
     errno.ENETDOWN,
@@ -81,15 +79,19 @@ class HttpConnection(asyncio.Protocol):
 
     def __init__(self, address: str) -> None:
         self._address = address
-        self._http = h11.Connection(h11.CLIENT)
+        self._unparsed = b""
         self._arrived = asyncio.Event()
         self._loss: OverlayError | None = None
+
+    @cached_property
+    def _http(self) -> h11.Connection:
+        return h11.Connection(h11.CLIENT)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = transport  # type: ignore[assignment]
 
     def data_received(self, data: bytes) -> None:
-        self._http.receive_data(data)
+        self._unparsed += data
         self._arrived.set()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -106,42 +108,49 @@ class HttpConnection(asyncio.Protocol):
     async def fetch(self, path: str, max_bytes: int, body: bytes | None = None) -> bytes:
         """The body of the response to a GET, or to a POST of `body`."""
         if body is None:
-            response = await self._request("GET", path, [], b"", 200)
+            response = await self._request("GET", path, [], b"")
         else:
             headers = [("Content-Type", MSGPACK), ("Content-Length", str(len(body)))]
-            response = await self._request("POST", path, headers, body, 200)
+            response = await self._request("POST", path, headers, body)
         return await self._read_body(response, max_bytes)
 
-    async def upgrade(self, path: str) -> bytes:
-        """Turn the connection into a WebSocket. Returns what has already arrived on that."""
-        key = b64encode(os.urandom(16))
-        headers = [
-            ("Connection", "Upgrade"),
-            ("Upgrade", "websocket"),
-            ("Sec-WebSocket-Version", "13"),
-            ("Sec-WebSocket-Key", key.decode()),
-        ]
-        answer = dict((await self._request("GET", path, headers, b"", 101)).headers)
-        accept = b64encode(sha1(key + _WEBSOCKET_GUID, usedforsecurity=False).digest())
+    async def upgrade(self) -> bytes:
+        """Turn the connection into a link's WebSocket. Returns what has already arrived on that."""
+        upgrade = Upgrade.to(self._address)
+        if not self.transport.is_closing():
+            self.transport.write(upgrade.request)
+        await self._await_data()
+        if self._unparsed.startswith(usual := upgrade.response):
+            return self._unparsed[len(usual) :]
+        self._wording("GET", LINK_PATH, [("Upgrade", "websocket")], b"")  # h11 must expect a 101.
+        answer = dict((await self._response(101)).headers)
         if (
             answer.get(b"upgrade", b"").lower() != b"websocket"
-            or answer.get(b"sec-websocket-accept") != accept
+            or answer.get(b"sec-websocket-accept") != upgrade.accept
             or answer.keys() & {b"sec-websocket-extensions", b"sec-websocket-protocol"}
         ):
             raise ProtocolError("it is not an overlay peer (a bad WebSocket upgrade)")
-        return self._http.trailing_data[0]
+        return self._http.trailing_data[0] + self._unparsed
 
     async def _request(
-        self, method: str, path: str, headers: list[tuple[str, str]], body: bytes, status: int
+        self, method: str, path: str, headers: list[tuple[str, str]], body: bytes
     ) -> _Response:
         http = self._http
         if http.their_state is h11.DONE:
             http.start_next_cycle()
         if http.our_state is not h11.IDLE or self.transport.is_closing():
             raise self._loss or Unreachable("it closed the connection")
+        self.transport.write(self._wording(method, path, headers, body))
+        return await self._response(200)
+
+    def _wording(
+        self, method: str, path: str, headers: list[tuple[str, str]], body: bytes
+    ) -> bytes:
         head = h11.Request(method=method, target=path, headers=[("Host", self._address), *headers])
         events = (head, h11.Data(body), h11.EndOfMessage())
-        self.transport.write(b"".join(http.send(event) or b"" for event in events))
+        return b"".join(self._http.send(event) or b"" for event in events)
+
+    async def _response(self, status: int) -> _Response:
         response = await self._next_event()
         assert isinstance(response, _Response)
         if response.status_code != status:
@@ -169,10 +178,16 @@ class HttpConnection(asyncio.Protocol):
     async def _next_event(self) -> object:
         try:
             while (event := self._http.next_event()) is h11.NEED_DATA:
-                if self._loss is not None:
-                    raise self._loss
-                self._arrived.clear()
-                await self._arrived.wait()
+                await self._await_data()
+                self._http.receive_data(self._unparsed)
+                self._unparsed = b""
         except h11.RemoteProtocolError:
             raise ProtocolError("it is not an overlay peer (a malformed HTTP response)") from None
         return event
+
+    async def _await_data(self) -> None:
+        while not self._unparsed:
+            if self._loss is not None:
+                raise self._loss
+            self._arrived.clear()
+            await self._arrived.wait()

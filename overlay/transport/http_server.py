@@ -10,14 +10,15 @@ import asyncio
 import logging
 import socket
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from contextvars import ContextVar
+from typing import Any, cast
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from overlay.core.errors import InvalidInput, TooLarge
+from overlay.core.errors import InvalidInput, TooLarge, Unreachable
 from overlay.core.limits import KIB, Limits
 from overlay.security.handshake import ServerHandshake
 from overlay.system.files import reason
@@ -47,8 +48,8 @@ _http_log = log.getChild("http")
 _http_log.addFilter(_is_our_fault)
 
 
-class Connection:
-    """One accepted connection."""
+class Connection(asyncio.Protocol):
+    """One accepted connection, and its protocol until the first bytes show who is to serve it."""
 
     __slots__ = (
         "_server",
@@ -74,6 +75,23 @@ class Connection:
         """Of request bodies, since the last deadline."""
         self.undelivered_bytes = 0
         """Of the response, at the last deadline."""
+
+    @property
+    def remote(self) -> str | None:
+        name = self.transport and self.transport.get_extra_info("peername")
+        return name[0] if name else None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport, self.task = cast(asyncio.Transport, transport), None
+        if self.dropped:
+            self.drop()
+
+    def data_received(self, data: bytes) -> None:
+        if not self.dropped:
+            self._server.hand_over(self, data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._server.forget(self)
 
     def has_progressed(self) -> bool:
         """Whether a body has moved far enough, in either direction, since the last call."""
@@ -101,13 +119,20 @@ _serving: ContextVar[Connection] = ContextVar("connection")
 """The connection whose request the present task serves."""
 
 Handler = Callable[[web.BaseRequest, Connection], Awaitable[web.StreamResponse]]
+UpgradeHandler = Callable[[bytes, Connection], Coroutine[Any, Any, None] | None]
+"""Is offered a connection's first bytes. With None it leaves them to aiohttp and the `Handler`."""
 
 
 class Server(web.Server):
     """Accepts connections itself, so that even a TLS handshake counts as waiting."""
 
     def __init__(
-        self, listening: socket.socket, handler: Handler, limits: Limits, tls: ssl.SSLContext | None
+        self,
+        listening: socket.socket,
+        handler: Handler,
+        upgrade: UpgradeHandler,
+        limits: Limits,
+        tls: ssl.SSLContext | None,
     ) -> None:
         super().__init__(
             self._serve,
@@ -122,6 +147,7 @@ class Server(web.Server):
         self._event_loop = asyncio.get_running_loop()
         self._listening = listening
         self._handler = handler
+        self._upgrade = upgrade
         self._max_waiting = limits.max_handshakes
         self._tls = tls
         self._all: set[Connection] = set()
@@ -151,19 +177,33 @@ class Server(web.Server):
         if (deadline := self._waiting.pop(connection, None)) is not None:
             deadline.cancel()
 
-    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
-        super().connection_made(handler, transport)
-        connection = self._by_protocol.get(handler)
-        if connection is None or connection.dropped:
-            abort(transport)
-        else:
-            connection.transport, connection.task = transport, None
+    def hand_over(self, connection: Connection, first_bytes: bytes) -> None:
+        assert connection.transport is not None
+        try:
+            handshake = self._upgrade(first_bytes, connection)
+        except Unreachable:
+            connection.drop()
+            return
+        if handshake is not None:
+            self._tasks.spawn(handshake)
+            return
+        protocol = self()
+        self._by_protocol[protocol] = connection
+        connection.transport.set_protocol(protocol)
+        protocol.connection_made(connection.transport)
+        protocol.data_received(first_bytes)
+
+    def forget(self, connection: Connection) -> None:
+        self._all.discard(connection)
+        connection.transport = None
+        connection.drop()
 
     def connection_lost(
         self, handler: web.RequestHandler, exc: BaseException | None = None
     ) -> None:
         super().connection_lost(handler, exc)
-        self._forget(handler)
+        if (connection := self._by_protocol.pop(handler, None)) is not None:
+            self.forget(connection)
 
     def _resume_accepting(self) -> None:
         descriptor = self._listening.fileno()
@@ -241,26 +281,18 @@ class Server(web.Server):
             accepted.close()
             self._all.discard(connection)
             return
-        protocol = self()
-        self._by_protocol[protocol] = connection
         connection.task = asyncio.current_task()
         try:
             accepted.setblocking(False)
             await self._event_loop.connect_accepted_socket(
-                lambda: protocol, accepted, ssl=self._tls
+                lambda: connection, accepted, ssl=self._tls
             )
         except OSError as error:
             log.info("refused a connection: %s", reason(error))
         finally:
             if connection.transport is None:
                 connection.task = None
-                self._forget(protocol)
-
-    def _forget(self, protocol: web.RequestHandler) -> None:
-        if (connection := self._by_protocol.pop(protocol, None)) is not None:
-            self._all.discard(connection)
-            connection.transport = None
-            connection.drop()
+                self.forget(connection)
 
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = self._by_protocol.get(request.protocol)

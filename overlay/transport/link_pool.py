@@ -2,9 +2,11 @@
 
 import asyncio
 
+from msgspec.structs import replace
+
 from overlay.core.errors import Unreachable
 from overlay.core.limits import Limits
-from overlay.core.messages import Hello
+from overlay.core.messages import CHUNKS, Hello
 from overlay.node.ports import Host
 from overlay.transport.websocket_link import LINGER_S, WebSocketLink
 
@@ -28,11 +30,12 @@ class LinkPool:
         hello = None if self._closed else self.host.greeting()
         if hello is None:
             raise Unreachable("one side accepts no links at present")
-        return hello
+        return replace(hello, features=(*hello.features, CHUNKS))
 
     def open(self, link: WebSocketLink, theirs: Hello, ours: Hello) -> None:
         """Offer a link whose other end has proved its id to the node."""
         link.peer_id = theirs.record.id
+        link.takes_chunks = CHUNKS in theirs.features
         has_room = not self._closed and len(self._open) < self._limits.max_links
         self._open.add(link)
         link.ended.add_done_callback(lambda _: self._open.discard(link))

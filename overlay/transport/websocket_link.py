@@ -2,7 +2,8 @@
 
 `send` only encodes and queues. At the loop's next turn, all that has gathered leaves as one
 message, so frames batch under load. Nothing ever waits for the socket: what it cannot take counts
-against the link's own queue, so a slow neighbour holds up no other.
+against the link's own queue, so a slow neighbour holds up no other. Large frames wait apart,
+and leave in `chunks`.
 """
 
 import asyncio
@@ -11,8 +12,19 @@ from contextlib import suppress
 
 from overlay.core.errors import ProtocolError, Unreachable
 from overlay.core.limits import KIB, MIB, Limits
-from overlay.core.messages import FRAMES, MAX_BATCH, Forward, Frame, Reply, encode
+from overlay.core.messages import (
+    CHUNK_BYTES,
+    FRAMES,
+    MAX_BATCH,
+    Chunk,
+    Forward,
+    Frame,
+    Reply,
+    encode,
+    may_overtake,
+)
 from overlay.node.ports import Receiver
+from overlay.transport.chunks import ChunkQueue, Reassembly
 from overlay.transport.sockets import abort, undelivered_bytes
 from overlay.transport.websocket_close_codes import CloseCode, WebSocketError, close_code_of
 from overlay.transport.websocket_framing import BINARY, CLOSE, PING, PONG, Unpacker, pack
@@ -40,16 +52,18 @@ class WebSocketLink(asyncio.Protocol):
     """The `Link` of `node.ports`.
 
     It takes a connection over straight after the HTTP upgrade, and carries the handshake too. The
-    HTTP server still hears of the end of a connection that it accepted.
+    server still hears of the end of a connection that it accepted.
     """
 
     __slots__ = (
+        "_chunks",
         "_closed",
         "_connection",
         "_displaced",
         "_early",
         "_failure",
         "_flush_is_due",
+        "_is_paused",
         "_is_reading",
         "_is_released",
         "_linger",
@@ -59,12 +73,14 @@ class WebSocketLink(asyncio.Protocol):
         "_news",
         "_queue",
         "_queued_bytes",
+        "_reassembly",
         "_unpacker",
         "_unsent_bytes",
         "dialed",
         "ended",
         "peer_id",
         "receiver",
+        "takes_chunks",
     )
 
     def __init__(self, connection: asyncio.Transport, limits: Limits, *, dialed: bool) -> None:
@@ -74,6 +90,7 @@ class WebSocketLink(asyncio.Protocol):
         self.peer_id = "a peer that has not proved its id"
         self.dialed = dialed
         self.receiver: Receiver | None = None
+        self.takes_chunks = False
         self._connection = connection
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[None] = self._loop.create_future()
@@ -82,7 +99,9 @@ class WebSocketLink(asyncio.Protocol):
         self._max_queue_bytes = limits.max_send_queue_bytes
         self._queue: list[bytes] = []
         self._queued_bytes = self._unsent_bytes = 0
-        self._flush_is_due = self._closed = self._is_released = False
+        self._chunks: ChunkQueue | None = None
+        self._reassembly: Reassembly | None = None
+        self._flush_is_due = self._closed = self._is_released = self._is_paused = False
         self._is_reading = True
         self._failure: ProtocolError | None = None
         self._linger: asyncio.TimerHandle | None = None
@@ -128,14 +147,20 @@ class WebSocketLink(asyncio.Protocol):
             return False
         if self._unsent_bytes:
             self._unsent_bytes = self._connection.get_write_buffer_size()
-        waiting_bytes = self._queued_bytes + self._unsent_bytes
+        chunked_bytes = self._chunks.size if self._chunks else 0
+        waiting_bytes = self._queued_bytes + self._unsent_bytes + chunked_bytes
         if waiting_bytes and waiting_bytes + size > self._max_queue_bytes:
             if isinstance(frame, Forward) or (isinstance(frame, Reply) and frame.error is None):
                 return False
             if self._is_hopeless(waiting_bytes + size):
                 return True
-        self._queue.append(data)
-        self._queued_bytes += size
+        is_bulk = size > CHUNK_BYTES or (chunked_bytes and not may_overtake(frame, size))
+        if is_bulk and self.takes_chunks:
+            self._chunks = self._chunks or ChunkQueue(self._connection)
+            self._chunks.add(data)
+        else:
+            self._queue.append(data)
+            self._queued_bytes += size
         if not self._flush_is_due:
             self._flush_is_due = True
             self._loop.call_soon(self._flush)
@@ -145,12 +170,13 @@ class WebSocketLink(asyncio.Protocol):
         self.receiver = None
         self._is_released = True
         self._flush()
+        while self._chunks and self._chunks.size:
+            self._write(BINARY, self._chunks.next_message())
         self._send_close(code.to_bytes(2))
 
     def abort(self) -> None:
         """End the connection now. The receiver hears of it at a later turn of the loop."""
-        self._closed = True
-        self._queue.clear()
+        self._stop_writing()
         abort(self._connection)
 
     def data_received(self, data: bytes) -> None:
@@ -171,8 +197,7 @@ class WebSocketLink(asyncio.Protocol):
             self._fail(error)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._closed = True
-        self._queue.clear()
+        self._stop_writing()
         if self._linger is not None:
             self._linger.cancel()
         if not self.ended.done():
@@ -183,8 +208,19 @@ class WebSocketLink(asyncio.Protocol):
             if self._displaced is not None:
                 self._displaced.connection_lost(exc)
 
+    def pause_writing(self) -> None:
+        self._is_paused = True
+
+    def resume_writing(self) -> None:
+        self._is_paused = False
+        self._loop.call_soon(self._flush)
+
+    def _stop_writing(self) -> None:
+        self._closed, self._chunks = True, None
+        self._queue.clear()
+
     def _stop_reading(self) -> None:
-        self._is_reading = False
+        self._is_reading, self._reassembly = False, None
         self._wake()
         self._tell_of_loss()
 
@@ -193,7 +229,7 @@ class WebSocketLink(asyncio.Protocol):
         if receiver is not None:
             receiver.link_lost()
 
-    def _deliver(self, message: bytes) -> None:
+    def _deliver(self, message: bytes, is_reassembled: bool = False) -> None:
         if self.receiver is None:
             return
         try:
@@ -203,10 +239,24 @@ class WebSocketLink(asyncio.Protocol):
             return
         try:
             for frame in frames:
-                if self.receiver is not None:
+                if self.receiver is None:
+                    break
+                if type(frame) is not Chunk:
                     self.receiver.frame_received(frame)
+                elif is_reassembled:
+                    raise WebSocketError("a chunk within a chunk", CloseCode.INVALID_PAYLOAD)
+                else:
+                    self._reassemble(frame, self.receiver)
         except Exception as error:
             self._fail(error)
+
+    def _reassemble(self, chunk: Chunk, receiver: Receiver) -> None:
+        self._reassembly = self._reassembly or Reassembly(self._max_frame_bytes)
+        if (message := self._reassembly.add(chunk)) is None:
+            receiver.bytes_received()
+        else:
+            self._reassembly = None
+            self._deliver(message, is_reassembled=True)
 
     def _control(self, opcode: int, payload: bytes) -> None:
         if opcode == CLOSE and self._is_reading:
@@ -245,8 +295,7 @@ class WebSocketLink(asyncio.Protocol):
         """
         if not self._closed:
             self._write(CLOSE, payload)
-            self._closed = True
-            self._queue.clear()
+            self._stop_writing()
             self._linger_from(undelivered_bytes(self._connection), MAX_LINGER_S)
 
     def _linger_from(self, undelivered: int, left_s: float) -> None:
@@ -289,6 +338,8 @@ class WebSocketLink(asyncio.Protocol):
             del queue[:count]
             self._write(BINARY, b"".join((_ARRAY_HEADERS[count], *batch)))
         self._queued_bytes = 0
+        while self._chunks and self._chunks.size and not self._is_paused:
+            self._write(BINARY, self._chunks.next_message())
 
     def _write(self, opcode: int, payload: bytes) -> None:
         connection = self._connection

@@ -41,6 +41,7 @@ async def test_status_and_neighbors(pair, call):
             "cut_off",
             "conditions",
             "app_error",
+            "shortcuts",
             "stored_bytes",
         ),
     }

@@ -6,6 +6,7 @@ from random import Random
 from typing import NamedTuple
 
 from overlay.core.conditions import Conditions, Pacer
+from overlay.core.messages import CHUNK_BYTES
 from overlay.node.ports import Clock, Timer
 
 _TICK_S = 0.001
@@ -49,15 +50,34 @@ class DelayLine:
         self.conditions, self._is_cut = conditions, is_cut
         self._wake_later()
 
-    def push(self, size: int, deliver: Callable[[], object], after_s: float = 0.0) -> None:
-        times = self._pacer.schedule(self._clock.time() + after_s, size, self.conditions)
-        self._queue.append(_Held(*times, size, deliver))
+    def push(
+        self,
+        size: int,
+        deliver: Callable[[], object],
+        after_s: float = 0.0,
+        *,
+        overtakes: bool = False,
+    ) -> None:
+        """If it `overtakes`, it passes the large messages at the end that are due later."""
+        schedule = self._pacer.overtake if overtakes else self._pacer.schedule
+        held = _Held(*schedule(self._clock.time() + after_s, size, self.conditions), size, deliver)
+        place = len(self._queue)
+        for ahead in reversed(self._queue) if overtakes else ():
+            if ahead.size <= CHUNK_BYTES or ahead.due_at <= held.due_at:
+                break
+            place -= 1
+        self._queue.insert(place, held)
         self.held_bytes += size
+        if place == 0:
+            self._cancel_timer()
         self._wake_later()
 
     def clear(self) -> None:
         self._queue.clear()
         self.held_bytes = 0
+        self._cancel_timer()
+
+    def _cancel_timer(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None

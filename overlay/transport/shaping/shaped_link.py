@@ -12,7 +12,17 @@ from random import Random
 
 from overlay.core.conditions import HANDSHAKE_LEGS, NetworkConditions, trips_s
 from overlay.core.errors import ProtocolError
-from overlay.core.messages import Forward, Frame, Hello, Ping, Pong, Reply, encode
+from overlay.core.messages import (
+    CHUNKS,
+    Forward,
+    Frame,
+    Hello,
+    Ping,
+    Pong,
+    Reply,
+    encode,
+    may_overtake,
+)
 from overlay.node.ports import Clock, Host, Link, Receiver
 from overlay.transport.shaping.delay_line import DelayLine
 
@@ -130,7 +140,9 @@ class ShapedLink:
         if self._incoming.held_bytes > self._max_held_bytes:
             raise ProtocolError("more is on its way than the emulated link can hold")
         if not self._is_closed:
-            self._incoming.push(len(encode(frame)), partial(self._deliver, frame))
+            size = len(encode(frame))
+            overtakes = CHUNKS in self._theirs.features and may_overtake(frame, size)
+            self._incoming.push(size, partial(self._deliver, frame), overtakes=overtakes)
 
     def _deliver(self, frame: Frame) -> None:
         if self._receiver is not None:
