@@ -42,14 +42,21 @@ def union(a: Arcs, b: Arcs) -> Arcs:
 
 
 def intersection(a: Arcs, b: Arcs) -> Arcs:
-    overlaps = ((max(x[0], y[0]), min(x[1], y[1])) for x in a for y in b)
-    return [(first, last) for first, last in overlaps if first <= last]
+    return [
+        (first if first > start else start, last if last < end else end)
+        for first, last in a
+        for start, end in b
+        if first <= end and start <= last and first <= last and start <= end
+    ]
 
 
 def difference(a: Arcs, b: Arcs) -> Arcs:
-    starts = [0, *(last + 1 for _, last in b)]
-    ends = [*(first - 1 for first, _ in b), CIRCLE - 1]
-    return intersection(a, list(zip(starts, ends, strict=True)))
+    gaps, start = [], 0
+    for first, last in b:
+        gaps.append((start, first - 1))
+        start = last + 1
+    gaps.append((start, CIRCLE - 1))
+    return intersection(a, gaps)
 
 
 def split(span: Span, parts: int) -> list[Span]:

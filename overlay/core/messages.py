@@ -187,7 +187,7 @@ class DuplicateId(_Frame, tag=15):
 class Chunk(_Frame, tag=16):
     """A piece of one packed frame. Other frames may come between the pieces."""
 
-    data: bytes
+    data: memoryview
     is_last: bool
 
 
@@ -289,10 +289,10 @@ class Codec(Generic[T]):
     @overload
     def __init__(self, shape: object, what: str) -> None: ...
     def __init__(self, shape: object, what: str) -> None:
-        self._decode: Callable[[bytes], T] = msgspec.msgpack.Decoder(shape).decode
+        self._decode: Callable[[bytes | memoryview], T] = msgspec.msgpack.Decoder(shape).decode
         self._what = what
 
-    def decode(self, data: bytes) -> T:
+    def decode(self, data: bytes | memoryview) -> T:
         """Raises `ProtocolError` for anything that is not exactly one such value."""
         try:
             return self._decode(data)
@@ -321,7 +321,7 @@ class _FramesCodec(Codec[list[Frame]]):
         )
         self._head = Codec(_AnyFrame, "frame")
 
-    def decode(self, data: bytes) -> list[Frame]:
+    def decode(self, data: bytes | memoryview) -> list[Frame]:
         try:
             return self._decode(data)
         except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):

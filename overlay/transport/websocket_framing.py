@@ -2,7 +2,7 @@
 
 It is written by hand because a relay does little else. The `websockets` package takes 2.3 times as
 long for a small message (`benchmarks/libraries.py`), and aiohttp hands each one over through a
-queue and a task. The tests hold it to both.
+queue and a task. The tests hold it to both. Only the masking is that of `websockets`.
 """
 
 import os
@@ -10,13 +10,19 @@ import struct
 
 from overlay.transport.websocket_close_codes import CloseCode, WebSocketError, check_close
 
+try:
+    from websockets.speedups import apply_mask
+except ImportError:  # The package was installed without its compiled part.
+    from websockets.utils import apply_mask
+
 CONTINUATION, TEXT, BINARY, CLOSE, PING, PONG = 0x0, 0x1, 0x2, 0x8, 0x9, 0xA
+
+Payload = bytes | memoryview
+"""A large one is not copied out of what was read."""
 
 _FINAL = _MASKED = 0x80
 _MAX_CONTROL_BYTES = 125
-_NUMPY_FROM_BYTES = 32 * 1024
-"""Big integers mask 200 MB a second, and numpy fifty times as much."""
-
+_VIEW_FROM_BYTES = 4096
 _KEY_BATCH = struct.Struct("4s" * 1024)
 _mask_keys: list[bytes] = []
 """Unused keys from the system's generator, fetched in batches to spare a system call a frame."""
@@ -36,7 +42,7 @@ def pack(opcode: int, payload: bytes, masked: bool) -> bytes:
     if not masked:
         return header + payload
     key = _mask_key()
-    return header + key + _mask(payload, key)
+    return header + key + apply_mask(payload, key)
 
 
 def _mask_key() -> bytes:
@@ -45,21 +51,6 @@ def _mask_key() -> bytes:
             return _mask_keys.pop()  # Atomic, so peers in other threads never get the same key.
         except IndexError:
             _mask_keys.extend(_KEY_BATCH.unpack(os.urandom(_KEY_BATCH.size)))
-
-
-def _mask(payload: bytes, key: bytes) -> bytes:
-    size = len(payload)
-    if size >= _NUMPY_FROM_BYTES:
-        return _mask_large(payload, key)
-    pad = (key * (size // 4 + 1))[:size]
-    return (int.from_bytes(payload) ^ int.from_bytes(pad)).to_bytes(size)
-
-
-def _mask_large(payload: bytes, key: bytes) -> bytes:
-    import numpy as np  # Only now, since it takes a tenth of a second and 12 MB.
-
-    words = np.frombuffer(payload, np.uint32, len(payload) // 4) ^ np.frombuffer(key, np.uint32)[0]
-    return b"".join((words.data, _mask(payload[words.nbytes :], key)))
 
 
 class Unpacker:
@@ -83,16 +74,23 @@ class Unpacker:
         """Whether part of a message has been fed, and the rest has not."""
         return bool(self._pending) or self._fragments is not None
 
-    def feed(self, data: bytes) -> list[tuple[int, bytes]]:
+    def feed(self, data: bytes) -> list[tuple[int, Payload]]:
         """The opcode and payload of each message that is now complete. Raises `WebSocketError`."""
-        if self._pending:
-            self._pending += data
-            if len(self._pending) < self._needed:
-                return []
-            data = bytes(self._pending)
+        messages: list[tuple[int, Payload]] = []
+        at = 0
+        while self._pending:
+            until = at + self._needed - len(self._pending)
+            self._pending += memoryview(data)[at:until]
+            if until > len(data):
+                return messages
+            at, completed = until, bytes(self._pending)
             self._pending.clear()
-        messages: list[tuple[int, bytes]] = []
-        at, available = 0, len(data)
+            self._parse(completed, 0, messages)
+        self._parse(data, at, messages)
+        return messages
+
+    def _parse(self, data: bytes, at: int, messages: list[tuple[int, Payload]]) -> None:
+        available = len(data)
         while at < available:
             start = end = at + 2
             if end <= available:
@@ -109,18 +107,17 @@ class Unpacker:
                     start += 4
                 end = start + size
             if end > available:
-                self._pending += data[at:]
+                self._pending += memoryview(data)[at:]
                 self._needed = end - at
                 break
-            payload = data[start:end]
+            payload = data[start:end] if size < _VIEW_FROM_BYTES else memoryview(data)[start:end]
             if second & _MASKED:
-                payload = _mask(payload, data[start - 4 : start])
+                payload = apply_mask(payload, data[start - 4 : start])
             if data[at] == _FINAL | BINARY and self._fragments is None:
                 messages.append((BINARY, payload))
-            elif (message := self._unusual(data[at], payload)) is not None:
+            elif (message := self._unusual(data[at], bytes(payload))) is not None:
                 messages.append(message)
             at = end
-        return messages
 
     def _unusual(self, first: int, payload: bytes) -> tuple[int, bytes] | None:
         final, opcode = first & _FINAL, first & 0x7F

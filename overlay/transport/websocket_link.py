@@ -27,7 +27,7 @@ from overlay.node.ports import Receiver
 from overlay.transport.chunks import ChunkQueue, Reassembly
 from overlay.transport.sockets import abort, undelivered_bytes
 from overlay.transport.websocket_close_codes import CloseCode, WebSocketError, close_code_of
-from overlay.transport.websocket_framing import BINARY, CLOSE, PING, PONG, Unpacker, pack
+from overlay.transport.websocket_framing import BINARY, CLOSE, PING, PONG, Payload, Unpacker, pack
 
 log = logging.getLogger(__name__)
 
@@ -185,11 +185,11 @@ class WebSocketLink(asyncio.Protocol):
         try:
             for opcode, payload in self._unpacker.feed(data):
                 if opcode != BINARY:
-                    self._control(opcode, payload)
+                    self._control(opcode, bytes(payload))
                 elif self._early is None:
                     self._deliver(payload)
                 elif not self._closed:
-                    self._early.append(payload)
+                    self._early.append(bytes(payload))
                     self._wake()
             if self.receiver is not None and self._unpacker.is_within_message:
                 self.receiver.bytes_received()
@@ -229,7 +229,7 @@ class WebSocketLink(asyncio.Protocol):
         if receiver is not None:
             receiver.link_lost()
 
-    def _deliver(self, message: bytes, is_reassembled: bool = False) -> None:
+    def _deliver(self, message: Payload, is_reassembled: bool = False) -> None:
         if self.receiver is None:
             return
         try:

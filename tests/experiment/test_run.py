@@ -111,7 +111,16 @@ def test_ctrl_c_leaves_no_peer_and_no_swarm(cli):
 
 @pytest.mark.slow
 def test_the_hub_loss_example_shows_which_topology_survives(cli):
-    result = cli.json("run", EXAMPLES / "hub-loss.toml", "--set", "peers=50", "--out", "out")
+    result = cli.json(
+        "run",
+        EXAMPLES / "hub-loss.toml",
+        "--set",
+        "peers=50",
+        "--set",
+        "workload.lookups_per_s=8",
+        "--out",
+        "out",
+    )
     paper, resilient = (row["figures"]["success_ratio"] for row in result["sweep"])
     assert paper["high"] < 0.9 and resilient["low"] > 0.99
     assert len(rows(cli.home / "out" / "runs.csv")) == 6

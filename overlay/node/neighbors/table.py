@@ -1,6 +1,7 @@
 """The neighbour table: all that a peer knows of the network, sorted round the circle."""
 
 from bisect import bisect_left
+from functools import lru_cache
 from math import cos, cosh, inf, sin, sinh
 
 from overlay.core.limits import carried_bytes
@@ -15,6 +16,12 @@ SUSPECT = 1
 """Late with an answer. Messages go round it where they can."""
 SILENT = 2
 """So late that its keys and its place in the ring pass to the next peer."""
+
+
+@lru_cache(maxsize=16)
+def _shared(features: tuple[str, ...]) -> tuple[str, ...]:
+    """Nearly all neighbours name the same features, and one copy of them is enough."""
+    return features
 
 
 class Neighbor(Site):
@@ -51,7 +58,7 @@ class Neighbor(Site):
         self.link = link
         self.incarnation = hello.incarnation
         self.vitals = hello.vitals
-        self.features = hello.features
+        self.features = _shared(hello.features)
         self.max_payload_bytes = hello.max_payload_bytes
         self.max_key_bytes = hello.max_key_bytes
         self.near = False
