@@ -1,6 +1,8 @@
 """The work that each contender does, in a process of its own. It prints its figures as JSON.
 
-python -m benchmarks.rivals.workload CONTENDER NODES plain|tls|delayed SEED
+python -m benchmarks.rivals.workload CONTENDER NODES plain|busy|tls|delayed SEED
+
+`busy` is `plain` without the idle phase and the calls that are made one at a time.
 """
 
 import asyncio
@@ -37,6 +39,7 @@ def loopback_bytes() -> int:
 class Phase:
     latencies_s: list[float] = field(default_factory=list)
     right: int = 0
+    errors: int = 0
     wall_s: float = 0.0
     bytes: int = 0
 
@@ -47,6 +50,8 @@ class Phase:
             f"{name} p50": 1000 * percentile(self.latencies_s, 0.5),
             f"{name} p99": 1000 * percentile(self.latencies_s, 0.99),
             f"{name} right": 100 * self.right / calls,
+            f"{name} errors": self.errors,
+            f"{name} wrong": calls - self.right - self.errors,
             f"{name} bytes": self.bytes / calls,
         }
 
@@ -83,6 +88,7 @@ class Workload:
                         right = await call()
                 except Exception:
                     right = False
+                    phase.errors += 1
                 phase.right += right
                 phase.latencies_s.append(time.perf_counter() - start)
 
@@ -120,9 +126,10 @@ async def run(work: Workload, name: str, size: int, variant: str) -> dict[str, f
             figures |= (await work.measure(call, 4, 200)).figures(label)
         return figures
     for label, call in (("put", work.put), ("get", work.get)):
-        figures |= (await work.measure(call, 1)).figures(label)
+        if variant != "busy":
+            figures |= (await work.measure(call, 1)).figures(label)
         figures |= (await work.measure(call, IN_FLIGHT)).figures(f"busy {label}")
-    if variant == "plain":
+    if variant in ("plain", "busy"):
         work.rng.shuffle(work.nodes)
         stopped, work.nodes = work.nodes[: size // 5], work.nodes[size // 5 :]
         await asyncio.gather(*(node.stop() for node in stopped))

@@ -1,0 +1,1 @@
+"""This checkout against the last release and the rivals. Run `python -m benchmarks.scorecard`."""
