@@ -128,7 +128,7 @@ class WebSocketLink(asyncio.Protocol):
 
     def attach(self, receiver: Receiver | None) -> None:
         """Take the node's answer to `link_opened`, during which it may have closed the link."""
-        early, self._early = self._early or [], None
+        early, self._early, self._news = self._early or [], None, None
         if receiver is None:
             self.close()
         elif not self._is_released:
