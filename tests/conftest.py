@@ -1,3 +1,4 @@
+import gc
 import tempfile
 
 import pytest
@@ -25,6 +26,12 @@ def pytest_collection(session):
     session.stash[_ENVIRONMENT] = isolation.plain_environment(home.name)
     isolation.set_environment(session.stash[_ENVIRONMENT])
     return (yield)
+
+
+def pytest_collection_finish():
+    """Spares the collector from looking through every imported module again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -49,6 +49,7 @@ def write_output(result: Reproduction) -> None:
         section.experiment.draw(result.plan, section.measurements, figure)
         for kind in ("png", "pdf"):
             figure.savefig(folder / f"{section.experiment.name}.{kind}", dpi=130)
+            figure.set_layout_engine("none")  # The first format has laid it out.
     result.report.write_text(_page(result), encoding="utf-8")
 
 
