@@ -9,7 +9,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/overlay demo
 
 test: .venv/installed
-	.venv/bin/pytest -n 3 --dist loadgroup
+	.venv/bin/pytest -n 4 --dist loadgroup
 
 quick: .venv/installed
 	.venv/bin/pytest -n 3 --dist loadgroup -m "not slow"
