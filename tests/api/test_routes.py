@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from yarl import URL
 
-from overlay import Conditions, Limits, Peer
+from overlay import Conditions, Limits, PaperTopology, Peer
 from overlay.security.handshake import CHALLENGE_PATH
 from tests.sockets import SECRET, closed_port, network, until
 
@@ -179,20 +179,28 @@ async def test_no_web_page_can_act_as_a_peer(call):
         assert response.status == 403
 
 
-async def test_peers_in_one_process_have_their_own_metrics(pair, call):
+@pytest.fixture
+async def quiet_pair():
+    """Without a store, a peer makes no requests of its own accord, so counts are exact."""
+    async with network(2, topology=PaperTopology()) as peers:
+        yield peers
+
+
+async def test_peers_in_one_process_have_their_own_metrics(quiet_pair, call):
     async def scrape(peer):
         families = text_string_to_metric_families((await call(peer, "/metrics"))[1].decode())
         return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
 
-    await until(lambda: all(peer.settled for peer in pair))
-    peer, other = pair
-    before = [await scrape(each) for each in pair]
+    await until(lambda: all(peer.settled for peer in quiet_pair))
+    peer, other = quiet_pair
+    before = [await scrape(each) for each in quiet_pair]
     for _ in range(3):
-        await peer.request(other.id, "echo")
-    await call(peer, f"/v1/send?peer={other.id}&handler=none", "POST")
+        await peer.request(other.record, "echo")
+    place = f"r={other.record.r}&theta={other.record.theta}"
+    await call(peer, f"/v1/send?peer={other.id}&{place}&handler=none", "POST")
     ours, theirs = [
         {name: value - old.get(name, 0) for name, value in (await scrape(each)).items()}
-        for each, old in zip(pair, before, strict=True)
+        for each, old in zip(quiet_pair, before, strict=True)
     ]
     assert before[0]["overlay_links",] == 1
     assert (ours["overlay_originated_total",], theirs["overlay_originated_total",]) == (4, 0)

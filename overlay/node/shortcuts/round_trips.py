@@ -72,7 +72,7 @@ class RoundTrips:
             self._review.set(0)
 
     def _heartbeat_heard(self, neighbor: Neighbor) -> None:
-        if neighbor.round_trip_s > FAR_S + 2 * (neighbor.latency_s or 0.0):
+        if neighbor.round_trip_s > FAR_S + 2 * (neighbor.latency_s or 0.0) + self._detector.slack_s:
             self._measure_if_older(neighbor, _RECHECK_S + 10 * self._detector.slack_s)
 
     def _asked(self, asker: str) -> bytes:
