@@ -34,6 +34,10 @@ def generated_matrix() -> np.ndarray:
     return 300 / np.pi * np.arccos((sites @ sites.T).clip(-1, 1)) + access_ms + access_ms[:, None]
 
 
+async def echo(message) -> bytes:
+    return message.payload
+
+
 class Study:
     def __init__(self, simulation: Simulation, matrix_ms: np.ndarray, rng: Random) -> None:
         self.simulation, self.rng, self.peers = simulation, rng, simulation.live
@@ -63,6 +67,7 @@ class Study:
         """One caller's calls, one after another. The first few precede any shortcut."""
         node, other = (peer.node for peer in self.rng.sample(self.peers, 2))
         key, times = self.rng.randbytes(8), []
+        other.handle("echo", echo)
         if kind == "gets":
             await other.put(key, b"value", None, 30)
         for _ in range(REPEATS):
