@@ -6,7 +6,7 @@ from msgspec import Meta, Struct
 
 from overlay.core.errors import ProtocolError
 from overlay.core.limits import KIB, MIB
-from overlay.core.messages import Codec, Count, Name, encode
+from overlay.core.messages import Codec, Count, Name
 from overlay.core.records import PeerRecord
 
 SEGMENT_BYTES = 512 * KIB
@@ -93,10 +93,9 @@ SEGMENT = Codec(Segment, "segment")
 _MESSAGE: Codec[PrivateMessage] = Codec(PrivateMessage, "private message")
 
 
-def framed(message: PrivateMessage) -> tuple[bytes, bytes]:
-    """Its length, and its body."""
-    body = encode(message)
-    return len(body).to_bytes(_LENGTH_BYTES), body
+def length_of(body: bytes) -> bytes:
+    """What goes before an encoded message."""
+    return len(body).to_bytes(_LENGTH_BYTES)
 
 
 class Deframer:
@@ -113,13 +112,17 @@ class Deframer:
             self._partial += data
             if len(self._partial) < self._wanted:
                 return []
-        view, messages = memoryview(self._partial or data), []
-        while len(view) >= (wanted := _LENGTH_BYTES):
-            if (size := int.from_bytes(view[:_LENGTH_BYTES])) > self._max_bytes:
+            view, self._partial = memoryview(self._partial), bytearray()
+        else:
+            view = memoryview(data)
+        messages = []
+        while view:
+            size = int.from_bytes(view[:_LENGTH_BYTES]) if len(view) >= _LENGTH_BYTES else 0
+            if size > self._max_bytes:
                 raise ProtocolError(f"a private message of {size} bytes is over the limit")
-            if len(view) < (wanted := _LENGTH_BYTES + size):
+            if len(view) < (end := _LENGTH_BYTES + size):
+                self._partial, self._wanted = bytearray(view), end
                 break
-            messages.append(_MESSAGE.decode(view[_LENGTH_BYTES:wanted]))
-            view = view[wanted:]
-        self._partial, self._wanted = bytearray(view), wanted
+            messages.append(_MESSAGE.decode(view[_LENGTH_BYTES:end]))
+            view = view[end:]
         return messages

@@ -132,12 +132,17 @@ def _check_websocket(data):
         return False
 
 
+def _framed(message):
+    body = m.encode(message)
+    return p.length_of(body) + body
+
+
 def _check_private_messages(data):
     deframer, half = p.Deframer(200), len(data) // 2
     try:
         messages = deframer.feed(data[:half]) + deframer.feed(data[half:])
         assert messages == p.Deframer(200).feed(data)
-        return deframer.feed(b"".join(p.framed(_PRIVATE_MESSAGES[0]))) == _PRIVATE_MESSAGES[:1]
+        return deframer.feed(_framed(_PRIVATE_MESSAGES[0])) == _PRIVATE_MESSAGES[:1]
     except ProtocolError:
         return False
 
@@ -214,7 +219,7 @@ PARSERS = {
     "query": (_check_query, [b"peer=ab%20cd&r=1.5&theta=-2e3&timeout=10"]),
     "private messages": (
         _check_private_messages,
-        [b"".join(part for message in _PRIVATE_MESSAGES for part in p.framed(message))],
+        [b"".join(map(_framed, _PRIVATE_MESSAGES))],
     ),
     "certificate": (_check_certificate, [_KEYRING.certificate]),
     "challenge": (_check_challenge, [m.encode(_CHALLENGE)]),

@@ -4,8 +4,6 @@ Either end sends a segment as a request. The reply acknowledges it, and can carr
 other way, so that a question and its answer take one round trip.
 """
 
-import asyncio
-from functools import partial
 from math import inf
 from typing import Protocol
 
@@ -22,11 +20,12 @@ from overlay.core.errors import (
 from overlay.core.limits import KIB
 from overlay.core.messages import encode
 from overlay.core.privacy import SEGMENT, SEGMENT_BYTES, Segment
-from overlay.node.routing.router import MessageRouter, Target
+from overlay.node.routing.router import MessageRouter, Replier, Target
 from overlay.node.runtime import Alarm, Runtime
 
 TICK_S = 1.0
 GIVE_UP_TICKS = 30
+GIVE_UP_S = GIVE_UP_TICKS * TICK_S
 
 _WINDOW, _FULL_SEGMENTS = 64, 4
 """So many segments may be unacknowledged, and so many of the largest size."""
@@ -79,11 +78,13 @@ class Channel:
         """`_acked_bytes` counts from the last tick."""
         self._due: dict[int, float] = {}
         """When each segment that no request is carrying must be sent again."""
-        self._calls: dict[asyncio.Future[bytes], None] = {}
+        self._calls: dict[int, int | None] = {}
+        """By the tag of each request under way, the number of the segment in it."""
         self._early: dict[int, memoryview] = {}
         self._received = self._told = self._untold_bytes = 0
-        self._held: asyncio.Future[bytes] | None = None
-        """A reply that waits for something to carry."""
+        self.held: Replier | None = None
+        """A reply that waits for something to carry: for a turn of the loop, or up to a tick."""
+        self._may_hold_long = self._is_blocked = False
         self._quiet_ticks = 0
         self._pause_s = _RETRY_S
         self._flushing = Alarm(runtime, self.flush)
@@ -93,53 +94,62 @@ class Channel:
     def is_drained(self) -> bool:
         return not (self._unacked or self._flushing.is_set)
 
+    @property
+    def room_bytes(self) -> int:
+        """How large the next segment may be. It is 0 while the window is full."""
+        size = self._segment_bytes
+        is_full = len(self._unacked) >= _WINDOW or self._unacked_bytes >= _FULL_SEGMENTS * size
+        return 0 if is_full or self.error else size
+
     def wake(self) -> None:
         """The user has something to send. While other segments are under way, more may gather."""
         if not self._flushing.is_set:
             self._flushing.set(0)
 
-    def hurry(self) -> None:
-        """As `wake`, but a reply that is waiting for this leaves at once."""
-        if self._held is None:
-            self.wake()
-        else:
-            self.flush()
-
     def flush(self) -> None:
         self._flushing.cancel()
-        while (number := self._take()) is not None:
-            if self._held is not None:
-                self._answer_held(number)
-            else:
-                self._call(number, self._user.awaits_answer)
+        while (room := self.room_bytes) and (data := self._user.take_outgoing(room)):
+            self.send(data, self._user.awaits_answer)
+        self._is_blocked = not room
+        if self.held is not None and not self._may_hold_long:
+            self._answer_held(None)
 
-    def serve(self, segment: Segment) -> "bytes | asyncio.Future[bytes]":
+    def send(self, data: bytes, awaits_answer: bool) -> None:
+        """Send the next segment now. It must be about as small as `room_bytes`."""
+        number = self._sent
+        self._unacked[number] = memoryview(data)
+        self._sent += 1
+        self._unacked_bytes += len(data)
+        if self.held is None:
+            self._call(number, awaits_answer)
+        else:
+            self._answer_held(number)
+
+    def serve(self, segment: Segment, reply: Replier) -> None:
         """Raises `OverlayError` if the segment has ended the channel."""
-        is_repeated = bool(segment.data) and segment.number < self._received
-        if self._held is not None:
+        is_repeated = segment.number < self._received and bool(segment.data)
+        if self.held is not None:
             self._answer_held(None)
         self._absorb(segment)
         if self.error is not None:
             raise type(self.error)(*self.error.args)
         if is_repeated:  # A reply was lost.
             self.resend_now()
-        if (number := self._take()) is None and segment.waits and not is_repeated:
-            self._held = asyncio.get_running_loop().create_future()
-            return self._held
-        if number is not None:
-            self.wake()
-        return self._reply(number)
+        self.held, self._may_hold_long = reply, segment.waits and not is_repeated
+        if not self._may_hold_long:
+            self.wake()  # By then a reader has taken the data, and its credit can ride along.
 
     def tick(self, is_busy: bool) -> None:
         if self._unacked:
-            self._fit_segments(max(_LEAST_SEGMENT_BYTES, self._segment_bytes // 2))
+            least_bytes = max(_LEAST_SEGMENT_BYTES, self._segment_bytes // 2)
+            self._segment_bytes = min(SEGMENT_BYTES, max(least_bytes, self._acked_bytes))
         self._acked_bytes = 0
-        if self._held is not None:
+        if self.held is not None:
             self._answer_held(None)
         self._resend_due()
         self._quiet_ticks = self._quiet_ticks + 1 if is_busy or self._unacked else 0
         if self._quiet_ticks > GIVE_UP_TICKS:
-            self.close(ConnectionLost(f"nothing has got through for {GIVE_UP_TICKS * TICK_S:g} s"))
+            self.close(ConnectionLost(f"nothing has got through for {GIVE_UP_S:g} s"))
         elif self._told < self._received or (
             self._quiet_ticks >= _KEEP_ALIVE_TICKS and not self._calls
         ):
@@ -154,68 +164,44 @@ class Channel:
             self.error = error
             self._flushing.cancel()
             self._resending.cancel()
-            for call in self._calls:
-                call.cancel()
-            if self._held is not None:
+            for tag in self._calls:
+                self._router.cancel(tag)
+            if self.held is not None:
                 self._answer_held(None)
             self._unacked, self._due, self._early = {}, {}, {}
             self._user.lost(error)
-
-    @property
-    def _is_window_full(self) -> bool:
-        max_bytes = _FULL_SEGMENTS * self._segment_bytes
-        return len(self._unacked) >= _WINDOW or self._unacked_bytes >= max_bytes
-
-    def _fit_segments(self, least_bytes: int) -> None:
-        self._segment_bytes = min(SEGMENT_BYTES, max(least_bytes, self._acked_bytes))
-
-    def _take(self) -> int | None:
-        """Number the user's next segment, if there is one and the window has room."""
-        if self.error or self._is_window_full:
-            return None
-        if not (data := self._user.take_outgoing(self._segment_bytes)):
-            return None
-        number = self._sent
-        self._unacked[number] = memoryview(data)
-        self._sent += 1
-        self._unacked_bytes += len(data)
-        return number
 
     def _packed(self, number: int | None, waits: bool) -> bytes:
         self._told, self._untold_bytes = self._received, 0
         data = _NOTHING if number is None else self._unacked[number]
         return encode(Segment(self._id, self._is_opener, number or 0, data, self._received, waits))
 
-    def _reply(self, number: int | None) -> bytes:
+    def _answer_held(self, number: int | None) -> None:
+        reply, self.held = self.held, None
+        assert reply is not None
         if number is not None:
             self._due[number] = self._runtime.now() + _CARRIED_S
-        return self._packed(number, False)
-
-    def _answer_held(self, number: int | None) -> None:
-        held, self._held = self._held, None
-        assert held is not None
-        held.set_result(self._reply(number))
+        reply(self._packed(number, False))
 
     def _call(self, number: int | None, waits: bool = False) -> None:
         payload = self._packed(number, waits)
-        call = self._router.call(self._target, "channel", payload, GIVE_UP_TICKS * TICK_S)
-        self._calls[call] = None
-        call.add_done_callback(partial(self._answered, number))
+        tag = self._router.send(self._target, "channel", payload, GIVE_UP_S, self._answered)
+        self._calls[tag] = number
 
-    def _answered(self, number: int | None, call: "asyncio.Future[bytes]") -> None:
-        del self._calls[call]
-        if call.cancelled():
+    def _answered(self, tag: int, outcome: bytes | OverlayError) -> None:
+        number = self._calls.pop(tag)
+        if self.error is not None:
             return
         try:
-            self._absorb(SEGMENT.decode(call.result()))
+            if not isinstance(outcome, bytes):
+                raise outcome
+            self._absorb(SEGMENT.decode(outcome))
         except OverlayError as error:
             self._failed(number, error)
             return
         self._pause_s = _RETRY_S
         untold = self._received - self._told
-        if self.error is None and (
-            4 * untold >= _WINDOW or self._untold_bytes >= _LEAST_SEGMENT_BYTES
-        ):
+        if (4 * untold >= _WINDOW or self._untold_bytes >= _LEAST_SEGMENT_BYTES) and not self.error:
             self._call(None)
 
     def _failed(self, number: int | None, error: OverlayError) -> None:
@@ -236,31 +222,30 @@ class Channel:
             self._resending.set(wait_s + 0.001)
 
     def _absorb(self, segment: Segment) -> None:
-        if self.error is not None:
-            return
-        before = self._acked + self._received
         try:
-            self._acknowledged(segment.received)
+            if segment.received > self._acked:
+                self._acknowledged(segment.received)
             if segment.data and segment.number >= self._received:
                 self._deliver(segment.number, segment.data)
+            elif not (self._unacked or self._early):
+                self._quiet_ticks = 0
         except OverlayError as error:
             self.close(error)
-        if self._acked + self._received > before or not (self._unacked or self._early):
-            self._quiet_ticks = 0
 
     def _acknowledged(self, count: int) -> None:
         if count > self._sent:
             raise ProtocolError("a segment was acknowledged that has not been sent")
-        if count > self._acked:
-            if self._is_window_full:
-                self.wake()
-            for number in range(self._acked, count):
-                size = len(self._unacked.pop(number))
-                self._unacked_bytes -= size
-                self._acked_bytes += size
-                self._due.pop(number, None)
-            self._acked = count
-            self._fit_segments(self._segment_bytes)
+        while self._acked < count:
+            size = len(self._unacked.pop(self._acked))
+            self._unacked_bytes -= size
+            self._acked_bytes += size
+            self._due.pop(self._acked, None)
+            self._acked += 1
+        self._quiet_ticks = 0
+        if self._segment_bytes < self._acked_bytes:
+            self._segment_bytes = min(SEGMENT_BYTES, self._acked_bytes)
+        if self._is_blocked:
+            self.wake()
 
     def _deliver(self, number: int, data: memoryview) -> None:
         early = self._early
@@ -270,7 +255,9 @@ class Channel:
             or sum(map(len, early.values())) > _WINDOW_BYTES + 2 * SEGMENT_BYTES
         ):
             raise ProtocolError("a segment lies beyond the window")
-        while self.error is None and (next_data := early.pop(self._received, None)) is not None:
+        while self._received in early and self.error is None:
+            data = early.pop(self._received)
             self._received += 1
-            self._untold_bytes += len(next_data)
-            self._user.received(next_data)
+            self._untold_bytes += len(data)
+            self._quiet_ticks = 0
+            self._user.received(data)

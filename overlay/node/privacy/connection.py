@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from overlay.core.errors import (
     ConnectionLost,
@@ -16,6 +16,7 @@ from overlay.core.errors import (
     error_from_code,
 )
 from overlay.core.limits import KIB
+from overlay.core.messages import encode
 from overlay.core.privacy import (
     ChannelEnd,
     Deframer,
@@ -23,7 +24,7 @@ from overlay.core.privacy import (
     PrivateMessage,
     Request,
     Response,
-    framed,
+    length_of,
 )
 from overlay.node.ports import Cipher
 from overlay.node.privacy.channel import Channel
@@ -36,6 +37,7 @@ _MAX_ERROR_CHARS = 2000
 _TIMER_STEP_S = 0.005
 _JOINED_BYTES = 16 * KIB
 """Less than this is worth a copy, so that it makes one TLS record."""
+_OPENING = Request, Open
 
 
 class Server(Protocol):
@@ -56,10 +58,8 @@ class Usage:
     streams: int = 0
 
 
-class _Question(NamedTuple):
-    answer: "asyncio.Future[bytes]"
-    deadline: float
-    timeout_s: float
+_Question = tuple[asyncio.Future[bytes], float, float]
+"""Where the answer goes, the deadline, and the timeout."""
 
 
 class Connection:
@@ -81,7 +81,7 @@ class Connection:
         self.opened_at = runtime.now()
         self.idle_ticks = 0
         self.streams: dict[int, Stream] = {}
-        self._max_sent_bytes = theirs.max_message_bytes - _ENVELOPE_BYTES
+        self._max_sent_bytes = theirs.max_message_bytes
         self._cipher = cipher
         self._server = server
         self._ended = ended
@@ -102,17 +102,14 @@ class Connection:
 
     async def ask(self, message: Request | Open, timeout_s: float) -> bytes:
         """The payload of the response. If the channel is lost, that error is raised."""
-        if isinstance(message, Request):
-            self._check_size(len(message.payload) + len(message.handler.encode()), "request")
+        if len(body := encode(message)) > self._max_sent_bytes:
+            raise TooLarge(f"the request is over the size limit of {self.peer_id}")
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
-        is_alone = not self._asked
-        self._asked[message.id] = _Question(answer, self._runtime.now() + timeout_s, timeout_s)
-        self._overdue.set(timeout_s)
-        self._enqueue(message)
-        if is_alone:
-            self.channel.flush()
-        else:
-            self.channel.wake()
+        is_alone, deadline = not self._asked, self._runtime.now() + timeout_s
+        self._asked[message.id] = answer, deadline, timeout_s
+        if deadline < self._overdue.due_at:
+            self._overdue.set(timeout_s)
+        self._transmit(body, at_once=is_alone)
         try:
             return await answer
         finally:
@@ -120,16 +117,18 @@ class Connection:
 
     def respond(self, message_id: int, outcome: bytes | OverlayError) -> None:
         usage = self._usage
-        try:
-            if not isinstance(outcome, bytes):
-                raise outcome
-            self._check_size(len(outcome), "reply")
-            if usage.queued_bytes and usage.queued_bytes + len(outcome) > usage.max_queued_bytes:
-                raise Overloaded("the reply was dropped: too many private ones are waiting")
-            self.send(Response(message_id, outcome))
-        except OverlayError as error:
-            text = str(error)[:_MAX_ERROR_CHARS].encode(errors="replace")
-            self.send(Response(message_id, text, error.code))
+        if not isinstance(outcome, bytes):
+            text = str(outcome)[:_MAX_ERROR_CHARS].encode(errors="replace")
+            self.send(Response(message_id, text, outcome.code))
+        elif len(body := encode(Response(message_id, outcome))) > self._max_sent_bytes:
+            self.respond(
+                message_id, TooLarge(f"the reply is over the size limit of {self.peer_id}")
+            )
+        elif usage.queued_bytes and usage.queued_bytes + len(body) > usage.max_queued_bytes:
+            why = "the reply was dropped: too many private ones are waiting"
+            self.respond(message_id, Overloaded(why))
+        else:
+            self._transmit(body, at_once=self.channel.held is not None)
 
     def new_stream(self, stream_id: int) -> Stream:
         self.streams[stream_id] = stream = Stream(self, stream_id, self.peer_id)
@@ -140,10 +139,6 @@ class Connection:
         """A stream is open, which is worth more than a quick word that the other peer has gone."""
         self.channel.absence_ticks = _ABSENCE_TICKS
 
-    def _check_size(self, size: int, what: str) -> None:
-        if size > self._max_sent_bytes:
-            raise TooLarge(f"the {what} is over the size limit of {self.peer_id}")
-
     def _time_out(self) -> None:
         now = self._runtime.now()
         for answer, deadline, timeout_s in self._asked.values():
@@ -152,18 +147,25 @@ class Connection:
             elif not answer.done():
                 answer.set_exception(Timeout(f"no reply within {timeout_s:.3g} s"))
 
-    def _enqueue(self, message: PrivateMessage) -> None:
-        length, body = framed(message)
-        self._queue += length, body
+    def _transmit(self, body: bytes, at_once: bool) -> None:
+        """Unless it goes `at_once`, more may gather and share its segment."""
+        channel, cipher, self.idle_ticks = self.channel, self._cipher, 0
+        is_next = at_once and cipher.is_established and not self._queue
+        if is_next and len(body) < _JOINED_BYTES and channel.room_bytes:
+            cipher.write(length_of(body) + body)
+            channel.send(cipher.drain(), bool(self._asked))
+        elif channel.error is None:
+            self._enqueue(body)
+            channel.wake()
+
+    def _enqueue(self, body: bytes) -> None:
+        self._queue += (length := length_of(body)), body
         self._usage.queued_bytes += len(length) + len(body)
-        self.idle_ticks = 0
 
     # What its streams see.
 
     def send(self, message: PrivateMessage) -> None:
-        if self.channel.error is None:
-            self._enqueue(message)
-            self.channel.hurry()
+        self._transmit(encode(message), at_once=self.channel.held is not None)
 
     def offer(self, stream: Stream) -> None:
         self._offered[stream] = None
@@ -207,29 +209,29 @@ class Connection:
         while offered:
             del offered[stream := next(iter(offered))]
             if (message := stream.next_message(max_bytes)) is not None:
-                self._enqueue(message)
+                self._enqueue(encode(message))
                 if stream.id in self.streams:
                     offered[stream] = None
                 return True
         return False
 
     def received(self, data: memoryview) -> None:
-        was_established, self.idle_ticks = self.is_established, 0
+        self.idle_ticks = 0
+        if not self._cipher.is_established:
+            self.channel.wake()
         for message in self._deframer.feed(self._cipher.feed(data)):
             self._dispatch(message)
-        if not was_established:
-            self.channel.wake()
 
     def _dispatch(self, message: PrivateMessage) -> None:
         if isinstance(message, Response):
-            if (asked := self._asked.get(message.id)) is None or (answer := asked.answer).done():
+            if (asked := self._asked.get(message.id)) is None or (answer := asked[0]).done():
                 return
             if message.error is None:
                 answer.set_result(message.payload)
             else:
                 text = message.payload.decode(errors="replace")
                 answer.set_exception(error_from_code(message.error, text))
-        elif not isinstance(message, Request | Open):
+        elif not isinstance(message, _OPENING):
             if (stream := self.streams.get(message.id)) is not None:
                 stream.received(message)
         elif self._server is None or message.id in self.streams:

@@ -12,9 +12,9 @@ from overlay.core.privacy import CHANNEL_END, SEGMENT, ChannelEnd
 from overlay.core.records import PeerRecord
 from overlay.node.neighbors.table import Table
 from overlay.node.ports import Keyring
-from overlay.node.privacy.channel import GIVE_UP_TICKS, TICK_S, Channel
+from overlay.node.privacy.channel import GIVE_UP_S, GIVE_UP_TICKS, TICK_S, Channel
 from overlay.node.privacy.connection import Connection, Server, Usage
-from overlay.node.routing.router import MessageRouter
+from overlay.node.routing.router import MessageRouter, Replier
 from overlay.node.runtime import Runtime
 
 Lane = Literal["requests", "streams"]
@@ -53,10 +53,10 @@ class Pool:
         self._opening: dict[tuple[str, Lane], asyncio.Task[None]] = {}
         self._ticker = runtime.alarm(self._tick)
         router.serve("open-channel", self._accept)
-        router.serve("channel", self._segment_received)
+        router.serve_by_callback("channel", self._segment_received)
 
-    def find(self, peer_id: str, lane: Lane) -> Connection | None:
-        return self._opened.get((peer_id, lane))
+    def find(self, peer: str | PeerRecord, lane: Lane) -> Connection | None:
+        return self._opened.get((peer if isinstance(peer, str) else peer.id, lane))
 
     async def open(self, peer: str | PeerRecord, lane: Lane, timeout_s: float) -> Connection:
         """Callers at the same time share one. Its handshake is still to come."""
@@ -80,7 +80,7 @@ class Pool:
 
     async def _open(self, peer: str | PeerRecord, key: tuple[str, Lane]) -> None:
         ours = self._our_end(self._serial())
-        call = self._router.call(peer, "open-channel", encode(ours), GIVE_UP_TICKS * TICK_S)
+        call = self._router.call(peer, "open-channel", encode(ours), GIVE_UP_S)
         theirs = CHANNEL_END.decode(await call)
         if theirs.record.id != key[0]:
             raise Tampered(f"another peer has answered in the place of {key[0]}")
@@ -131,12 +131,12 @@ class Pool:
             if self._opened.get((connection.peer_id, lane)) is connection:
                 del self._opened[connection.peer_id, lane]
 
-    def _segment_received(self, request: Forward) -> "bytes | asyncio.Future[bytes]":
+    def _segment_received(self, request: Forward, reply: Replier) -> None:
         segment = SEGMENT.decode(request.payload)
         name = request.origin, segment.channel, not segment.is_from_opener
         if (connection := self.connections.get(name)) is None:
             raise ConnectionLost(f"{self._table.id} has restarted, or has ended the connection")
-        return connection.channel.serve(segment)
+        connection.channel.serve(segment, reply)
 
     def _tick(self) -> None:
         for (_, _, is_opener), connection in list(self.connections.items()):

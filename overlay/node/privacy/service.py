@@ -24,7 +24,7 @@ from overlay.core.records import PeerRecord
 from overlay.node.neighbors.table import Table
 from overlay.node.ports import Keyring
 from overlay.node.privacy.connection import Connection
-from overlay.node.privacy.pool import Lane, Pool
+from overlay.node.privacy.pool import Pool
 from overlay.node.privacy.stream import Stream, Streams
 from overlay.node.routing.router import MessageRouter
 from overlay.node.runtime import Runtime
@@ -102,18 +102,20 @@ class Privacy(Service):
         self._pool.close_all()
 
     async def request(self, peer: str | PeerRecord, call: Call, timeout_s: float) -> bytes:
-        now, serial = self._runtime.now, self._serial()
-        deadline, attempts, sent_at = now() + timeout_s, _ATTEMPTS, None
+        pool, now, serial = self._pool, self._runtime.now(), self._serial()
+        deadline, attempts, sent_at = now + timeout_s, _ATTEMPTS, None
         while True:
-            connection = None
             try:
-                connection = await self._connection(peer, "requests", deadline)
-                age_ms = 0 if sent_at is None else 1 + int(1000 * (now() - sent_at))
-                sent_at = now() if sent_at is None else sent_at
+                connection = pool.find(peer, "requests")
+                if connection is None:
+                    connection = await pool.open(peer, "requests", deadline - now)
+                    now = self._runtime.now()
+                age_ms = 0 if sent_at is None else 1 + int(1000 * (now - sent_at))
+                sent_at = now if sent_at is None else sent_at
                 request = Request(serial, call.handler, call.payload, age_ms)
-                return await connection.ask(request, deadline - now())
+                return await connection.ask(request, deadline - now)
             except (ConnectionLost, PeerNotFound) as error:
-                attempts -= 1
+                now, attempts = self._runtime.now(), attempts - 1
                 if sent_at is None:
                     raise
                 if connection is None or not attempts:
@@ -122,7 +124,9 @@ class Privacy(Service):
     async def open_connection(self, peer: str | PeerRecord, name: str, timeout_s: float) -> Streams:
         deadline, attempts = self._runtime.now() + timeout_s, _ATTEMPTS
         while True:
-            connection = await self._connection(peer, "streams", deadline)
+            connection = self._pool.find(peer, "streams") or await self._pool.open(
+                peer, "streams", deadline - self._runtime.now()
+            )
             self._check_room()
             if not connection.streams:
                 connection.channel.absence_ticks = 0
@@ -137,10 +141,6 @@ class Privacy(Service):
                 attempts -= 1
                 if not (attempts and isinstance(error, ConnectionLost)):
                     raise
-
-    async def _connection(self, peer: str | PeerRecord, lane: Lane, deadline: float) -> Connection:
-        connection = self._pool.find(peer if isinstance(peer, str) else peer.id, lane)
-        return connection or await self._pool.open(peer, lane, deadline - self._runtime.now())
 
     def _check_room(self) -> None:
         if self.streams >= self._limits.max_streams:

@@ -36,12 +36,16 @@ from overlay.node.neighbors.failure_detector import FailureDetector
 from overlay.node.neighbors.link_manager import LinkManager
 from overlay.node.neighbors.table import Neighbor, Table
 from overlay.node.routing.next_hop import NextHop
+from overlay.node.routing.pending import Callback, Caller, Load, Pending
 from overlay.node.routing.reply_queue import ReplyQueue
 from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
 
 Responder = Callable[[Forward], "bytes | asyncio.Future[bytes] | Coroutine[Any, Any, bytes]"]
 """Answers a request that has arrived, at once or later. It may raise an `OverlayError`."""
+Replier = Callable[[bytes], None]
+CallbackResponder = Callable[[Forward, Replier], None]
+"""Answers by calling the replier, or raises an `OverlayError` at once."""
 
 Target = int | str | PeerRecord
 """The owner of a position, the peer with an id, or the peer at a full address."""
@@ -51,47 +55,6 @@ _MAX_ERROR_CHARS = 2000
 _WHY_UNSENT = ": this peer is out of touch with its neighbours, or its link is congested"
 _FAN_OUT = 6
 """Each request that a peer makes or serves can lead to a few more that it makes itself."""
-
-
-class _Pending:
-    __slots__ = (
-        "caller",
-        "deadline",
-        "frame",
-        "next_hop",
-        "resent",
-        "sent_at",
-        "tag",
-        "upstream",
-    )
-
-    def __init__(
-        self,
-        frame: Forward,
-        tag: int,
-        now: float,
-        upstream: Neighbor | None,
-        caller: "asyncio.Future[bytes] | None",
-    ) -> None:
-        self.frame = frame
-        self.tag = tag
-        self.deadline = now + frame.timeout_ms / 1000
-        self.upstream = upstream
-        self.caller = caller
-        self.next_hop: Neighbor | None = None
-        """None while the request waits for the ring or for room on a link, or is served here."""
-        self.sent_at = now
-        self.resent = False
-
-
-class _Load:
-    """How much more may be in flight."""
-
-    __slots__ = ("bytes_left", "left")
-
-    def __init__(self, left: int, bytes_left: int) -> None:
-        self.left = left
-        self.bytes_left = bytes_left
 
 
 class MessageRouter:
@@ -118,12 +81,13 @@ class MessageRouter:
         self.redirect: Responder
         """Serves a request that ends here, although it is for another peer's id."""
         self._services: dict[str, Responder] = {}
-        self._held: dict[int, _Pending] = {}
-        self._own = _Load(_FAN_OUT * limits.max_in_flight, _FAN_OUT * limits.max_in_flight_bytes)
-        self._remote = _Load(limits.max_in_flight, limits.max_in_flight_bytes)
+        self._callback_services: dict[str, CallbackResponder] = {}
+        self._held: dict[int, Pending] = {}
+        self._own = Load(_FAN_OUT * limits.max_in_flight, _FAN_OUT * limits.max_in_flight_bytes)
+        self._remote = Load(limits.max_in_flight, limits.max_in_flight_bytes)
         self._replies = ReplyQueue(runtime, table, limits, stats)
         self._perishable: set[str] = set()
-        self._waiting: dict[int, _Pending] = {}
+        self._waiting: dict[int, Pending] = {}
         self._tag = 0
         self._serial = incarnation % (1 << 29) << 32
         self._watch = runtime.alarm(self._look_after_held)
@@ -142,6 +106,10 @@ class MessageRouter:
         if perishable:
             self._perishable.add(name)
 
+    def serve_by_callback(self, name: str, responder: CallbackResponder) -> None:
+        """As `serve`, but a late answer leaves a turn of the loop sooner than through a future."""
+        self._callback_services[name] = responder
+
     @property
     def in_flight(self) -> int:
         return len(self._held)
@@ -150,6 +118,31 @@ class MessageRouter:
         self, target: Target, service: str, payload: bytes, timeout_s: float, *, trace: bool = False
     ) -> "asyncio.Future[bytes]":
         """Send a request now. Await the future for the reply or an `OverlayError`, or cancel it."""
+        return self.pass_on(self._request(target, service, payload, timeout_s, trace))
+
+    def pass_on(self, frame: Forward) -> "asyncio.Future[bytes]":
+        """As `call`, for a request that is already made, perhaps by another peer."""
+        caller: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        self._take(frame, None, caller)
+        return caller
+
+    def send(
+        self, target: Target, service: str, payload: bytes, timeout_s: float, callback: Callback
+    ) -> int:
+        """As `call`, but a neighbour's reply is handed over as it is read. Returns the tag.
+
+        Any other outcome comes at a later turn of the loop, so never from within this call.
+        """
+        return self._take(self._request(target, service, payload, timeout_s), None, callback)
+
+    def cancel(self, tag: int) -> None:
+        """Give up a request that `send` has made. An outcome that is already known still comes."""
+        if (pending := self._held.get(tag)) is not None:
+            self._release(pending)
+
+    def _request(
+        self, target: Target, service: str, payload: bytes, timeout_s: float, trace: bool = False
+    ) -> Forward:
         aim: Aim
         if isinstance(target, int):
             aim, name, theta = "key", f"{target:016x}", theta_of(target)
@@ -163,7 +156,7 @@ class MessageRouter:
             self.calling(target, service)
         self._serial += 1
         self._stats.originated += 1
-        frame = Forward(
+        return Forward(
             0,
             self._table.id,
             self._serial,
@@ -178,16 +171,6 @@ class MessageRouter:
             payload,
             () if trace else None,
         )
-        return self.pass_on(frame)
-
-    def pass_on(self, frame: Forward) -> "asyncio.Future[bytes]":
-        """As `call`, for a request that is already made, perhaps by another peer."""
-        caller: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
-        if self._runtime.stopped:
-            caller.set_exception(NotRunning("the peer is closed"))
-        else:
-            self._take(frame, None, caller)
-        return caller
 
     def retry_waiting(self) -> None:
         """Look again at the requests that wait for the ring to be whole, or for room."""
@@ -212,9 +195,7 @@ class MessageRouter:
             raise ProtocolError("an outbound-only peer has sent a request in another's name")
         self._take(frame, upstream, None)
 
-    def _take(
-        self, frame: Forward, upstream: Neighbor | None, caller: "asyncio.Future[bytes] | None"
-    ) -> None:
+    def _take(self, frame: Forward, upstream: Neighbor | None, caller: Caller | None) -> int:
         if frame.trace is not None:
             own = self._table.own.record
             left = distance(own.coordinates, Coordinates(frame.r, frame.theta))
@@ -222,21 +203,23 @@ class MessageRouter:
                 Hop(own.id, own.r, own.theta, left, frame.mode if frame.hops else "origin"),
             )
         self._tag = tag = self._tag + 1
-        self._held[tag] = pending = _Pending(frame, tag, self._now(), upstream, caller)
+        self._held[tag] = pending = Pending(frame, tag, self._now(), upstream, caller)
         load = self._own if upstream is None else self._remote
         load.left -= 1
         load.bytes_left -= len(frame.payload)
         if load.left < 0 or load.bytes_left < 0:
             self._fail(pending, Overloaded(f"{self._table.id} has too many requests in flight"))
-            return
-        if upstream is not None and frame.service in self._perishable and self._detector.is_waking:
+        elif upstream is None and self._runtime.stopped:
+            self._fail(pending, NotRunning("the peer is closed"))
+        elif upstream and frame.service in self._perishable and self._detector.is_waking:
             self._fail(pending, Unavailable(f"{self._table.id} is waking from a long pause"))
-            return
-        self._advance(pending)
-        if self._held and not self._watch.is_set:
-            self._watch.set(_WATCH_S)
+        else:
+            self._advance(pending)
+            if self._held and not self._watch.is_set:
+                self._watch.set(_WATCH_S)
+        return tag
 
-    def _advance(self, pending: _Pending) -> None:
+    def _advance(self, pending: Pending) -> None:
         frame, before = pending.frame, pending.next_hop
         try:
             step = self.next_hop.step(frame, pending.upstream)
@@ -303,7 +286,7 @@ class MessageRouter:
         else:
             self._fail(pending, Overloaded(f"the link to {next_hop.id} is congested"))
 
-    def _deliver(self, pending: _Pending) -> None:
+    def _deliver(self, pending: Pending) -> None:
         frame = pending.frame
         responder: Responder | None
         if frame.aim == "key" or frame.target == self._table.id:
@@ -314,23 +297,26 @@ class MessageRouter:
             responder = self.redirect
         try:
             if responder is None:
-                raise Unsupported(f"{self._table.id} does not offer {frame.service!r}")
+                if (by_callback := self._callback_services.get(frame.service)) is None:
+                    raise Unsupported(f"{self._table.id} does not offer {frame.service!r}")
+                by_callback(frame, partial(self._finish, pending))
+                return
             answer = responder(frame)
         except OverlayError as error:
             self._fail(pending, error)
             return
         if isinstance(answer, bytes):
-            self._finish(pending, answer, None)
+            self._finish(pending, answer)
         else:
             later = answer if isinstance(answer, asyncio.Future) else self._runtime.spawn(answer)
             later.add_done_callback(partial(self._served, pending))
 
-    def _served(self, pending: _Pending, answer: "asyncio.Future[bytes]") -> None:
+    def _served(self, pending: Pending, answer: "asyncio.Future[bytes]") -> None:
         if answer.cancelled():
             return
         error = answer.exception()
         if error is None:
-            self._finish(pending, answer.result(), None)
+            self._finish(pending, answer.result())
         else:
             self._fail(
                 pending, error if isinstance(error, OverlayError) else RemoteError(repr(error))
@@ -342,13 +328,13 @@ class MessageRouter:
         if pending is not None and (reply.error is None or sender is pending.next_hop):
             self._finish(pending, reply.payload, reply.error)
 
-    def _fail(self, pending: _Pending, error: OverlayError) -> None:
+    def _fail(self, pending: Pending, error: OverlayError) -> None:
         if pending.tag in self._held:
             self._stats.dropped[error.code] += 1
             text = str(error)[:_MAX_ERROR_CHARS]
             self._finish(pending, text.encode(errors="replace"), error.code)
 
-    def _release(self, pending: _Pending) -> bool:
+    def _release(self, pending: Pending) -> bool:
         if self._held.pop(pending.tag, None) is None:
             return False
         load = self._own if pending.upstream is None else self._remote
@@ -358,28 +344,29 @@ class MessageRouter:
             self._waiting.pop(pending.tag, None)
         return True
 
-    def _finish(self, pending: _Pending, payload: bytes, error: str | None) -> None:
+    def _finish(self, pending: Pending, payload: bytes, error: str | None = None) -> None:
         if not self._release(pending):
             return
-        upstream, caller, frame = pending.upstream, pending.caller, pending.frame
+        upstream, frame = pending.upstream, pending.frame
         if error == PeerNotFound.code and pending.resent and frame.service in ("call", "relay"):
             text = f"{frame.target} was lost with the request under way; its handler may have run"
             error, payload = Unavailable.code, text.encode()
         if upstream is not None:
             self._replies.send(upstream, Reply(frame.tag, payload, error), pending.deadline)
-        elif caller is not None and not caller.done():
-            if error is None:
-                started_at = pending.deadline - frame.timeout_ms / 1000
-                self._stats.latency_s.observe(max(0.0, self._now() - started_at))
-                caller.set_result(payload)
-            else:
-                caller.set_exception(error_from_code(error, payload.decode(errors="replace")))
+            return
+        outcome: bytes | OverlayError = payload
+        if error is None:
+            started_at = pending.deadline - frame.timeout_ms / 1000
+            self._stats.latency_s.observe(max(0.0, self._now() - started_at))
+        else:
+            outcome = error_from_code(error, payload.decode(errors="replace"))
+        pending.tell_caller(outcome)
 
     def _look_after_held(self) -> None:
         now = self._now()
         latest: dict[Neighbor, float] = {}
         for pending in list(self._held.values()):
-            if pending.caller is not None and pending.caller.cancelled():
+            if isinstance(pending.caller, asyncio.Future) and pending.caller.cancelled():
                 self._release(pending)
             elif now < pending.deadline:
                 if pending.next_hop is not None:

@@ -146,3 +146,10 @@ def test_refusals_name_their_cause():
         assert outcomes(simulation, [stranger.open_connection(other.id, "fail")]) == [Overloaded]
         for _, writer in held:
             writer.close()
+
+
+def test_a_peer_can_open_a_stream_to_itself():
+    with swarm(2) as simulation:
+        one, data = simulation.live[0], simulation.rng.randbytes(3 * MIB)
+        one.peer.handle_connection("echo", echo)
+        assert simulation.run(echoed(one.peer, one, data)) == data + one.id.encode()

@@ -14,6 +14,7 @@ from overlay.core.errors import (
     PeerNotFound,
     Timeout,
     Unavailable,
+    Unsupported,
 )
 from overlay.core.limits import Limits
 from tests.stories import outcomes, swarm, together
@@ -268,3 +269,35 @@ def test_leaving_lets_a_running_handler_reply_and_fails_the_leavers_own_calls():
 def test_a_bad_peer_id_is_named(peer):
     with swarm(1) as simulation, pytest.raises(InvalidInput, match="32 hexadecimal digits"):
         simulation.run(simulation.live[0].node.find_peer(peer, 1))
+
+
+def test_a_callback_hears_of_each_outcome_once_and_never_from_within_the_send():
+    with swarm(10) as simulation:
+        one, other = simulation.live[:2]
+        router, heard, replies = one.node._router, [], []
+        for peer in (one, other):
+            peer.node._router.serve_by_callback("now", lambda frame, reply: reply(frame.payload))
+        other.node._router.serve_by_callback("later", lambda frame, reply: replies.append(reply))
+
+        async def send(*ends):
+            tags = [router.send(*end, b"x", 5, lambda *told: heard.append(told)) for end in ends]
+            assert heard == []
+            return tags
+
+        ends = [(one.id, "now"), (other.id, "now"), (one.id, "none"), *[(other.id, "later")] * 3]
+        own, near, unknown, late, cancelled, unanswered = simulation.run(send(*ends))
+        simulation.run_for(1)
+        router.cancel(cancelled)
+        for reply in replies[:2] * 2:
+            reply(b"late")
+        simulation.run_for(5)
+        assert sorted(
+            (tag, type(told) if tag in (unknown, unanswered) else told) for tag, told in heard
+        ) == [
+            (own, b"x"),
+            (near, b"x"),
+            (unknown, Unsupported),
+            (late, b"late"),
+            (unanswered, Timeout),
+        ]
+        assert router.in_flight == 0
