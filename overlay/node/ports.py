@@ -103,7 +103,8 @@ class Cipher(Protocol):
     def is_established(self) -> bool:
         """Whether the other side has proved its key. Until then nothing may be written."""
 
-    def write(self, plaintext: bytes | memoryview, /) -> None: ...
+    def write(self, plaintext: bytes | memoryview, /) -> object:
+        """It must not be empty."""
 
     def drain(self) -> bytes:
         """What is to be sent to the other side."""

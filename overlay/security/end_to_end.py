@@ -80,12 +80,8 @@ class TlsSession:
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=not is_client)
         self._pinned = pinned
         self.is_established = False
-        self.drain = self._outgoing.read
+        self.write, self.drain = self._tls.write, self._outgoing.read
         self.feed(b"")
-
-    def write(self, plaintext: bytes | memoryview) -> None:
-        if plaintext:
-            self._tls.write(plaintext)
 
     def feed(self, ciphertext: bytes | memoryview) -> bytes:
         incoming, read, parts = self._incoming, self._tls.read, []

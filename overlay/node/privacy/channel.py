@@ -94,7 +94,6 @@ class Channel:
     def is_drained(self) -> bool:
         return not (self._unacked or self._flushing.is_set)
 
-    @property
     def room_bytes(self) -> int:
         """How large the next segment may be. It is 0 while the window is full."""
         size = self._segment_bytes
@@ -108,19 +107,22 @@ class Channel:
 
     def flush(self) -> None:
         self._flushing.cancel()
-        while (room := self.room_bytes) and (data := self._user.take_outgoing(room)):
+        while (room := self.room_bytes()) and (data := self._user.take_outgoing(room)):
             self.send(data, self._user.awaits_answer)
         self._is_blocked = not room
         if self.held is not None and not self._may_hold_long:
             self._answer_held(None)
 
     def send(self, data: bytes, awaits_answer: bool) -> None:
-        """Send the next segment now. It must be about as small as `room_bytes`."""
+        """Send the next segment now. It must be about as small as `room_bytes`.
+
+        A question never rides in a reply, because that would leave none for its answer.
+        """
         number = self._sent
         self._unacked[number] = memoryview(data)
         self._sent += 1
         self._unacked_bytes += len(data)
-        if self.held is None:
+        if self.held is None or awaits_answer:
             self._call(number, awaits_answer)
         else:
             self._answer_held(number)
@@ -225,8 +227,10 @@ class Channel:
         try:
             if segment.received > self._acked:
                 self._acknowledged(segment.received)
-            if segment.data and segment.number >= self._received:
-                self._deliver(segment.number, segment.data)
+            if segment.data and segment.number == self._received:
+                self._deliver(segment.data)
+            elif segment.data and segment.number > self._received:
+                self._keep_early(segment.number, segment.data)
             elif not (self._unacked or self._early):
                 self._quiet_ticks = 0
         except OverlayError as error:
@@ -247,17 +251,16 @@ class Channel:
         if self._is_blocked:
             self.wake()
 
-    def _deliver(self, number: int, data: memoryview) -> None:
-        early = self._early
-        early[number] = data
-        if number > self._received and (
-            number >= self._received + _WINDOW
-            or sum(map(len, early.values())) > _WINDOW_BYTES + 2 * SEGMENT_BYTES
-        ):
-            raise ProtocolError("a segment lies beyond the window")
-        while self._received in early and self.error is None:
-            data = early.pop(self._received)
+    def _deliver(self, data: memoryview | None) -> None:
+        while data is not None and self.error is None:
             self._received += 1
             self._untold_bytes += len(data)
             self._quiet_ticks = 0
             self._user.received(data)
+            data = self._early.pop(self._received, None) if self._early else None
+
+    def _keep_early(self, number: int, data: memoryview) -> None:
+        self._early[number] = data
+        held_bytes = sum(map(len, self._early.values()))
+        if number >= self._received + _WINDOW or held_bytes > _WINDOW_BYTES + 2 * SEGMENT_BYTES:
+            raise ProtocolError("a segment lies beyond the window")

@@ -151,7 +151,7 @@ class Connection:
         """Unless it goes `at_once`, more may gather and share its segment."""
         channel, cipher, self.idle_ticks = self.channel, self._cipher, 0
         is_next = at_once and cipher.is_established and not self._queue
-        if is_next and len(body) < _JOINED_BYTES and channel.room_bytes:
+        if is_next and len(body) < _JOINED_BYTES and channel.room_bytes():
             cipher.write(length_of(body) + body)
             channel.send(cipher.drain(), bool(self._asked))
         elif channel.error is None:
@@ -196,12 +196,16 @@ class Connection:
                 if len(part) < _JOINED_BYTES:
                     parts.append(part)
                 else:
-                    cipher.write(b"".join(parts))
+                    self._write_joined(parts)
                     cipher.write(part)
-                    parts.clear()
-            cipher.write(b"".join(parts))
+            self._write_joined(parts)
             self._usage.queued_bytes -= max_bytes - room
         return cipher.drain()
+
+    def _write_joined(self, parts: list[bytes | memoryview]) -> None:
+        if parts:
+            self._cipher.write(b"".join(parts))
+            parts.clear()
 
     def _take_turn(self, max_bytes: int) -> bool:
         """Queue a message of the stream that has waited longest."""

@@ -61,6 +61,22 @@ def test_a_warm_request_takes_one_round_trip_and_an_idle_connection_nothing():
         assert one.node.privacy.connections == other.node.privacy.connections == 0
 
 
+def test_one_slow_answer_does_not_turn_the_later_ones_into_requests():
+    async def slow(_):
+        await asyncio.sleep(1.5)
+
+    async def ask(one, other):
+        await one.peer.request(other.id, "slow", private=True)
+        before = other.node.stats.originated
+        for _ in range(5):
+            await one.peer.request(other.id, "echo", private=True)
+        return other.node.stats.originated - before
+
+    with swarm(2) as simulation:
+        simulation.live[1].peer.handle("slow", slow)
+        assert simulation.run(ask(*simulation.live)) == 0
+
+
 def test_many_large_and_slow_requests_share_a_connection():
     with swarm(10) as simulation:
         one, other = (peer.peer for peer in far_apart(simulation))
