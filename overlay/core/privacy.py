@@ -1,6 +1,6 @@
 """What private requests and streams send: channels between two peers, and the messages inside."""
 
-from typing import Annotated
+from typing import Annotated, final
 
 from msgspec import Meta, Struct
 
@@ -15,6 +15,8 @@ STREAM_WINDOW_BYTES = MIB
 """What a stream's sender may send before the reader has taken any of it."""
 
 _LENGTH_BYTES = 4
+_VIEW_FROM_BYTES = 4 * KIB
+"""Less than this is cheaper to copy than to view."""
 
 Certificate = Annotated[bytes, Meta(max_length=2 * KIB)]
 
@@ -47,6 +49,7 @@ class _Message(Struct, frozen=True, array_like=True, gc=False):
     """The opener's serial number for a request or a stream."""
 
 
+@final
 class Request(_Message, frozen=True, tag=1):
     handler: str
     payload: bytes
@@ -54,6 +57,7 @@ class Request(_Message, frozen=True, tag=1):
     """How long ago it was first sent, over a channel that has been lost."""
 
 
+@final
 class Response(_Message, frozen=True, tag=2):
     """To a `Request` or an `Open`. With an error code, the payload is the error's text."""
 
@@ -61,6 +65,7 @@ class Response(_Message, frozen=True, tag=2):
     error: Name | None = None
 
 
+@final
 class Open(_Message, frozen=True, tag=3):
     name: str
 
@@ -108,13 +113,14 @@ class Deframer:
 
     def feed(self, data: bytes) -> list[PrivateMessage]:
         """Raises `ProtocolError`."""
+        view: bytes | memoryview
         if self._partial:
             self._partial += data
             if len(self._partial) < self._wanted:
                 return []
             view, self._partial = memoryview(self._partial), bytearray()
         else:
-            view = memoryview(data)
+            view = data if len(data) < _VIEW_FROM_BYTES else memoryview(data)
         messages = []
         while view:
             size = int.from_bytes(view[:_LENGTH_BYTES]) if len(view) >= _LENGTH_BYTES else 0

@@ -5,7 +5,7 @@ other way, so that a question and its answer take one round trip.
 """
 
 from math import inf
-from typing import Protocol
+from typing import Any, Protocol
 
 from overlay.core.errors import (
     ConnectionLost,
@@ -36,7 +36,6 @@ _KEEP_ALIVE_TICKS = 3
 _CARRIED_S = 3.0
 """A segment that went in a reply is sent again if it is not acknowledged by then."""
 _RETRY_S, _MAX_RETRY_S = 0.05, 1.0
-_NOTHING = memoryview(b"")
 
 
 class ChannelUser(Protocol):
@@ -72,7 +71,7 @@ class Channel:
         self.error: OverlayError | None = None
         self.absence_ticks = 0
         """For how long the other peer may be reported gone. It may be changing its gateway."""
-        self._unacked: dict[int, memoryview] = {}
+        self._unacked: dict[int, bytes] = {}
         self._acked = self._sent = self._unacked_bytes = 0
         self._segment_bytes, self._acked_bytes = _LEAST_SEGMENT_BYTES, 0
         """`_acked_bytes` counts from the last tick."""
@@ -119,7 +118,7 @@ class Channel:
         A question never rides in a reply, because that would leave none for its answer.
         """
         number = self._sent
-        self._unacked[number] = memoryview(data)
+        self._unacked[number] = data
         self._sent += 1
         self._unacked_bytes += len(data)
         if self.held is None or awaits_answer:
@@ -175,7 +174,7 @@ class Channel:
 
     def _packed(self, number: int | None, waits: bool) -> bytes:
         self._told, self._untold_bytes = self._received, 0
-        data = _NOTHING if number is None else self._unacked[number]
+        data: Any = b"" if number is None else self._unacked[number]  # It encodes as a view does.
         return encode(Segment(self._id, self._is_opener, number or 0, data, self._received, waits))
 
     def _answer_held(self, number: int | None) -> None:

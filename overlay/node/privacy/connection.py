@@ -37,7 +37,6 @@ _MAX_ERROR_CHARS = 2000
 _TIMER_STEP_S = 0.005
 _JOINED_BYTES = 16 * KIB
 """Less than this is worth a copy, so that it makes one TLS record."""
-_OPENING = Request, Open
 
 
 class Server(Protocol):
@@ -227,7 +226,7 @@ class Connection:
             self._dispatch(message)
 
     def _dispatch(self, message: PrivateMessage) -> None:
-        if isinstance(message, Response):
+        if type(message) is Response:
             if (asked := self._asked.get(message.id)) is None or (answer := asked[0]).done():
                 return
             if message.error is None:
@@ -235,12 +234,12 @@ class Connection:
             else:
                 text = message.payload.decode(errors="replace")
                 answer.set_exception(error_from_code(message.error, text))
-        elif not isinstance(message, _OPENING):
+        elif type(message) is not Request and type(message) is not Open:
             if (stream := self.streams.get(message.id)) is not None:
                 stream.received(message)
         elif self._server is None or message.id in self.streams:
             raise ProtocolError("a request came from the wrong end, or with a stream's number")
-        elif isinstance(message, Request):
+        elif type(message) is Request:
             self._server.request_received(self, message)
         else:
             self._server.stream_requested(self, message)

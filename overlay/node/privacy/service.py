@@ -73,7 +73,7 @@ class Privacy(Service):
         self._id = table.id
         self._handlers = handlers
         self._started_at = runtime.now()
-        self._serial = partial(next, count(incarnation % (1 << 29) << 32))
+        self._serial = count(incarnation % (1 << 29) << 32).__next__
         self._pool = Pool(runtime, limits, table, router, keyring, self, self._serial, routes_by_id)
         self.listeners: dict[str, Listener] = {}
 
@@ -148,7 +148,7 @@ class Privacy(Service):
 
     def request_received(self, connection: Connection, request: Request) -> None:
         try:
-            if request.age_ms > 1000 * (connection.opened_at - self._started_at):
+            if request.age_ms and request.age_ms > 1000 * (connection.opened_at - self._started_at):
                 raise Unavailable(f"{self._id} has restarted; the handler may have run before")
             call = Call(request.handler, request.payload)
             answer = self._handlers.serve(call, connection.peer_id, request.id, verified=True)

@@ -41,7 +41,7 @@ class Pending:
     def tell_caller(self, outcome: bytes | OverlayError) -> None:
         caller = self.caller
         assert caller is not None
-        if not isinstance(caller, asyncio.Future):
+        if callable(caller):
             if isinstance(outcome, bytes) and self.next_hop is not None:
                 caller(self.tag, outcome)
             else:  # The router, or the caller itself, may be in the middle of something.
