@@ -7,14 +7,12 @@ goes on without a copy of its own if it has no room for one.
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from overlay.core.arcs import includes
-from overlay.core.entries import ENTRY_QUERY, HOLDING, PUT, STAMP, Entry, Question, Stamp
+from overlay.core.entries import ENTRY_QUERY, HOLDING, PUT, Entry, Question, Stamp
 from overlay.core.errors import (
     OverlayError,
-    Overloaded,
     Refused,
     StorageError,
     TooLarge,
@@ -27,6 +25,7 @@ from overlay.node.neighbors.failure_detector import STAND_IN_AFTER_S
 from overlay.node.neighbors.table import SILENT, Table
 from overlay.node.routing.router import MessageRouter
 from overlay.node.runtime import Runtime
+from overlay.node.store.copies import Copies
 from overlay.node.store.local_storage import LocalStorage, committed
 from overlay.node.store.ownership import Ownership
 from overlay.node.store.read_leases import Lease
@@ -38,6 +37,7 @@ FOUND = b"\x01"
 _POLL_S = 0.05
 _MAX_RETRY_S = 0.5
 _NO_CONFLICT = encode(0)
+_TOO_FEW_STORED = "too few of its replicas stored it"
 
 _Calls = dict[str, "asyncio.Future[bytes]"]
 _Stamps = dict[str, Stamp | None]
@@ -166,7 +166,7 @@ class Coordinator:
                 storage.now(),
             )
             calls = {
-                peer_id: self._call(peer_id, "ask", question, deadline)
+                peer_id: self._router.call(peer_id, "ask", question, self._timeout_s(deadline))
                 for peer_id in holders
                 if peer_id != own_id and not self._is_silent(peer_id)
             }
@@ -210,42 +210,45 @@ class Coordinator:
 
     async def _replicate(self, entry: Entry, position: int, deadline: float) -> _Stamps:
         """Store `entry` on a majority. Returns what those replicas now have."""
-        own_id, payload, asked_at = self._table.id, encode(entry), self._storage.now()
-        calls: _Calls = {}
+        own_id, ownership, asked_at = self._table.id, self._ownership, self._storage.now()
+        copies = Copies(self._router, entry, ownership.note_behind)
         while True:
             holders = await self._steady_holders(position, deadline, writing=True)
-            able = [peer_id for peer_id in holders if self._can_store(peer_id, entry)]
-            if 2 * len(able) <= len(holders):
-                raise TooLarge("the key or value is over the limit of too many of its replicas")
-            # A peer that would be asked before this one must never be left without the write.
-            seniors = [] if holders[0] == own_id else _seniors(able, own_id, position)
-            for peer_id in able:
-                if peer_id == own_id or peer_id in calls:
-                    continue
-                if peer_id in seniors or not self._is_silent(peer_id):
-                    calls[peer_id] = call = self._call(peer_id, "copy", payload, deadline)
-                    call.add_done_callback(partial(self._copied, peer_id))
-                else:
-                    self._ownership.note_behind(peer_id)
+            seniors = self._send_copies(copies, entry, holders, position, deadline)
             own_refusal = await self._store_here(entry)
-            while holders == self._ownership.holders(position):
-                answers = _answers({p: calls[p] for p in holders if p in calls})
-                if 2 * (len(answers) + 1) > len(holders) and all(
-                    peer_id in answers or self._is_away(peer_id) for peer_id in seniors
+            while holders == ownership.holders(position):
+                if 2 * (len(copies.stamps) + 1) > len(holders) and all(
+                    peer_id in copies.stamps or self._is_away(peer_id) for peer_id in seniors
                 ):
-                    stamps = {p: STAMP.decode(answer) for p, answer in answers.items()}
+                    stamps = {p: stamp for p, stamp in copies.stamps.items() if p in holders}
                     if own_refusal is None:
                         stamps[own_id] = self._storage.stamp_of(entry.key)
                     if self._is_acknowledged(stamps, holders, position):
                         self._storage.confirm(entry.key, list(stamps.values()), asked_at)
                         return stamps
-                waiting = [call for call in calls.values() if not call.done()]
-                if not waiting:
-                    _raise_refusal([own_refusal, *(call.exception() for call in calls.values())])
-                    calls = {p: call for p, call in calls.items() if p in answers}
-                await self._pause(deadline, "too few of its replicas stored it", waiting)
-                if not waiting:
+                if not copies.unanswered:
+                    copies.forget_failures(own_refusal)
+                    await self._pause(deadline, _TOO_FEW_STORED)
                     break
+                await self._pause(deadline, _TOO_FEW_STORED, [copies.news()])
+
+    def _send_copies(
+        self, copies: Copies, entry: Entry, holders: list[str], position: int, deadline: float
+    ) -> list[str]:
+        """Returns the peers that would be asked before this one, and so must get the write."""
+        own_id, timeout_s = self._table.id, self._timeout_s(deadline)
+        able = [peer_id for peer_id in holders if self._can_store(peer_id, entry)]
+        if 2 * len(able) <= len(holders):
+            raise TooLarge("the key or value is over the limit of too many of its replicas")
+        seniors = [] if holders[0] == own_id else _seniors(able, own_id, position)
+        for peer_id in able:
+            if peer_id == own_id:
+                continue
+            if peer_id in seniors or not self._is_silent(peer_id):
+                copies.send(peer_id, timeout_s)
+            else:
+                self._ownership.note_behind(peer_id)
+        return seniors
 
     def _is_acknowledged(self, stamps: _Stamps, holders: list[str], position: int) -> bool:
         """A replica with no room for a tombstone holds nothing, which is enough if all answered."""
@@ -266,15 +269,9 @@ class Coordinator:
             return neighbor.can_store(*sizes)
         return sizes[0] <= limits.max_key_bytes and sizes[1] <= limits.max_payload_bytes
 
-    def _call(
-        self, peer_id: str, service: str, payload: bytes, deadline: float
-    ) -> "asyncio.Future[bytes]":
-        timeout_s = max(DEFAULT_TIMEOUT_S, deadline - self._runtime.now())
-        return self._router.call(peer_id, service, payload, timeout_s)
-
-    def _copied(self, peer_id: str, call: "asyncio.Future[bytes]") -> None:
-        if call.cancelled() or call.exception() is not None:
-            self._ownership.note_behind(peer_id)
+    def _timeout_s(self, deadline: float) -> float:
+        """Of a request to a replica."""
+        return max(DEFAULT_TIMEOUT_S, deadline - self._runtime.now())
 
     async def _steady_holders(
         self, position: int, deadline: float, writing: bool = False
@@ -316,7 +313,7 @@ class Coordinator:
         self,
         deadline: float,
         why: str,
-        calls: "Sequence[asyncio.Future[bytes]]" = (),
+        calls: "Sequence[asyncio.Future[Any]]" = (),
         pause_s: float = _POLL_S,
     ) -> None:
         if (left_s := deadline - self._runtime.now()) > 0:
@@ -337,10 +334,3 @@ def _seniors(holders: list[str], own_id: str, position: int) -> list[str]:
 
 def _answers(calls: _Calls) -> dict[str, bytes]:
     return {p: c.result() for p, c in calls.items() if c.done() and c.exception() is None}
-
-
-def _raise_refusal(errors: list[BaseException | None]) -> None:
-    """Pass on a replica's reason for refusing, if asking again at once would not help."""
-    for error in errors:
-        if isinstance(error, StorageError | Overloaded):
-            raise error

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from math import inf
 
+from msgspec import Struct
+
 from overlay.core.arcs import Span
 from overlay.core.entries import Rank
 from overlay.core.ring import position_of_key
 
-_NEVER = -inf
 _BUCKET_SHIFT = 52
 _DIGEST_MODULUS = (1 << 61) - 1
 _OVERHEAD_BYTES = 400
@@ -18,42 +19,28 @@ def cost_of(key: bytes, size: int) -> int:
     return len(key) + size + _OVERHEAD_BYTES
 
 
-class Item:
-    __slots__ = (
-        "certain_until",
-        "digest",
-        "key",
-        "position",
-        "rank",
-        "shadows",
-        "size",
-        "until",
-        "value",
-    )
+class Item(Struct, eq=False, gc=False):
+    """The garbage collector does not track it, so a large store makes no long collection."""
 
-    def __init__(
-        self,
-        key: bytes,
-        rank: Rank,
-        until: float | None,
-        value: bytes | None,
-        size: int,
-        shadows: bool,
-    ) -> None:
-        self.key = key
-        self.position = position_of_key(key)
-        self.rank = rank
-        self.until = until
-        """When it expires, or is forgotten if it is a tombstone, on this peer's expiry clock."""
-        self.value = value
-        """None while it is on disk only."""
-        self.size = size
-        self.shadows = shadows
-        self.certain_until = _NEVER
-        """Up to when a majority of the replicas is known to hold the value unexpired."""
+    key: bytes
+    rank: Rank
+    until: float | None
+    """When it expires, or is forgotten if it is a tombstone, on this peer's expiry clock."""
+    value: bytes | None
+    """None while it is on disk only."""
+    size: int
+    shadows: bool
+    certain_until: float = -inf
+    """Up to when a majority of the replicas is known to hold the value unexpired."""
+    position: int = 0
+    digest: int = 0
+
+    def __post_init__(self) -> None:
+        self.position = position = position_of_key(self.key)
+        counter, writer, dead = self.rank
         # The position is already a hash of the key, so one multiplication mixes in the version.
-        version = (rank[0] << 1 | rank[2]) << 64 | int(rank[1][:16], 16)
-        self.digest = (version + 1) * (self.position + 1) % _DIGEST_MODULUS
+        version = (counter << 1 | dead) << 64 | int(writer[:16], 16)
+        self.digest = (version + 1) * (position + 1) % _DIGEST_MODULUS
 
     @property
     def cost(self) -> int:
@@ -86,9 +73,9 @@ class Index:
     def _count(self, item: Item, sign: int) -> None:
         number = item.position >> _BUCKET_SHIFT
         self._digests[number] = self._digests.get(number, 0) ^ item.digest
-        self.bytes += sign * item.cost
+        self.bytes += (cost := sign * cost_of(item.key, item.size))
         if item.rank[2]:
-            self.tombstone_bytes += sign * item.cost
+            self.tombstone_bytes += cost
         else:
             self.values += sign
 

@@ -8,6 +8,7 @@ copies on their way have arrived. When the quota is full, tombstones go before a
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import inf
 from sys import intern
 
@@ -39,6 +40,7 @@ _MAX_SLEEP_S = 600.0
 
 _Plan = dict[bytes, Item | None]
 """What each key is about to become. None forgets it."""
+_Planner = Callable[[Sequence[Item], _Plan], None]
 _Change = tuple[Callable[[_Plan], None], "asyncio.Future[None]"]
 
 log = logging.getLogger("overlay.store")
@@ -157,25 +159,22 @@ class LocalStorage:
             items.append(Item(entry.key, rank, until, value, len(value), stamp.shadows))
             if until is not None:
                 self._clock.rely()
-        return self._change(
-            lambda plan: self._plan_merge(items, plan), sum([i.cost for i in items])
-        )
+        return self._change(self._plan_merge, items)
 
     def forget(self, items: Sequence[Item]) -> "asyncio.Future[None] | None":
         """Drop these very items; a newer one for the same key stays."""
-
-        def plan_forgetting(plan: _Plan) -> None:
-            for item in items:
-                if plan.get(item.key, self.get(item.key)) is item:
-                    plan[item.key] = None
-
-        return self._change(plan_forgetting, 0)
+        return self._change(self._plan_forgetting, items)
 
     def _require_clock(self) -> None:
         if not self._clock.is_set:
             raise Unavailable("a replica has restarted or woken, and is still checking its clock")
 
-    def _plan_merge(self, items: list[Item], plan: _Plan) -> None:
+    def _plan_forgetting(self, items: Sequence[Item], plan: _Plan) -> None:
+        for item in items:
+            if plan.get(item.key, self.get(item.key)) is item:
+                plan[item.key] = None
+
+    def _plan_merge(self, items: Sequence[Item], plan: _Plan) -> None:
         limits = self._limits
         refusal: OverlayError | None = None
         for item in items:
@@ -238,20 +237,21 @@ class LocalStorage:
             self._stats.tombstones_dropped += lasting
         return True
 
-    def _change(self, planner: Callable[[_Plan], None], size: int) -> "asyncio.Future[None] | None":
+    def _change(self, planner: _Planner, items: Sequence[Item]) -> "asyncio.Future[None] | None":
         if self._disk is None:
             plan: _Plan = {}
             try:
-                planner(plan)
+                planner(items, plan)
             finally:
                 self._apply_all(plan)
             return None
+        size = sum(item.cost for item in items if item.value is not None)  # not yet on the disk
         if self._queued_bytes + size > self._limits.max_in_flight_bytes and self._queue:
             raise Overloaded("a replica's disk cannot keep up")
         if self._runtime.stopped:
             raise NotRunning("the peer is closed")
         done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
-        self._queue.append((planner, done))
+        self._queue.append((partial(planner, items), done))
         self._queued_bytes += size
         if self._committer is None:
             self._committer = self._runtime.spawn(self._commit_queue(self._disk))

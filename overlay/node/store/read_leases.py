@@ -154,8 +154,8 @@ class Promises:
     def note_write(self, position: int, coordinator: str) -> bool:
         """Call this once a write is stored. Returns whether to `outlast` before acknowledging."""
         bound = False
-        for promise in self._promises.values():
-            if includes(promise.spans, position) and promise.neighbor.id != coordinator:
+        for claimant, promise in self._promises.items():
+            if claimant != coordinator and includes(promise.spans, position):
                 promise.broken = True
                 bound = bound or promise.until > self._runtime.now()
         return bound
