@@ -29,7 +29,7 @@ _RETRY_S = 0.05
 _REVIEW_S = 5.0
 """For what no event announces: a neighbour's move, and the end of a hold."""
 _ACTIVE_S = 5.0
-"""A parent that has sent something this lately is soon asked after if it falls quiet."""
+"""Two messages within this time make a flow. For as long again, a quiet parent is asked after."""
 
 
 class Forest(Service):
@@ -232,7 +232,9 @@ class Forest(Service):
                 return
         if tree is not None:
             if sender is tree.parent:
-                tree.active_at = sender.heard_at
+                if sender.heard_at - tree.heard_at < _ACTIVE_S:
+                    tree.active_at = sender.heard_at
+                tree.heard_at = sender.heard_at
             tree.received(sender, frame.payload)
 
     def _unlinked(self, neighbor: Neighbor, _: CloseReason) -> None:

@@ -30,8 +30,8 @@ class Tree(ABC):
         """Those of this peer's own users."""
         self.held_until = -inf
         """Up to when this peer stays in the tree without members or children."""
-        self.active_at = -inf
-        """When something last came from the parent."""
+        self.heard_at = self.active_at = -inf
+        """When something last came from the parent, and when that was last part of a flow."""
 
     @property
     def parent(self) -> Neighbor | None:

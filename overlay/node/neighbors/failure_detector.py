@@ -29,6 +29,8 @@ STAND_IN_AFTER_S = 1.5
 EVICT_AFTER_S = 6.0
 
 TICK_S = 1.0
+_SCAN_TICKS = 4
+"""The heartbeats take turns over so many ticks, so that a hub's do not leave in one burst."""
 _OVERSLEPT_S = STAND_IN_AFTER_S - TICK_S - 0.1
 _IDLE_GRACE_S = 2.0
 """Added patience while nothing waits on the answer: mending a ring in vain adds to an overload."""
@@ -71,7 +73,8 @@ class FailureDetector:
         """Who owes an answer, and whether something waits for it."""
         self._strain_s = 0.0
         self._woke_at = -inf
-        self._judged_at = self._due_at = self._swept_at = self._scan_at = runtime.now()
+        self._judged_at = self._due_at = self._swept_at = runtime.now()
+        self._turn = 0
         self._tick_alarm = runtime.alarm(self._tick)
         self._judge_alarm = runtime.alarm(self._judge)
         wall_clock.stepped.append(self._stepped)
@@ -190,9 +193,8 @@ class FailureDetector:
         self._judge()
         now = self._runtime.now()
         self.rely_on(self._table.adjacent)
-        if now >= self._scan_at:
-            self._scan_at = now + HEARTBEAT_S / 5
-            self._beat(self._table.neighbors, now - HEARTBEAT_S)
+        self._turn = (self._turn + 1) % _SCAN_TICKS
+        self._beat(self._table.neighbors[self._turn :: _SCAN_TICKS], now - HEARTBEAT_S)
         for listener in self.ticked:
             listener()
 

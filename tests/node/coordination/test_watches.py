@@ -71,6 +71,23 @@ def test_a_watcher_that_slept_reaches_the_latest_even_if_that_has_been_forgotten
         assert simulation.run_until(lambda: values(watcher) == [b"brief", None], 30)
 
 
+def test_a_flow_of_changes_has_the_parents_watched_closely_but_a_lone_one_does_not():
+    with swarm(20) as simulation:
+        watchers = [Member(simulation, peer.peer.watch("k")) for peer in simulation.live]
+
+        def pings_after(changes):
+            simulation.run_for(60)
+            before = simulation.network.messages["Ping"]
+            for _ in range(changes):
+                put(simulation, simulation.live[0], "k", b"")
+            simulation.run_for(20)
+            return simulation.network.messages["Ping"] - before
+
+        idle = pings_after(0)
+        assert pings_after(1) < idle + len(watchers)
+        assert pings_after(2) > idle + 2 * len(watchers)
+
+
 def test_a_reader_that_lags_skips_to_the_latest():
     with swarm(3) as simulation:
         peer = simulation.live[0]

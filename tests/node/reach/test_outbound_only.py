@@ -37,7 +37,7 @@ def is_found(simulation, peer):
 def test_they_link_to_the_owner_and_a_spare_and_change_no_table():
     with swarm(20) as simulation:
         values = fill(simulation, 50)
-        simulation.run_for(30)
+        simulation.run_for(60)  # The size estimates take two heartbeats to agree.
 
         def state():
             return [
