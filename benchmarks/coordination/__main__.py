@@ -11,6 +11,7 @@ import json
 import subprocess
 import sys
 from contextlib import suppress
+from statistics import median
 
 from benchmarks.targets import Targets, percentile, run_parts
 from overlay import NotRunning
@@ -20,7 +21,7 @@ SUBSCRIBERS, PUBLISHERS, MESSAGES = 1000, 4, 50
 GAP_S = 0.04
 GOSSIPSUB_NODES = 200
 """At 400, gossipsub does not finish within six minutes."""
-LISTEN_NODES = 200
+LISTEN_NODES, LISTEN_RUNS = 200, 9
 
 
 def tree(targets: Targets, seed: int) -> None:
@@ -101,7 +102,17 @@ def gossipsub(targets: Targets, seed: int) -> None:
 
 
 def listen(targets: Targets, seed: int) -> None:
-    both = _beside(targets, "notices", "OpenDHT", LISTEN_NODES, seed)
+    """One run's ratios swing widely with the machine, so the medians of several are judged."""
+    runs = []
+    for run_seed in range(seed, seed + LISTEN_RUNS):
+        runs.append(both := _beside(targets, "notices", "OpenDHT", LISTEN_NODES, run_seed))
+        for rank in ("p50", "p99"):
+            _compare(targets, f"{rank}, ms", rank, both)
+    targets.heading(f"the medians of {LISTEN_RUNS} runs")
+    both = [
+        {key: median(figures[key] for figures in side) for key in side[0]}
+        for side in zip(*runs, strict=True)
+    ]
     for rank in ("p50", "p99"):
         _compare(targets, f"{rank}, ms", rank, both, most=1)
     targets.row("our compare-and-set: p50, ms", both[0]["compare-and-set"])
