@@ -15,8 +15,6 @@ STREAM_WINDOW_BYTES = MIB
 """What a stream's sender may send before the reader has taken any of it."""
 
 _LENGTH_BYTES = 4
-_VIEW_FROM_BYTES = 4 * KIB
-"""Less than this is cheaper to copy than to view."""
 
 Certificate = Annotated[bytes, Meta(max_length=2 * KIB)]
 
@@ -108,19 +106,23 @@ class Deframer:
 
     def __init__(self, max_message_bytes: int) -> None:
         self._max_bytes = max_message_bytes
+        self._max_copied_bytes = min(max_message_bytes, 4 * KIB)
+        """A lone message of up to this size is cheaper to copy than to view."""
         self._partial = bytearray()
         self._wanted = _LENGTH_BYTES
 
     def feed(self, data: bytes) -> list[PrivateMessage]:
         """Raises `ProtocolError`."""
-        view: bytes | memoryview
+        size = len(data) - _LENGTH_BYTES
         if self._partial:
             self._partial += data
             if len(self._partial) < self._wanted:
                 return []
             view, self._partial = memoryview(self._partial), bytearray()
+        elif size <= self._max_copied_bytes and size == int.from_bytes(data[:_LENGTH_BYTES]):
+            return [_MESSAGE.decode(data[_LENGTH_BYTES:])]
         else:
-            view = data if len(data) < _VIEW_FROM_BYTES else memoryview(data)
+            view = memoryview(data)
         messages = []
         while view:
             size = int.from_bytes(view[:_LENGTH_BYTES]) if len(view) >= _LENGTH_BYTES else 0

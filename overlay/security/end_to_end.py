@@ -84,24 +84,27 @@ class TlsSession:
         self.feed(b"")
 
     def feed(self, ciphertext: bytes | memoryview) -> bytes:
-        incoming, read, parts = self._incoming, self._tls.read, []
-        incoming.write(ciphertext)
+        self._incoming.write(ciphertext)
+        parts: list[bytes] = []
         try:
             if not self.is_established:
-                self._tls.do_handshake()
-                if self._tls.getpeercert(binary_form=True) != self._pinned:
-                    raise Tampered("the handshake was made with another certificate")
-                self.is_established = True
-            while incoming.pending:
-                if not (part := read(_RECORD_BYTES)):
-                    raise Tampered("the other side has ended the TLS session")
+                self._shake_hands()
+            while part := self._tls.read(_RECORD_BYTES):
+                if not self._incoming.pending:
+                    return b"".join([*parts, part]) if parts else part
                 parts.append(part)
         except ssl.SSLWantReadError:
-            pass
+            return b"".join(parts)
         except ssl.SSLError as error:
             what = (error.reason or "failure").lower().replace("_", " ")
             raise Tampered(f"private traffic was altered or forged on its way: {what}") from None
-        return b"".join(parts)
+        raise Tampered("the other side has ended the TLS session")
+
+    def _shake_hands(self) -> None:
+        self._tls.do_handshake()
+        if self._tls.getpeercert(binary_form=True) != self._pinned:
+            raise Tampered("the handshake was made with another certificate")
+        self.is_established = True
 
 
 @contextmanager

@@ -71,7 +71,7 @@ class Channel:
         self.error: OverlayError | None = None
         self.absence_ticks = 0
         """For how long the other peer may be reported gone. It may be changing its gateway."""
-        self._unacked: dict[int, bytes] = {}
+        self.unacked: dict[int, bytes] = {}
         self._acked = self._sent = self._unacked_bytes = 0
         self._segment_bytes, self._acked_bytes = _LEAST_SEGMENT_BYTES, 0
         """`_acked_bytes` counts from the last tick."""
@@ -91,12 +91,12 @@ class Channel:
 
     @property
     def is_drained(self) -> bool:
-        return not (self._unacked or self._flushing.is_set)
+        return not (self.unacked or self._flushing.is_set)
 
-    def room_bytes(self) -> int:
+    def _room_bytes(self) -> int:
         """How large the next segment may be. It is 0 while the window is full."""
         size = self._segment_bytes
-        is_full = len(self._unacked) >= _WINDOW or self._unacked_bytes >= _FULL_SEGMENTS * size
+        is_full = len(self.unacked) >= _WINDOW or self._unacked_bytes >= _FULL_SEGMENTS * size
         return 0 if is_full or self.error else size
 
     def wake(self) -> None:
@@ -106,19 +106,19 @@ class Channel:
 
     def flush(self) -> None:
         self._flushing.cancel()
-        while (room := self.room_bytes()) and (data := self._user.take_outgoing(room)):
+        while (room := self._room_bytes()) and (data := self._user.take_outgoing(room)):
             self.send(data, self._user.awaits_answer)
         self._is_blocked = not room
         if self.held is not None and not self._may_hold_long:
             self._answer_held(None)
 
     def send(self, data: bytes, awaits_answer: bool) -> None:
-        """Send the next segment now. It must be about as small as `room_bytes`.
+        """Send the next segment now. The user may do so with a small one if none is `unacked`.
 
         A question never rides in a reply, because that would leave none for its answer.
         """
         number = self._sent
-        self._unacked[number] = data
+        self.unacked[number] = data
         self._sent += 1
         self._unacked_bytes += len(data)
         if self.held is None or awaits_answer:
@@ -141,14 +141,14 @@ class Channel:
             self.wake()  # By then a reader has taken the data, and its credit can ride along.
 
     def tick(self, is_busy: bool) -> None:
-        if self._unacked:
+        if self.unacked:
             least_bytes = max(_LEAST_SEGMENT_BYTES, self._segment_bytes // 2)
             self._segment_bytes = min(SEGMENT_BYTES, max(least_bytes, self._acked_bytes))
         self._acked_bytes = 0
         if self.held is not None:
             self._answer_held(None)
         self._resend_due()
-        self._quiet_ticks = self._quiet_ticks + 1 if is_busy or self._unacked else 0
+        self._quiet_ticks = self._quiet_ticks + 1 if is_busy or self.unacked else 0
         if self._quiet_ticks > GIVE_UP_TICKS:
             self.close(ConnectionLost(f"nothing has got through for {GIVE_UP_S:g} s"))
         elif self._told < self._received or (
@@ -169,12 +169,12 @@ class Channel:
                 self._router.cancel(tag)
             if self.held is not None:
                 self._answer_held(None)
-            self._unacked, self._due, self._early = {}, {}, {}
+            self.unacked, self._due, self._early = {}, {}, {}
             self._user.lost(error)
 
     def _packed(self, number: int | None, waits: bool) -> bytes:
         self._told, self._untold_bytes = self._received, 0
-        data: Any = b"" if number is None else self._unacked[number]  # It encodes as a view does.
+        data: Any = b"" if number is None else self.unacked[number]  # It encodes as a view does.
         return encode(Segment(self._id, self._is_opener, number or 0, data, self._received, waits))
 
     def _answer_held(self, number: int | None) -> None:
@@ -209,7 +209,7 @@ class Channel:
         is_absent = isinstance(error, PeerNotFound) and self._quiet_ticks < self.absence_ticks
         if not (is_absent or isinstance(error, Unavailable | Overloaded | Timeout | NoRoute)):
             self.close(error)
-        elif number in self._unacked:
+        elif number in self.unacked:
             self._due[number] = self._runtime.now() + self._pause_s
             self._resending.set(self._pause_s + 0.001)
             self._pause_s = min(_MAX_RETRY_S, 1.5 * self._pause_s)
@@ -230,7 +230,7 @@ class Channel:
                 self._deliver(segment.data)
             elif segment.data and segment.number > self._received:
                 self._keep_early(segment.number, segment.data)
-            elif not (self._unacked or self._early):
+            elif not (self.unacked or self._early):
                 self._quiet_ticks = 0
         except OverlayError as error:
             self.close(error)
@@ -239,7 +239,7 @@ class Channel:
         if count > self._sent:
             raise ProtocolError("a segment was acknowledged that has not been sent")
         while self._acked < count:
-            size = len(self._unacked.pop(self._acked))
+            size = len(self.unacked.pop(self._acked))
             self._unacked_bytes -= size
             self._acked_bytes += size
             self._due.pop(self._acked, None)

@@ -149,11 +149,13 @@ class Connection:
     def _transmit(self, body: bytes, at_once: bool) -> None:
         """Unless it goes `at_once`, more may gather and share its segment."""
         channel, cipher, self.idle_ticks = self.channel, self._cipher, 0
-        is_next = at_once and cipher.is_established and not self._queue
-        if is_next and len(body) < _JOINED_BYTES and channel.room_bytes():
+        if channel.error is not None:
+            return
+        is_next = at_once and cipher.is_established and not (self._queue or channel.unacked)
+        if is_next and len(body) < _JOINED_BYTES:
             cipher.write(length_of(body) + body)
             channel.send(cipher.drain(), bool(self._asked))
-        elif channel.error is None:
+        else:
             self._enqueue(body)
             channel.wake()
 
