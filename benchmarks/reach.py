@@ -25,7 +25,7 @@ from overlay.app import echo
 from overlay.sim import Simulation, converge
 from overlay.swarm.capacity import raise_open_file_limit
 
-TURNS, CALLS, BULK_MIB = 15, 400, 48
+TURNS, CALLS, BULK_MIB = 45, 400, 48
 FULL_PEERS, CROWD = 20, 1000
 BULK = os.urandom(MIB)
 

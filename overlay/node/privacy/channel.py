@@ -115,16 +115,18 @@ class Channel:
     def send(self, data: bytes, awaits_answer: bool) -> None:
         """Send the next segment now. The user may do so with a small one if none is `unacked`.
 
-        A question never rides in a reply, because that would leave none for its answer.
+        A question or a bulk of data makes a request, so that its answer or credit has a reply.
         """
         number = self._sent
         self.unacked[number] = data
         self._sent += 1
         self._unacked_bytes += len(data)
-        if self.held is None or awaits_answer:
-            self._call(number, awaits_answer)
-        else:
+        if self.held is not None and (
+            self._may_hold_long or not (awaits_answer or len(data) >= _LEAST_SEGMENT_BYTES)
+        ):
             self._answer_held(number)
+        else:
+            self._call(number, awaits_answer)
 
     def serve(self, segment: Segment, reply: Replier) -> None:
         """Raises `OverlayError` if the segment has ended the channel."""
@@ -138,7 +140,8 @@ class Channel:
             self.resend_now()
         self.held, self._may_hold_long = reply, segment.waits and not is_repeated
         if not self._may_hold_long:
-            self.wake()  # By then a reader has taken the data, and its credit can ride along.
+            self._flushing.cancel()  # So that a reader runs first, and its credit can ride along.
+            self.wake()
 
     def tick(self, is_busy: bool) -> None:
         if self.unacked:

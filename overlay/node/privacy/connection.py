@@ -99,15 +99,15 @@ class Connection:
     def is_busy(self) -> bool:
         return bool(self._asked or self.streams)
 
-    async def ask(self, message: Request | Open, timeout_s: float) -> bytes:
+    async def ask(self, message: Request | Open, deadline: float, timeout_s: float) -> bytes:
         """The payload of the response. If the channel is lost, that error is raised."""
         if len(body := encode(message)) > self._max_sent_bytes:
             raise TooLarge(f"the request is over the size limit of {self.peer_id}")
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
-        is_alone, deadline = not self._asked, self._runtime.now() + timeout_s
+        is_alone = not self._asked
         self._asked[message.id] = answer, deadline, timeout_s
         if deadline < self._overdue.due_at:
-            self._overdue.set(timeout_s)
+            self._overdue.set(max(0.0, deadline - self._runtime.now()))
         self._transmit(body, at_once=is_alone)
         try:
             return await answer

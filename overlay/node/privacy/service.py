@@ -8,6 +8,8 @@ from inspect import isawaitable
 from itertools import count
 from typing import Any, NamedTuple, Protocol
 
+from msgspec.structs import replace
+
 from overlay.core.errors import (
     ConnectionLost,
     NoSuchHandler,
@@ -102,18 +104,19 @@ class Privacy(Service):
         self._pool.close_all()
 
     async def request(self, peer: str | PeerRecord, call: Call, timeout_s: float) -> bytes:
-        pool, now, serial = self._pool, self._runtime.now(), self._serial()
+        now, request = self._runtime.now(), Request(self._serial(), call.handler, call.payload, 0)
         deadline, attempts, sent_at = now + timeout_s, _ATTEMPTS, None
         while True:
             try:
-                connection = pool.find(peer, "requests")
+                connection = self._pool.find(peer, "requests")
                 if connection is None:
-                    connection = await pool.open(peer, "requests", deadline - now)
+                    connection = await self._pool.open(peer, "requests", deadline - now)
                     now = self._runtime.now()
-                age_ms = 0 if sent_at is None else 1 + int(1000 * (now - sent_at))
-                sent_at = now if sent_at is None else sent_at
-                request = Request(serial, call.handler, call.payload, age_ms)
-                return await connection.ask(request, deadline - now)
+                if sent_at is None:
+                    sent_at = now
+                else:
+                    request = replace(request, age_ms=1 + int(1000 * (now - sent_at)))
+                return await connection.ask(request, deadline, timeout_s)
             except (ConnectionLost, PeerNotFound) as error:
                 now, attempts = self._runtime.now(), attempts - 1
                 if sent_at is None:
@@ -133,7 +136,7 @@ class Privacy(Service):
             stream = connection.new_stream(self._serial())
             streams = stream.open()
             try:
-                await connection.ask(Open(stream.id, name), deadline - self._runtime.now())
+                await connection.ask(Open(stream.id, name), deadline, timeout_s)
                 connection.bear_absence()
                 return streams
             except BaseException as error:

@@ -11,6 +11,9 @@ from overlay.core.privacy import STREAM_WINDOW_BYTES, Credit, Data, End, Private
 Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 _HIGH_WATER_BYTES = 512 * KIB
+_CREDIT_STEP_BYTES = STREAM_WINDOW_BYTES // 4
+_LEAST_CREDIT_BYTES = 32 * KIB
+"""Less is not worth a segment, since more is due (TCP's silly window avoidance, RFC 1122)."""
 
 
 class Carrier(Protocol):
@@ -47,6 +50,8 @@ class Stream(asyncio.Transport):
 
     def next_message(self, max_bytes: int) -> Data | End | None:
         if self._unsent:
+            if self._credit_bytes < min(self._unsent_bytes, _LEAST_CREDIT_BYTES):
+                return None
             return self._next_data(min(max_bytes, self._credit_bytes))
         if self._is_closing and not self._is_lost:
             self.lose(None)
@@ -94,7 +99,7 @@ class Stream(asyncio.Transport):
             if not self._loop.is_closed():
                 self._loop.call_soon(self._protocol.connection_lost, error)
 
-    def _next_data(self, max_bytes: int) -> Data | None:
+    def _next_data(self, max_bytes: int) -> Data:
         unsent, parts, size = self._unsent, [], 0
         while unsent and size < max_bytes:
             part = unsent.popleft()
@@ -103,8 +108,6 @@ class Stream(asyncio.Transport):
                 part = part[:room]
             parts.append(part)
             size += len(part)
-        if not parts:
-            return None
         self._credit_bytes -= size
         self._unsent_bytes -= size
         if self._is_writer_paused and self._unsent_bytes <= self._low_bytes:
@@ -114,7 +117,7 @@ class Stream(asyncio.Transport):
 
     def _give_credit(self) -> None:
         is_taken = (self._is_reading or self._is_closing) and not self._is_lost
-        if is_taken and 2 * self._uncredited_bytes >= STREAM_WINDOW_BYTES:
+        if is_taken and self._uncredited_bytes >= _CREDIT_STEP_BYTES:
             size, self._uncredited_bytes = self._uncredited_bytes, 0
             self._carrier.send(Credit(self.id, size))
 
