@@ -72,7 +72,7 @@ class Channel:
         self.absence_ticks = 0
         """For how long the other peer may be reported gone. It may be changing its gateway."""
         self.unacked: dict[int, bytes] = {}
-        self._acked = self._sent = self._unacked_bytes = 0
+        self._acked = self._sent = 0
         self._segment_bytes, self._acked_bytes = _LEAST_SEGMENT_BYTES, 0
         """`_acked_bytes` counts from the last tick."""
         self._due: dict[int, float] = {}
@@ -93,12 +93,6 @@ class Channel:
     def is_drained(self) -> bool:
         return not (self.unacked or self._flushing.is_set)
 
-    def _room_bytes(self) -> int:
-        """How large the next segment may be. It is 0 while the window is full."""
-        size = self._segment_bytes
-        is_full = len(self.unacked) >= _WINDOW or self._unacked_bytes >= _FULL_SEGMENTS * size
-        return 0 if is_full or self.error else size
-
     def wake(self) -> None:
         """The user has something to send. While other segments are under way, more may gather."""
         if not self._flushing.is_set:
@@ -118,9 +112,7 @@ class Channel:
         A question or a bulk of data makes a request, so that its answer or credit has a reply.
         """
         number = self._sent
-        self.unacked[number] = data
-        self._sent += 1
-        self._unacked_bytes += len(data)
+        self.unacked[number], self._sent = data, number + 1
         if self.held is not None and (
             self._may_hold_long or not (awaits_answer or len(data) >= _LEAST_SEGMENT_BYTES)
         ):
@@ -144,9 +136,7 @@ class Channel:
             self.wake()
 
     def tick(self, is_busy: bool) -> None:
-        if self.unacked:
-            least_bytes = max(_LEAST_SEGMENT_BYTES, self._segment_bytes // 2)
-            self._segment_bytes = min(SEGMENT_BYTES, max(least_bytes, self._acked_bytes))
+        self._fit_segments(self._segment_bytes // 2 if self.unacked else self._segment_bytes)
         self._acked_bytes = 0
         if self.held is not None:
             self._answer_held(None)
@@ -174,6 +164,17 @@ class Channel:
                 self._answer_held(None)
             self.unacked, self._due, self._early = {}, {}, {}
             self._user.lost(error)
+
+    def _room_bytes(self) -> int:
+        """How large the next segment may be. It is 0 while the window is full."""
+        self._fit_segments(self._segment_bytes)
+        size, unacked = self._segment_bytes, self.unacked.values()
+        is_full = len(unacked) >= _WINDOW or sum(map(len, unacked)) >= _FULL_SEGMENTS * size
+        return 0 if is_full or self.error else size
+
+    def _fit_segments(self, least_bytes: int) -> None:
+        wanted_bytes = max(_LEAST_SEGMENT_BYTES, least_bytes, self._acked_bytes)
+        self._segment_bytes = min(SEGMENT_BYTES, wanted_bytes)
 
     def _packed(self, number: int | None, waits: bool) -> bytes:
         self._told, self._untold_bytes = self._received, 0
@@ -231,6 +232,8 @@ class Channel:
                 self._acknowledged(segment.received)
             if segment.data and segment.number == self._received:
                 self._deliver(segment.data)
+                while self._early and self._received in self._early:
+                    self._deliver(self._early.pop(self._received))
             elif segment.data and segment.number > self._received:
                 self._keep_early(segment.number, segment.data)
             elif not (self.unacked or self._early):
@@ -241,25 +244,20 @@ class Channel:
     def _acknowledged(self, count: int) -> None:
         if count > self._sent:
             raise ProtocolError("a segment was acknowledged that has not been sent")
-        while self._acked < count:
-            size = len(self.unacked.pop(self._acked))
-            self._unacked_bytes -= size
-            self._acked_bytes += size
-            self._due.pop(self._acked, None)
-            self._acked += 1
+        while (number := self._acked) < count:
+            self._acked_bytes += len(self.unacked.pop(number))
+            self._acked = number + 1
+            if number in self._due:
+                del self._due[number]
         self._quiet_ticks = 0
-        if self._segment_bytes < self._acked_bytes:
-            self._segment_bytes = min(SEGMENT_BYTES, self._acked_bytes)
         if self._is_blocked:
             self.wake()
 
-    def _deliver(self, data: memoryview | None) -> None:
-        while data is not None and self.error is None:
-            self._received += 1
-            self._untold_bytes += len(data)
-            self._quiet_ticks = 0
-            self._user.received(data)
-            data = self._early.pop(self._received, None) if self._early else None
+    def _deliver(self, data: memoryview) -> None:
+        self._received += 1
+        self._untold_bytes += len(data)
+        self._quiet_ticks = 0
+        self._user.received(data)
 
     def _keep_early(self, number: int, data: memoryview) -> None:
         self._early[number] = data
