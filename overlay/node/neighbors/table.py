@@ -8,7 +8,7 @@ from overlay.core.limits import carried_bytes
 from overlay.core.link_rule import Site, all_in_reach, in_reach, within_arc
 from overlay.core.messages import Hello
 from overlay.core.records import PeerRecord
-from overlay.core.ring import CIRCLE, RING_SIDE, claim, position_of_id
+from overlay.core.ring import CIRCLE, RING_SIDE, claim, position_of_id, separation
 from overlay.node.ports import Link
 
 RESPONSIVE = 0
@@ -246,8 +246,7 @@ class Table:
         """The neighbour with the best claim on `position`, or None if this peer's is better."""
         neighbors, count = self.neighbors, len(self.neighbors)
         start = bisect_left(self._positions, position)
-        own_gap = min((position - self.position) % CIRCLE, (self.position - position) % CIRCLE)
-        best, best_claim = None, (own_gap, self.id)
+        best, best_claim = None, (separation(position, self.position), self.id)
         for direction, first in ((1, start - count), (-1, start - 1)):
             for index in range(first, first + direction * count, direction):
                 neighbor = neighbors[index]

@@ -29,8 +29,6 @@ class AccessNextHop:
 
     def _from_outside(self, frame: Forward, previous: Neighbor | None) -> Step:
         table = self._table
-        if frame.target == table.id:
-            return "here"
         if previous is not None:
             raise NoRoute(f"{table.id} is outbound-only, and relays nothing")
         # It has neighbours only while it is joining in full.

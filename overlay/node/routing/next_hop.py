@@ -21,7 +21,10 @@ _MAX_PRESSURE_HOPS = 3
 
 class NextHop(Protocol):
     def step(self, frame: Forward, previous: Neighbor | None) -> Step:
-        """Raises `PeerNotFound` or `NoRoute` when the message ends here undelivered."""
+        """For a message that does not bear this peer's id.
+
+        Raises `PeerNotFound` or `NoRoute` when it ends here undelivered.
+        """
 
 
 class RingNextHop:
@@ -33,13 +36,12 @@ class RingNextHop:
 
     def step(self, frame: Forward, previous: Neighbor | None) -> Step:
         table = self._table
-        if frame.aim != "key":
-            if frame.target == table.id:
-                return "here"
-            if (destination := table.get(frame.target)) is not None:
-                return destination, frame.mode, _pressure_of(frame)
+        if frame.aim != "key" and (destination := table.get(frame.target)) is not None:
+            return destination, frame.mode, _pressure_of(frame)
         position = int(frame.target[:16], 16)
-        nearer = table.nearest_in_angle(position, RESPONSIVE)
+        best = nearer = table.nearest_in_angle(position, SUSPECT)
+        if best is not None and best.health != RESPONSIVE:
+            nearer = table.nearest_in_angle(position, RESPONSIVE)
         if frame.mode != "ring" and not table.ring_spans(position):
             if frame.aim != "address" and nearer is not None:
                 gap = separation(nearer.position, position)
@@ -58,9 +60,8 @@ class RingNextHop:
                 if step is not None:
                     return step
         # A suspect is passed by on the way, but keeps what it owns until it is silent.
-        nearer = nearer or table.nearest_in_angle(position, SUSPECT)
-        if nearer is not None:
-            return nearer, "ring", None
+        if best is not None:
+            return nearer or best, "ring", None
         if not self._is_sure_owner(position):
             return "wait"
         if frame.aim == "key":
@@ -76,8 +77,6 @@ class GreedyNextHop:
         self._algorithm = algorithm
 
     def step(self, frame: Forward, previous: Neighbor | None) -> Step:
-        if frame.target == self._table.id:
-            return "here"
         # Only a silent neighbour is avoided, so that a busy machine does not change the paths.
         step = _greedy_step(self._table, frame, previous, self._algorithm, SUSPECT)
         if step is None:

@@ -3,6 +3,8 @@
 import asyncio
 from collections.abc import Callable
 
+from msgspec import Struct
+
 from overlay.core.errors import OverlayError
 from overlay.core.messages import Forward
 from overlay.node.neighbors.table import Neighbor
@@ -12,31 +14,17 @@ Callback = Callable[[int, bytes | OverlayError], None]
 Caller = asyncio.Future[bytes] | Callback
 
 
-class Pending:
-    __slots__ = (
-        "caller",
-        "deadline",
-        "frame",
-        "next_hop",
-        "resent",
-        "sent_at",
-        "tag",
-        "upstream",
-    )
-
-    def __init__(
-        self, frame: Forward, tag: int, now: float, upstream: Neighbor | None, caller: Caller | None
-    ) -> None:
-        """The reply goes to the neighbour `upstream`, or else to the `caller`."""
-        self.frame = frame
-        self.tag = tag
-        self.deadline = now + frame.timeout_ms / 1000
-        self.upstream = upstream
-        self.caller = caller
-        self.next_hop: Neighbor | None = None
-        """None while the request waits for the ring or for room on a link, or is served here."""
-        self.sent_at = now
-        self.resent = False
+class Pending(Struct, eq=False):
+    frame: Forward
+    tag: int
+    sent_at: float
+    deadline: float
+    upstream: Neighbor | None
+    caller: Caller | None
+    """The reply goes to the neighbour `upstream`, or else to this."""
+    next_hop: Neighbor | None = None
+    """None while the request waits for the ring or for room on a link, or is served here."""
+    resent: bool = False
 
     def tell_caller(self, outcome: bytes | OverlayError) -> None:
         caller = self.caller
@@ -54,11 +42,8 @@ class Pending:
             caller.set_exception(outcome)
 
 
-class Load:
+class Load(Struct):
     """How much more may be in flight."""
 
-    __slots__ = ("bytes_left", "left")
-
-    def __init__(self, left: int, bytes_left: int) -> None:
-        self.left = left
-        self.bytes_left = bytes_left
+    left: int
+    bytes_left: int

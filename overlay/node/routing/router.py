@@ -203,7 +203,8 @@ class MessageRouter:
                 Hop(own.id, own.r, own.theta, left, frame.mode if frame.hops else "origin"),
             )
         self._tag = tag = self._tag + 1
-        self._held[tag] = pending = Pending(frame, tag, self._now(), upstream, caller)
+        deadline = (now := self._now()) + frame.timeout_ms / 1000
+        self._held[tag] = pending = Pending(frame, tag, now, deadline, upstream, caller)
         load = self._own if upstream is None else self._remote
         load.left -= 1
         load.bytes_left -= len(frame.payload)
@@ -214,7 +215,10 @@ class MessageRouter:
         elif upstream and frame.service in self._perishable and self._detector.is_waking:
             self._fail(pending, Unavailable(f"{self._table.id} is waking from a long pause"))
         else:
-            self._advance(pending)
+            if frame.target == self._table.id:
+                self._deliver(pending)
+            else:
+                self._advance(pending)
             if self._held and not self._watch.is_set:
                 self._watch.set(_WATCH_S)
         return tag

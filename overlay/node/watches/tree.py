@@ -109,7 +109,7 @@ class WatchTree(Tree):
             self.members_changed()
 
     def _send_unsent(self) -> None:
-        if self._notice is not None:
+        if self._unsent and self._notice is not None:
             self._unsent = {to: None for to in self._unsent if not self.send(to, self._notice)}
             if self._unsent:
                 self._retry.set(_RETRY_S)
