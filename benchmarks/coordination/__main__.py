@@ -102,20 +102,19 @@ def gossipsub(targets: Targets, seed: int) -> None:
 
 
 def listen(targets: Targets, seed: int) -> None:
-    """One run's ratios swing widely with the machine, so the medians of several are judged."""
+    """One run's ratio swings widely with the machine, so the median of several is judged."""
     runs = []
     for run_seed in range(seed, seed + LISTEN_RUNS):
         runs.append(both := _beside(targets, "notices", "OpenDHT", LISTEN_NODES, run_seed))
         for rank in ("p50", "p99"):
             _compare(targets, f"{rank}, ms", rank, both)
-    targets.heading(f"the medians of {LISTEN_RUNS} runs")
-    both = [
-        {key: median(figures[key] for figures in side) for key in side[0]}
-        for side in zip(*runs, strict=True)
-    ]
+    targets.heading(f"the medians of {LISTEN_RUNS} runs, and of their ratios")
     for rank in ("p50", "p99"):
-        _compare(targets, f"{rank}, ms", rank, both, most=1)
-    targets.row("our compare-and-set: p50, ms", both[0]["compare-and-set"])
+        pairs = [(ours[rank], theirs[rank]) for ours, theirs in runs]
+        ours_ms, theirs_ms = map(median, zip(*pairs, strict=True))
+        ratio = median(ours / theirs for ours, theirs in pairs)
+        targets.row(f"{rank}, ms: {ours_ms:.3g} over {theirs_ms:.3g}", ratio, 1)
+    targets.row("our compare-and-set: p50, ms", median(ours["compare-and-set"] for ours, _ in runs))
 
 
 if __name__ == "__main__":
