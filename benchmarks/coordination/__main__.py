@@ -8,10 +8,10 @@ listen:     the latency of a watch, beside OpenDHT's `listen`
 import asyncio
 import gc
 import json
-import subprocess
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from statistics import median
+from subprocess import PIPE, Popen, check_output
 
 from benchmarks.targets import Targets, percentile, run_parts
 from overlay import NotRunning
@@ -79,13 +79,24 @@ def _judge(targets: Targets, heard: dict, publishers: list) -> None:
         targets.row(f"latency p{100 * share:.0f}, virtual ms", 1000 * percentile(delays_s, share))
 
 
-def _beside(targets: Targets, module: str, rival: str, size: int, seed: int) -> list[dict]:
-    targets.heading(f"{size} nodes in one process: the overlay, then {rival}")
-    command = [sys.executable, "-m", f"benchmarks.coordination.{module}"]
-    return [
-        json.loads(subprocess.check_output([*command, name, str(size), str(seed)], timeout=900))
-        for name in ("overlay", rival)
-    ]
+def _command(module: str, name: str, size: int, seed: int) -> list[str]:
+    return [sys.executable, "-m", f"benchmarks.coordination.{module}", name, str(size), str(seed)]
+
+
+def _notices_in_turns(seed: int) -> list[dict]:
+    """Both are set up first, so that they are timed within the same second."""
+    with ExitStack() as stack:
+        both = []
+        for name in ("overlay", "OpenDHT"):
+            command = _command("notices", name, LISTEN_NODES, seed)
+            both.append(stack.enter_context(Popen(command, stdin=PIPE, stdout=PIPE, bufsize=0)))
+            stack.callback(both[-1].kill)
+        for process in both:
+            process.stdout.readline()
+        for process in reversed(both) if seed % 2 else both:
+            process.stdin.write(b"\n")
+            process.stdout.readline()
+        return [json.loads(process.communicate(b"\n", timeout=60)[0]) for process in both]
 
 
 def _compare(targets: Targets, what: str, key: str, both: list[dict], **bound: float) -> None:
@@ -94,7 +105,11 @@ def _compare(targets: Targets, what: str, key: str, both: list[dict], **bound: f
 
 
 def gossipsub(targets: Targets, seed: int) -> None:
-    both = _beside(targets, "deliveries", "gossipsub", GOSSIPSUB_NODES, seed)
+    targets.heading(f"{GOSSIPSUB_NODES} nodes in one process: the overlay, then gossipsub")
+    both = [
+        json.loads(check_output(_command("deliveries", name, GOSSIPSUB_NODES, seed), timeout=900))
+        for name in ("overlay", "gossipsub")
+    ]
     _compare(targets, "deliveries/s", "rate", both, least=5)
     _compare(targets, "delivered, %", "delivered", both, least=1)
     for rank in ("p50", "p99"):
@@ -103,9 +118,10 @@ def gossipsub(targets: Targets, seed: int) -> None:
 
 def listen(targets: Targets, seed: int) -> None:
     """One run's ratio swings widely with the machine, so the median of several is judged."""
+    targets.heading(f"{LISTEN_NODES} nodes in one process: the overlay over OpenDHT")
     runs = []
     for run_seed in range(seed, seed + LISTEN_RUNS):
-        runs.append(both := _beside(targets, "notices", "OpenDHT", LISTEN_NODES, run_seed))
+        runs.append(both := _notices_in_turns(run_seed))
         for rank in ("p50", "p99"):
             _compare(targets, f"{rank}, ms", rank, both)
     targets.heading(f"the medians of {LISTEN_RUNS} runs, and of their ratios")

@@ -2,7 +2,8 @@
 
 python -m benchmarks.coordination.notices overlay|OpenDHT NODES SEED
 
-Every watch is in place before the first put, and each key is written once.
+Every watch is in place before the first put, and each key is written once. Before and after the
+puts it prints an empty line and waits for one, so that two contenders can take turns.
 """
 
 import asyncio
@@ -32,6 +33,11 @@ async def watch(stack: AsyncExitStack, name: str, node, key: str):
     return changes
 
 
+async def await_turn() -> None:
+    print(flush=True)
+    await asyncio.to_thread(sys.stdin.readline)
+
+
 async def main(name: str, size: str, seed: str) -> None:
     raise_open_file_limit()
     rng, nodes, stack, times_s = Random(int(seed)), [], AsyncExitStack(), []
@@ -42,6 +48,7 @@ async def main(name: str, size: str, seed: str) -> None:
     ends = {f"key {number}": rng.sample(nodes, 2) for number in range(KEYS)}
     watches = {key: await watch(stack, name, watcher, key) for key, (watcher, _) in ends.items()}
     await asyncio.sleep(SETTLE_S)
+    await await_turn()
     for key, (_, writer) in ends.items():
         began = time.perf_counter()
         putting = asyncio.create_task(writer.put(key, bytes(100)))
@@ -49,6 +56,7 @@ async def main(name: str, size: str, seed: str) -> None:
         times_s.append(time.perf_counter() - began)
         await putting
     figures = {f"p{p}": 1000 * percentile(times_s, p / 100) for p in (50, 99)}
+    await await_turn()
     if name == "overlay":
         times_s.clear()
         for key, (_, writer) in ends.items():
