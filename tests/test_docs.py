@@ -27,7 +27,9 @@ def follow(shell, page):
 def python(*arguments):
     command = [sys.executable, "-X", "dev", *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=100)
-    assert (result.returncode, result.stderr) == (0, "")
+    # This mode also times each step of the loop, which tells only how busy the machine is.
+    complaints = re.sub(r"(?m)^Executing <.*> took [\d.]+ seconds\n", "", result.stderr)
+    assert (result.returncode, complaints) == (0, "")
     return result.stdout
 
 
