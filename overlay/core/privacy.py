@@ -47,6 +47,7 @@ class _Message(Struct, frozen=True, array_like=True, gc=False):
     """The opener's serial number for a request or a stream."""
 
 
+@final
 class Request(_Message, frozen=True, tag=1):
     handler: str
     payload: bytes
@@ -62,6 +63,7 @@ class Response(_Message, frozen=True, tag=2):
     error: Name | None = None
 
 
+@final
 class Open(_Message, frozen=True, tag=3):
     name: str
 

@@ -236,14 +236,15 @@ class Connection:
             else:
                 text = message.payload.decode(errors="replace")
                 answer.set_exception(error_from_code(message.error, text))
-        elif type(message) is Request and self._server:
-            self._server.request_received(self, message)
-        elif type(message) is Open and self._server and message.id not in self.streams:
-            self._server.stream_requested(self, message)
-        elif isinstance(message, Request | Open):
+        elif type(message) is not Request and type(message) is not Open:
+            if (stream := self.streams.get(message.id)) is not None:
+                stream.received(message)
+        elif self._server is None or message.id in self.streams:
             raise ProtocolError("a request came from the wrong end, or with a stream's number")
-        elif (stream := self.streams.get(message.id)) is not None:
-            stream.received(message)
+        elif type(message) is Request:
+            self._server.request_received(self, message)
+        else:
+            self._server.stream_requested(self, message)
 
     def lost(self, error: OverlayError) -> None:
         self._usage.queued_bytes -= sum(map(len, self._queue))

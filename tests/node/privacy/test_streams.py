@@ -4,6 +4,7 @@ import pytest
 
 from overlay import Conditions, ConnectionLost, Limits, NoSuchHandler, Overloaded, Refused
 from overlay.core.limits import MIB
+from overlay.core.privacy import Request
 from tests.stories import far_apart, outbound, outcomes, swarm
 
 
@@ -153,3 +154,15 @@ def test_a_peer_can_open_a_stream_to_itself():
         one, data = simulation.live[0], simulation.rng.randbytes(3 * MIB)
         one.peer.handle_connection("echo", echo)
         assert simulation.run(echoed(one.peer, one, data)) == data + one.id.encode()
+
+
+def test_a_request_that_bears_a_streams_number_ends_the_connection():
+    with swarm(2) as simulation:
+        one, other = simulation.live
+        other.peer.handle_connection("echo", echo)
+        _, writer = simulation.run(one.peer.open_connection(other.id, "echo"))
+        connection = one.node.privacy._pool.find(other.id, "streams")
+        simulation.loop.call_soon(connection.send, Request(writer.transport.id, "echo", b"", 0))
+        simulation.run_for(1)
+        assert other.node.privacy.connections == one.node.privacy.streams == 0
+        writer.close()
