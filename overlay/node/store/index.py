@@ -73,7 +73,7 @@ class Index:
     def _count(self, item: Item, sign: int) -> None:
         number = item.position >> _BUCKET_SHIFT
         self._digests[number] = self._digests.get(number, 0) ^ item.digest
-        self.bytes += (cost := sign * cost_of(item.key, item.size))
+        self.bytes += (cost := sign * item.cost)
         if item.rank[2]:
             self.tombstone_bytes += cost
         else:

@@ -14,9 +14,6 @@ from overlay.node.store.local_storage import LocalStorage, committed
 from overlay.node.store.ownership import Ownership
 from overlay.node.store.read_leases import Promises
 
-_NOT_A_REPLICA = "a peer that was asked is not one of the key's replicas"
-"""A coordinator cannot see past the peers that it has lost, so it may ask the wrong one."""
-
 
 class LocalReplica:
     def __init__(
@@ -73,17 +70,19 @@ class LocalReplica:
 
     def _acknowledge(self, key: bytes) -> bytes:
         item = self._storage.get(key)
-        position = position_of_key(key) if item is None else item.position
-        if not self._ownership.is_replica(position):
-            if item is not None and not includes(self._ownership.replicated, position):
-                self._ownership.update()  # so that repair hands it on
-            raise Unavailable(_NOT_A_REPLICA)
+        if item is not None and not includes(self._ownership.replicated, item.position):
+            self._ownership.update()  # so that repair hands it on
+        self._require_replica_of(position_of_key(key) if item is None else item.position)
         return encode(item and self._storage.stamp(item))
+
+    def _require_replica_of(self, position: int) -> None:
+        """A coordinator cannot see past the peers that it has lost, so it may ask the wrong one."""
+        if not self._ownership.is_replica(position):
+            raise Unavailable("a peer that was asked is not one of the key's replicas")
 
     async def _asked(self, request: Forward) -> bytes:
         question = QUESTION.decode(request.payload)
-        if not self._ownership.is_replica(position := position_of_key(question.key)):
-            raise Unavailable(_NOT_A_REPLICA)
+        self._require_replica_of(position := position_of_key(question.key))
         has_history = includes(self._ownership.history, position)
         stamp, known = self._storage.stamp_of(question.key), question.known
         if stamp is not None and (known is None or stamp.rank > known.rank):

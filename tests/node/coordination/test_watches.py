@@ -77,11 +77,9 @@ def test_a_flow_of_changes_has_the_parents_watched_closely_but_a_lone_one_does_n
 
         def pings_after(changes):
             simulation.run_for(60)
-            before = simulation.network.messages["Ping"]
             for _ in range(changes):
                 put(simulation, simulation.live[0], "k", b"")
-            simulation.run_for(20)
-            return simulation.network.messages["Ping"] - before
+            return traffic(simulation, 20)["Ping"]
 
         idle = pings_after(0)
         assert pings_after(1) < idle + len(watchers)
