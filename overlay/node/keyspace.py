@@ -1,6 +1,6 @@
 """The store, as the services that stand on it see it. A deadline is a time on the node's clock."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from overlay.core.entries import Entry, EntryQuery, Stamp
@@ -19,6 +19,12 @@ class Keyspace(Protocol):
 
     async def read(self, query: EntryQuery, deadline: float, patient: bool = True) -> Entry | None:
         """The newest entry, which may be a tombstone."""
+
+    async def peek(self, keys: Sequence[bytes], deadline: float) -> dict[bytes, Stamp | None]:
+        """The newest stamp of each of these keys for which this peer's own copy can be trusted.
+
+        It costs one read lease however many there are. Raises `Unavailable`.
+        """
 
     async def write(
         self,

@@ -20,7 +20,7 @@ from overlay.core.errors import (
 )
 from overlay.core.limits import DEFAULT_TIMEOUT_S, Limits
 from overlay.core.messages import Forward, encode
-from overlay.core.ring import claim
+from overlay.core.ring import claim, position_of_key
 from overlay.node.neighbors.failure_detector import STAND_IN_AFTER_S
 from overlay.node.neighbors.table import SILENT, Table
 from overlay.node.routing.router import MessageRouter
@@ -72,6 +72,13 @@ class Coordinator:
         router.serve("get", self._get)
         router.serve("get-entry", self._get_entry)
         router.serve("put", self._put, perishable=True)
+
+    async def peek(self, keys: Sequence[bytes], deadline: float) -> dict[bytes, Stamp | None]:
+        return {
+            key: self._storage.stamp_of(key)
+            for key in keys
+            if await self._has_the_newest(key, position_of_key(key), deadline)
+        }
 
     def _get(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
         key, position = request.payload, int(request.target[:16], 16)

@@ -5,7 +5,7 @@ one it is told so and tops it. The clock therefore only saves a round trip, and 
 request keeps its old version and cannot undo a later write.
 """
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 
 from overlay.core.entries import COUNTER, ENTRY_OR_NONE, Entry, EntryQuery, Put, Stamp
 from overlay.core.limits import Limits
@@ -83,7 +83,7 @@ class Store(Service):
         )
         self._catch_up = CatchUp(runtime, table, storage, ownership, anti_entropy)
         local = LocalReplica(router, storage, ownership, Promises(runtime, links))
-        coordinator = Coordinator(
+        self._coordinator = coordinator = Coordinator(
             runtime,
             limits,
             table,
@@ -123,6 +123,9 @@ class Store(Service):
     async def read(self, query: EntryQuery, deadline: float, patient: bool = True) -> Entry | None:
         reply = await self._call(query.key, "get-entry", encode(query), deadline, patient)
         return ENTRY_OR_NONE.decode(reply)
+
+    async def peek(self, keys: Sequence[bytes], deadline: float) -> dict[bytes, Stamp | None]:
+        return await self._coordinator.peek(keys, deadline)
 
     async def write(
         self,

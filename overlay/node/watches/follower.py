@@ -11,8 +11,6 @@ from overlay.node.keyspace import Keyspace
 from overlay.node.runtime import Alarm, Runtime
 
 _RETRY_S = 0.5
-_AUDIT_S = 10.0
-"""An owner without room keeps no copy, and so would not notice another peer's write."""
 _NOTHING: Rank = 0, "", False
 
 
@@ -54,6 +52,9 @@ class Follower:
             self._due.cancel()
         self.offer(Notice(entry.stamp, entry.value))
 
+    def has_reported(self, stamp: Stamp | None) -> bool:
+        return _rank_of(stamp) == self._rank
+
     def check_in(self, delay_s: float) -> None:
         self._due.set(delay_s)
 
@@ -82,7 +83,7 @@ class Follower:
     async def _read(self) -> None:
         if self._rank is not None:
             head = await self._ask(EntryQuery(self._key, with_value=False))
-            if _rank_of(stamp := _stamp_of(head)) == self._rank:
+            if self.has_reported(stamp := _stamp_of(head)):
                 self._plan_check(stamp)
                 return
         before = self._rank
@@ -109,10 +110,8 @@ class Follower:
         self._changed(entry)
 
     def _plan_check(self, stamp: Stamp | None) -> None:
-        if self._refused is None:
-            ttl_s = None if stamp is None or stamp.dead else stamp.ttl_s
-            audit_s = _AUDIT_S - self._runtime.now() % _AUDIT_S  # All at once share one read lease.
-            self._due.set(0.01 + (audit_s if ttl_s is None else min(audit_s, ttl_s)))
+        if self._refused is None and stamp and stamp.ttl_s is not None and not stamp.dead:
+            self._due.set(stamp.ttl_s + 0.01)
 
 
 def _stamp_of(entry: Entry | None) -> Stamp | None:

@@ -1,6 +1,6 @@
 """The tree of one watched key. Notices flow down it, and each peer keeps the last."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from overlay.core.coordination import MAX_NOTICE_BYTES, NOTICE, Notice
@@ -14,6 +14,7 @@ from overlay.node.neighbors.table import Neighbor
 from overlay.node.runtime import Alarm, Runtime
 from overlay.node.stats import Stats
 from overlay.node.watches.follower import Follower
+from overlay.node.watches.roots import Roots
 
 _MAX_UNREAD = 16
 _RETRY_S = 0.1
@@ -40,16 +41,10 @@ class Changes(Inbox[VersionedValue | None]):
 
 class WatchTree(Tree):
     def __init__(
-        self,
-        runtime: Runtime,
-        keys: Keyspace,
-        roots: dict[bytes, Follower],
-        tree_id: bytes,
-        key: bytes,
+        self, runtime: Runtime, keys: Keyspace, roots: Roots, tree_id: bytes, key: bytes
     ) -> None:
-        """While this peer is the root, the follower of the key is in `roots`."""
         super().__init__(tree_id, key)
-        self._follow: Callable[..., Follower] = lambda *ends: Follower(runtime, keys, key, *ends)
+        self._follow = partial(Follower, runtime, keys, key)
         self._roots = roots
         self._notice: Notice | None = None
         self._followers: dict[Inbox[Any], Follower] = {}
@@ -57,9 +52,9 @@ class WatchTree(Tree):
         self._retry = Alarm(runtime, self._send_unsent)
 
     def moved(self) -> None:
-        self._resign()
+        self._roots.discard(self.detail)
         if self.is_root:
-            self._roots[self.detail] = self._follow(self._announce, None)
+            self._roots.add(self.detail, self._announce)
 
     def child_added(self, child: Neighbor) -> None:
         self._unsent[child] = None
@@ -81,13 +76,9 @@ class WatchTree(Tree):
             self._spread(NOTICE.decode(payload))
 
     def close(self) -> None:
-        self._resign()
+        self._roots.discard(self.detail)
         self._retry.cancel()
         for follower in self._followers.values():
-            follower.close()
-
-    def _resign(self) -> None:
-        if (follower := self._roots.pop(self.detail, None)) is not None:
             follower.close()
 
     def _announce(self, entry: Entry | None) -> None:

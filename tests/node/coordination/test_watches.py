@@ -1,18 +1,25 @@
 """Watches in the simulator."""
 
+from itertools import islice
+
 import pytest
 
 from overlay import Limits, NotRunning, Overloaded
+from overlay.core.entries import Entry, Stamp
+from overlay.core.messages import encode
 from tests.stories import (
     Member,
     newcomer_owning,
     outsider,
+    owned_by,
     put,
     replicas,
     swarm,
     together,
     traffic,
 )
+
+NO_ROOM = Limits(max_stored_bytes=100)
 
 
 def values(member):
@@ -111,11 +118,64 @@ def test_idle_watches_send_nothing_of_their_own_and_leave_nothing_behind():
         assert sum(each.node.coordination.trees for each in simulation.live) == 0
 
 
+def served(simulation, peer, duration_s):
+    """The requests that a peer serves meanwhile, its own included."""
+    before = peer.node.stats.delivered
+    simulation.run_for(duration_s)
+    return peer.node.stats.delivered - before
+
+
+def test_the_owner_of_idle_watched_keys_reads_none_of_them():
+    with swarm(12) as simulation:
+        owner, peer = simulation.live[:2]
+        keys = list(islice(owned_by(simulation, owner), 120))
+        for absent, lasting, expiring, deleted in zip(*[iter(keys)] * 4, strict=True):
+            put(simulation, peer, lasting, b"")
+            put(simulation, peer, expiring, b"", ttl=3600)
+            simulation.run(peer.peer.delete(deleted))
+            for key in (absent, lasting, expiring, deleted):
+                assert Member(simulation, peer.peer.watch(key)).is_open
+        simulation.run_for(15)
+        assert served(simulation, owner, 60) < len(keys) / 4
+
+
+def test_an_owner_that_must_read_its_watched_keys_takes_them_in_turns():
+    with swarm(11) as simulation:
+        owner, peer = simulation.start(limits=NO_ROOM), simulation.live[0]
+        simulation.run_for(15)
+        keys = list(islice(owned_by(simulation, owner), 200))
+        for key in keys:
+            put(simulation, peer, key, b"")
+            Member(simulation, peer.peer.watch(key))
+        bursts = [served(simulation, owner, 0.02) for _ in range(1000)]
+        assert sum(bursts) >= len(keys)
+        assert max(bursts) <= 20
+
+
+@pytest.mark.parametrize("limits", [Limits(), NO_ROOM], ids=["with room", "without room"])
+def test_a_write_that_has_passed_the_owner_by_is_found_at_its_next_audit(limits):
+    with swarm(11) as simulation:
+        owner = simulation.start(limits=limits)
+        simulation.run_for(15)
+        key = next(owned_by(simulation, owner))
+        _, stand_in, *others = replicas(simulation, key)
+        watcher = Member(simulation, outsider(simulation, key).peer.watch(key))
+
+        async def copy(to, entry):
+            await stand_in.node._router.call(to.id, "copy", encode(entry), 5)
+
+        for counter, value in enumerate((b"one", b"two", b"three"), 1):
+            entry = Entry(key.encode(), Stamp(counter, stand_in.id, False, None), value)
+            together(simulation, [copy(to, entry) for to in (stand_in, *others)])
+            simulation.run_for(11)
+            assert values(watcher)[-1] == value
+
+
 def test_an_acknowledged_put_makes_the_owner_read_nothing():
     with swarm(12) as simulation:
         owner, writer = replicas(simulation, "k")[0], outsider(simulation, "k")
         watcher = Member(simulation, writer.peer.watch("k"))
-        simulation.run_for(15 - simulation.now % 10)  # half-way between two audits of the key
+        simulation.run_for(5)
         delivered = owner.node.stats.delivered
         put(simulation, writer, "k", b"new")
         simulation.run_for(1)
