@@ -6,9 +6,8 @@ from collections.abc import Callable
 from overlay.core.coordination import Notice
 from overlay.core.entries import Entry, EntryQuery, Rank, Stamp
 from overlay.core.errors import OverlayError, Unsupported
-from overlay.core.limits import DEFAULT_TIMEOUT_S
-from overlay.node.keyspace import Keyspace
 from overlay.node.runtime import Alarm, Runtime
+from overlay.node.watches.reader import Reader
 
 _RETRY_S = 0.5
 _NOTHING: Rank = 0, "", False
@@ -18,14 +17,14 @@ class Follower:
     def __init__(
         self,
         runtime: Runtime,
-        keys: Keyspace,
+        reader: Reader,
         key: bytes,
         changed: Callable[[Entry | None], None],
         refused: Callable[[OverlayError], None] | None,
     ) -> None:
         """The root's has no `refused`. It never gives up, and also looks out for expiry."""
         self._runtime = runtime
-        self._keys = keys
+        self._ask = reader.read
         self._key = key
         self._changed = changed
         self._refused = refused
@@ -98,9 +97,6 @@ class Follower:
             self._report(entry)
         else:
             self._plan_check(_stamp_of(entry))
-
-    async def _ask(self, query: EntryQuery) -> Entry | None:
-        return await self._keys.read(query, self._runtime.now() + DEFAULT_TIMEOUT_S)
 
     def _report(self, entry: Entry | None) -> None:
         stamp = _stamp_of(entry)

@@ -8,6 +8,7 @@ from overlay.core.errors import Unavailable
 from overlay.node.keyspace import Keyspace
 from overlay.node.runtime import Runtime
 from overlay.node.watches.follower import Follower
+from overlay.node.watches.reader import Reader
 
 _UNACKNOWLEDGED_S = 0.25
 """A change that no acknowledgement has explained by then came from a repair, or a stand-in."""
@@ -21,13 +22,15 @@ class Roots:
     def __init__(self, runtime: Runtime, keys: Keyspace) -> None:
         self._runtime = runtime
         self._keys = keys
+        self._reader = Reader(runtime, keys)
+        """Its own, so that others' watches never wait behind those of this peer's users."""
         self._followers: dict[bytes, Follower] = {}
         self._audit_due = runtime.alarm(self._start_audit)
         keys.acknowledged.append(self._acknowledged)
         keys.stored.append(self._stored)
 
     def add(self, key: bytes, changed: Callable[[Entry | None], None]) -> None:
-        self._followers[key] = Follower(self._runtime, self._keys, key, changed, None)
+        self._followers[key] = Follower(self._runtime, self._reader, key, changed, None)
         self._audit_due.set(_AUDIT_S)
 
     def discard(self, key: bytes) -> None:

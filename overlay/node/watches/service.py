@@ -10,6 +10,7 @@ from overlay.node.multicast.forest import Forest
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.stats import Stats
+from overlay.node.watches.reader import Reader
 from overlay.node.watches.roots import Roots
 from overlay.node.watches.tree import Changes, WatchTree
 
@@ -20,7 +21,8 @@ class Watches(Service):
     def __init__(self, runtime: Runtime, stats: Stats, forest: Forest, keys: Keyspace) -> None:
         self._stats = stats
         self._forest = forest
-        forest.kinds[_KIND] = partial(WatchTree, runtime, keys, Roots(runtime, keys))
+        reader, roots = Reader(runtime, keys), Roots(runtime, keys)
+        forest.kinds[_KIND] = partial(WatchTree, runtime, reader, roots)
 
     @asynccontextmanager
     async def watch(self, key: bytes, timeout_s: float) -> AsyncIterator[Changes]:

@@ -8,12 +8,12 @@ from overlay.core.entries import Entry
 from overlay.core.records import VersionedValue
 from overlay.core.versions import value_of
 from overlay.node.inbox import Inbox
-from overlay.node.keyspace import Keyspace
 from overlay.node.multicast.tree import Tree
 from overlay.node.neighbors.table import Neighbor
 from overlay.node.runtime import Alarm, Runtime
 from overlay.node.stats import Stats
 from overlay.node.watches.follower import Follower
+from overlay.node.watches.reader import Reader
 from overlay.node.watches.roots import Roots
 
 _MAX_UNREAD = 16
@@ -41,10 +41,10 @@ class Changes(Inbox[VersionedValue | None]):
 
 class WatchTree(Tree):
     def __init__(
-        self, runtime: Runtime, keys: Keyspace, roots: Roots, tree_id: bytes, key: bytes
+        self, runtime: Runtime, reader: Reader, roots: Roots, tree_id: bytes, key: bytes
     ) -> None:
         super().__init__(tree_id, key)
-        self._follow = partial(Follower, runtime, keys, key)
+        self._follow = partial(Follower, runtime, reader, key)
         self._roots = roots
         self._notice: Notice | None = None
         self._followers: dict[Inbox[Any], Follower] = {}

@@ -7,6 +7,7 @@ import pytest
 from overlay import Limits, NotRunning, Overloaded
 from overlay.core.entries import Entry, Stamp
 from overlay.core.messages import encode
+from overlay.node.watches.reader import MAX_READS
 from tests.stories import (
     Member,
     newcomer_owning,
@@ -150,6 +151,38 @@ def test_an_owner_that_must_read_its_watched_keys_takes_them_in_turns():
         bursts = [served(simulation, owner, 0.02) for _ in range(1000)]
         assert sum(bursts) >= len(keys)
         assert max(bursts) <= 20
+
+
+def test_very_many_watches_open_and_pass_to_a_new_owner_with_a_bounded_number_of_reads():
+    with swarm(3) as simulation:
+        peer, owner, _ = simulation.live
+        keys = list(islice(owned_by(simulation, owner), 8 * MAX_READS))
+        latest = {}
+
+        async def follow(key):
+            async with peer.peer.watch(key) as changes:
+                async for state in changes:
+                    latest[key] = state and state.value
+
+        def most_in_flight():
+            counts = []
+            for _ in range(3000):
+                simulation.run_for(0.001)
+                counts += [each.node.in_flight for each in simulation.live]
+            return max(counts)
+
+        tasks = [simulation.loop.create_task(follow(key)) for key in keys]
+        # An owner reads for its roots and for the watcher, and each read asks two replicas.
+        # Its repair may be comparing digests with both of them too.
+        assert MAX_READS <= most_in_flight() <= 6 * MAX_READS + 2
+        assert latest == dict.fromkeys(keys)
+        simulation.crash([owner])
+        assert most_in_flight() <= 4 * MAX_READS
+        together(simulation, [peer.peer.put(key, b"new") for key in keys[::50]])
+        simulation.run_for(1)
+        assert [key for key in keys if latest[key]] == keys[::50]
+        for task in tasks:
+            task.cancel()
 
 
 @pytest.mark.parametrize("limits", [Limits(), NO_ROOM], ids=["with room", "without room"])
