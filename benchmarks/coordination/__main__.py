@@ -3,6 +3,7 @@
 tree:       1,000 simulated subscribers, before and while the owner and the hubs are killed
 gossipsub:  deliveries a second and latency, beside py-libp2p on real sockets
 listen:     the latency of a watch, beside OpenDHT's `listen`
+idle:       the cost of 5,000 watches while nothing changes, beside the same peers without them
 """
 
 import asyncio
@@ -13,6 +14,7 @@ from contextlib import ExitStack, suppress
 from statistics import median
 from subprocess import PIPE, Popen, check_output
 
+from benchmarks.coordination.idle import WATCHES
 from benchmarks.targets import Targets, percentile, run_parts
 from overlay import NotRunning
 from overlay.sim import Simulation, converge
@@ -22,6 +24,7 @@ GAP_S = 0.04
 GOSSIPSUB_NODES = 200
 """At 400, gossipsub does not finish within six minutes."""
 LISTEN_NODES, LISTEN_RUNS = 200, 9
+IDLE_NODES = 200
 
 
 def tree(targets: Targets, seed: int) -> None:
@@ -133,5 +136,12 @@ def listen(targets: Targets, seed: int) -> None:
     targets.row("our compare-and-set: p50, ms", median(ours["compare-and-set"] for ours, _ in runs))
 
 
+def idle(targets: Targets, seed: int) -> None:
+    targets.heading(f"{IDLE_NODES} peers in one process: with {WATCHES:,} idle watches over none")
+    both = json.loads(check_output(_command("idle", "overlay", IDLE_NODES, seed), timeout=600))
+    _compare(targets, "% of a core", "cpu", both, most=5)
+    _compare(targets, "longest stall, ms", "stall", both)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (tree, gossipsub, listen)})
+    run_parts(__doc__, {part.__name__: part for part in (tree, gossipsub, listen, idle)})
