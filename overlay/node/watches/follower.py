@@ -24,7 +24,7 @@ class Follower:
     ) -> None:
         """The root's has no `refused`. It never gives up, and also looks out for expiry."""
         self._runtime = runtime
-        self._ask = reader.read
+        self._reader = reader
         self._key = key
         self._changed = changed
         self._refused = refused
@@ -81,12 +81,12 @@ class Follower:
 
     async def _read(self) -> None:
         if self._rank is not None:
-            head = await self._ask(EntryQuery(self._key, with_value=False))
+            head = await self._reader.read(EntryQuery(self._key, with_value=False))
             if self.has_reported(stamp := _stamp_of(head)):
                 self._plan_check(stamp)
                 return
         before = self._rank
-        entry = await self._ask(EntryQuery(self._key, settles=True))
+        entry = await self._reader.read(EntryQuery(self._key, settles=True))
         rank = _rank_of(_stamp_of(entry))
         if before is None or rank > self._highest:
             self._report(entry)
