@@ -36,6 +36,11 @@ class Stamp(Struct, frozen=True, array_like=True, gc=False):
     def rank(self) -> Rank:
         return self.counter, self.writer, self.dead
 
+    @property
+    def expires_in_s(self) -> float | None:
+        """None for a value that lasts, and for a tombstone."""
+        return None if self.dead else self.ttl_s
+
 
 class Entry(Struct, frozen=True, array_like=True, gc=False):
     key: bytes

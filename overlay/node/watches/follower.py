@@ -106,8 +106,8 @@ class Follower:
         self._changed(entry)
 
     def _plan_check(self, stamp: Stamp | None) -> None:
-        if self._refused is None and stamp and stamp.ttl_s is not None and not stamp.dead:
-            self._due.set(stamp.ttl_s + 0.01)
+        if self._refused is None and stamp and stamp.expires_in_s is not None:
+            self._due.set(stamp.expires_in_s + 0.01)
 
 
 def _stamp_of(entry: Entry | None) -> Stamp | None:

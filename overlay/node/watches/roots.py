@@ -15,7 +15,7 @@ _UNACKNOWLEDGED_S = 0.25
 _AUDIT_S = 10.0
 """A stand-in's write may not reach the owner at all, or may find no room there."""
 _READ_GAP_S = 0.002
-"""Between the reads of one audit. Thousands at once would stall the peer."""
+"""Between the reads of one audit, which nobody waits for, so that they leave the reader free."""
 
 
 class Roots:

@@ -94,7 +94,7 @@ class WatchTree(Tree):
         self._send_unsent()
         for follower in self._followers.values():
             follower.offer(notice)
-        if notice.stamp and notice.stamp.ttl_s is not None and not notice.stamp.dead:
+        if notice.stamp and notice.stamp.expires_in_s is not None:
             self._notice = Notice(notice.stamp, None)  # The time left would soon be wrong.
         if is_first:
             self.members_changed()
