@@ -12,7 +12,7 @@ from random import Random
 
 import uvloop
 
-from benchmarks.rivals.nodes import CONTENDERS
+from benchmarks.rivals.nodes import start_network
 from overlay.swarm.capacity import raise_open_file_limit
 
 WATCHES, SETTLE_S, DURATION_S, TICK_S = 5000, 10, 30, 0.01
@@ -30,12 +30,11 @@ async def at_rest() -> dict[str, float]:
 
 async def main(name: str, size: str, seed: str) -> None:
     raise_open_file_limit()
-    rng, nodes = Random(int(seed)), []
+    rng = Random(int(seed))
+    nodes = await start_network(name, int(size), rng)
     async with AsyncExitStack() as stack:
-        for _ in range(int(size)):
-            await (node := CONTENDERS[name]()).start(rng.choice(nodes) if nodes else None, None)
+        for node in nodes:
             stack.push_async_callback(node.stop)
-            nodes.append(node)
         without = await at_rest()
         for number in range(WATCHES):
             await rng.choice(nodes).put(key := f"key {number}", bytes(100))

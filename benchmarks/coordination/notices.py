@@ -16,7 +16,7 @@ from random import Random
 
 import uvloop
 
-from benchmarks.rivals.nodes import CONTENDERS
+from benchmarks.rivals.nodes import start_network
 from benchmarks.targets import percentile
 from overlay.swarm.capacity import raise_open_file_limit
 
@@ -40,10 +40,8 @@ async def await_turn() -> None:
 
 async def main(name: str, size: str, seed: str) -> None:
     raise_open_file_limit()
-    rng, nodes, stack, times_s = Random(int(seed)), [], AsyncExitStack(), []
-    for _ in range(int(size)):
-        await (node := CONTENDERS[name]()).start(rng.choice(nodes) if nodes else None, None)
-        nodes.append(node)
+    rng, stack, times_s = Random(int(seed)), AsyncExitStack(), []
+    nodes = await start_network(name, int(size), rng)
     await asyncio.sleep(SETTLE_S)
     ends = {f"key {number}": rng.sample(nodes, 2) for number in range(KEYS)}
     watches = {key: await watch(stack, name, watcher, key) for key, (watcher, _) in ends.items()}

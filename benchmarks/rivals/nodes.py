@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+from random import Random
 from typing import Self
 
 from benchmarks.rivals.delay import LOOPBACK, Delay
@@ -93,3 +94,12 @@ class OpenDhtNode:
 
 
 CONTENDERS = {"overlay": OverlayNode, "kademlia": KademliaNode, "OpenDHT": OpenDhtNode}
+
+
+async def start_network(name: str, size: int, rng: Random) -> list:
+    """So many nodes of one contender. Each joins through a random earlier one."""
+    nodes = []
+    for _ in range(size):
+        await (node := CONTENDERS[name]()).start(rng.choice(nodes) if nodes else None, None)
+        nodes.append(node)
+    return nodes
