@@ -342,6 +342,13 @@ def take_all_room(directory):
     assert os.statvfs(directory).f_bavail == 0
 
 
+async def take_all_room_beside(database, directory):
+    """An open database gives blocks back in the background, so that must have ended first."""
+    while await database._run(lambda: database._reclaim_queued):
+        pass
+    take_all_room(directory)
+
+
 async def fill_then_delete(directory):
     async with Peer(data_dir=directory) as peer:
         try:
@@ -380,7 +387,7 @@ async def shrink_while_another_program_takes_all_room(directory, key_size, value
     path = directory / "values.sqlite"
     async with opened(path) as (database, _):
         rows = await fill(database, key_size, value_size)
-        take_all_room(directory)
+        await take_all_room_beside(database, directory)
         await database.write_clock(clock(1.5))
         smaller = [row(r.key, r.value[1:], counter=2**50 + 1) for r in rows]
         await database.write(smaller, [])
@@ -388,7 +395,7 @@ async def shrink_while_another_program_takes_all_room(directory, key_size, value
     take_all_room(directory)
     async with opened(path) as (database, loaded):
         assert len(loaded) == len(rows) and await database.read_clock() == clock(1.5)
-        take_all_room(directory)
+        await take_all_room_beside(database, directory)
         await database.write_clock(clock(2.5))
         await database.write(tombstones(rows), [])
         await assert_holds(database, tombstones(rows)[::7])
@@ -413,7 +420,7 @@ async def serve_format_1_without_room(directory):
         assert await database.read_clock() is None
     os.truncate(directory / "other", (directory / "other").stat().st_size - 200_000)
     async with opened(path) as (database, _):
-        take_all_room(directory)
+        await take_all_room_beside(database, directory)
         await database.write(tombstones(rows[10:]), [])
         await database.write_clock(clock(1.5))
         await database.write(later := some_rows(1, 8, 30_000, start=40), [])
