@@ -91,6 +91,17 @@ def test_a_minority_answers_nothing_at_first_and_then_goes_on_alone_aloud(cut_of
         assert everyone_reads(simulation, "other") == {b"many"}
 
 
+@pytest.mark.parametrize("crashed", [False, True])
+def test_a_peer_is_cut_off_from_when_it_loses_its_last_link_until_it_knows_why(crashed):
+    with swarm(3) as simulation:
+        peer, *others = simulation.live
+        simulation.crash(others) if crashed else simulation.partition(others)
+        assert simulation.run_until(lambda: not peer.node.neighbors, 30, 0.001)
+        assert peer.node.cut_off
+        simulation.run_for(2)
+        assert peer.node.cut_off != crashed
+
+
 def test_an_isolated_peer_names_no_owner_and_calls_no_peer_missing():
     with swarm(5) as simulation:
         alone, other = simulation.live[:2]

@@ -57,7 +57,7 @@ class MissingPeers:
     @property
     def is_cut_off(self) -> bool:
         """Whether this peer is waiting for a majority of some key's replicas."""
-        return self._cut_off_s is not None
+        return bool(self._lost) and self._lacks_a_majority()
 
     @property
     def is_isolated(self) -> bool:
@@ -117,7 +117,7 @@ class MissingPeers:
         return separation(position_of_id(peer_id), self._table.position)
 
     def _tick(self) -> None:
-        if self._lost and self._lacks_a_majority():
+        if self.is_cut_off:
             self._wait_for_majority()
             return
         if self._cut_off_s is not None:
