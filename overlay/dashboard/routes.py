@@ -2,8 +2,6 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from importlib.resources import files
-from pathlib import PurePath
 from typing import TypeVar
 
 import msgspec
@@ -19,6 +17,7 @@ from overlay.core.limits import KIB
 from overlay.core.records import Failure, Problem
 from overlay.dashboard.controls import apply_control
 from overlay.dashboard.monitor import Monitor
+from overlay.dashboard.page import add_page
 from overlay.dashboard.schemas import Control, LookupRequest, TreeRequest
 from overlay.swarm import Swarm
 from overlay.swarm.errors import SwarmError
@@ -26,22 +25,6 @@ from overlay.swarm.errors import SwarmError
 T = TypeVar("T")
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
-_HEADERS = {
-    "Content-Security-Policy": (
-        "default-src 'none'; script-src 'self'; worker-src 'self'; style-src 'self'; "
-        "img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; "
-        "frame-ancestors 'none'"
-    ),
-    "Cache-Control": "no-store",
-    "Referrer-Policy": "same-origin",
-    "X-Content-Type-Options": "nosniff",
-}
-_TYPES = {
-    ".html": "text/html",
-    ".css": "text/css",
-    ".js": "text/javascript",
-    ".svg": "image/svg+xml",
-}
 _STATUS_OF = {**STATUS_OF, SwarmError: 409}
 _MAX_BODY_BYTES = 64 * KIB
 
@@ -63,14 +46,10 @@ class Routes:
 
     def application(self) -> web.Application:
         app = web.Application(client_max_size=_MAX_BODY_BYTES)
-        app.on_response_prepare.append(_add_headers)
-        for file in (files("overlay.dashboard") / "static").iterdir():
-            if kind := _TYPES.get(PurePath(file.name).suffix):
-                path = "/" + file.name.removesuffix("index.html")
-                app.router.add_get(path, _constant(file.read_bytes(), kind))
+        add_page(app)
         app.add_routes(
             [
-                web.get("/readyz", _constant(msgspec.json.encode(Probe(True)), "application/json")),
+                web.get("/readyz", _ready),
                 web.get("/api/view", self._guarded(self._view)),
                 web.get("/api/peer", self._guarded(self._peer)),
                 web.post("/api/lookup", self._guarded(self._lookup)),
@@ -136,6 +115,10 @@ class Routes:
         return {"peers": [member.id for member in changed]}
 
 
+async def _ready(_: web.Request) -> web.Response:
+    return _json(Probe(ok=True))
+
+
 async def _read(request: web.Request, shape: type[T]) -> T:
     try:
         return msgspec.json.decode(await request.read(), type=shape)
@@ -148,14 +131,3 @@ async def _read(request: web.Request, shape: type[T]) -> T:
 def _json(body: object, status: int = 200) -> web.Response:
     headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
     return web.json_response(body=msgspec.json.encode(body), status=status, headers=headers)
-
-
-def _constant(body: bytes, kind: str) -> Handler:
-    async def handle(_: web.Request) -> web.Response:
-        return web.Response(body=body, content_type=kind, charset="utf-8")
-
-    return handle
-
-
-async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)

@@ -226,6 +226,28 @@ def test_the_page_says_when_it_is_disconnected_and_comes_back(page, cli, swarm):
     expect(page.locator("#notice")).to_be_hidden()
 
 
+@pytest.mark.parametrize("path", ["style.css", "scene.js", "link-worker.js", "api/token"])
+def test_the_page_comes_up_whole_although_a_request_is_dropped(page, dashboard, path):
+    """As Chromium drops those that wait for a socket, when an address of the machine changes."""
+    page.route(dashboard.base + path, lambda route: route.abort(), times=1)
+    with page.expect_event("requestfailed"):
+        page.goto(dashboard.url)
+    expect(page.locator("body")).to_have_css("display", "grid")
+    expect(page.get_by_role("button", name="Kill hubs")).to_be_enabled()
+    eventually(lambda: page.evaluate(_LINK_INK) > 1000)
+    assert "#token" not in page.url
+
+
+def test_a_token_stays_in_the_address_until_the_server_has_answered(page, dashboard):
+    page.route(dashboard.base + "api/*", lambda route: route.abort())
+    page.goto(dashboard.url)
+    expect(page.locator("#notice")).to_contain_text("Disconnected")
+    page.reload()
+    page.unroute_all(behavior="wait")
+    expect(page.get_by_role("button", name="Kill hubs")).to_be_enabled()
+    assert "#token" not in page.url
+
+
 def test_a_locked_page_and_an_empty_one_say_why(page, cli):
     dead = f"127.0.0.1:{closed_port()}"
     dashboard = Dashboard.start(cli, "--via", dead, env={"OVERLAY_SECRET": "sesame"})

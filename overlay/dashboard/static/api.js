@@ -40,9 +40,7 @@ export async function useToken(token) {
   sessionStorage.token = token;
 }
 
-/** The token in the page's address, which is then removed from there, or else the one kept. */
-export function takeToken() {
-  const given = new URLSearchParams(location.hash.slice(1)).get("token");
-  if (given) history.replaceState(null, "", location.pathname);
-  return given ?? sessionStorage.token;
+/** The token in the page's address, or else the one kept, or else null. */
+export function givenToken() {
+  return new URLSearchParams(location.hash.slice(1)).get("token") || sessionStorage.token || null;
 }

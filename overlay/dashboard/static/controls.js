@@ -1,6 +1,6 @@
 // The buttons that change a swarm, and the token that unlocks them.
 
-import { control, takeToken, useToken } from "./api.js";
+import { control, givenToken, useToken } from "./api.js";
 import { byId, counted } from "./dom.js";
 
 const DONE = {
@@ -21,6 +21,7 @@ function report(node, text, failed = false) {
 export class Controls {
   #changed;
   #groups = [byId("controls")];
+  #untriedToken = givenToken();
   #unlocked = false;
   #busy = false;
   #members = null;
@@ -37,14 +38,28 @@ export class Controls {
     }
     byId("unlock").onsubmit = (event) => {
       event.preventDefault();
-      this.#unlock(byId("token").value.trim().replace(/.*#token=/, "")).then(changed);
+      this.#offer(byId("token").value.trim().replace(/.*#token=/, ""));
     };
-    window.onhashchange = () => this.start().then(changed);
+    window.onhashchange = () => this.#offer(givenToken());
   }
 
-  async start() {
-    const token = takeToken();
-    if (token) await this.#unlock(token);
+  /** Sends a new token. Until the server answers it stays untried, and in the page's address. */
+  async tryToken() {
+    const token = this.#untriedToken;
+    if (token === null) return;
+    try {
+      await useToken(token);
+      this.#unlocked = true;
+      byId("token").value = "";
+    } catch (error) {
+      if (error.status === 0) return;
+      report(byId("lock-hint"), `Refused: ${error.message}.`, true);
+    }
+    if (token === this.#untriedToken) {
+      this.#untriedToken = null;
+      history.replaceState(null, "", location.pathname);
+    }
+    this.#render();
   }
 
   /** Enables and disables another fieldset along with the swarm's own. */
@@ -77,15 +92,9 @@ export class Controls {
     this.#changed();
   }
 
-  async #unlock(token) {
-    try {
-      await useToken(token);
-      this.#unlocked = true;
-      byId("token").value = "";
-    } catch (error) {
-      report(byId("lock-hint"), `Refused: ${error.message}.`, true);
-    }
-    this.#render();
+  #offer(token) {
+    this.#untriedToken = token;
+    this.#changed();
   }
 
   #render() {

@@ -1,10 +1,11 @@
 // Shows the worker's latest painting, moved and scaled to the camera until a sharp one is ready.
 
 const SETTLE_MS = 120;
+const RETRY_MS = 1000;
 
 export class LinkLayer {
   #canvas;
-  #worker = new Worker(new URL("link-worker.js", import.meta.url), { type: "module" });
+  #worker;
   #wanted = null;
   #sent = null;
   #shown = null;
@@ -13,15 +14,7 @@ export class LinkLayer {
 
   constructor(canvas) {
     this.#canvas = canvas;
-    this.#worker.onmessage = ({ data: { bitmap, frame } }) => {
-      [canvas.width, canvas.height] = [bitmap.width, bitmap.height];
-      canvas.getContext("bitmaprenderer").transferFromImageBitmap(bitmap);
-      [canvas.style.width, canvas.style.height] = [`${frame.width}px`, `${frame.height}px`];
-      this.#shown = frame;
-      this.#busy = false;
-      this.#align();
-      if (!this.#timer) this.#send();
-    };
+    this.#startWorker();
   }
 
   show(disc, camera, projection, colours) {
@@ -34,6 +27,28 @@ export class LinkLayer {
     this.#align();
     clearTimeout(this.#timer);
     this.#timer = setTimeout(() => this.#send(), before?.disc === disc ? SETTLE_MS : 0);
+  }
+
+  #startWorker() {
+    this.#worker = new Worker(new URL("link-worker.js", import.meta.url), { type: "module" });
+    this.#worker.onmessage = ({ data }) => this.#receive(data);
+    this.#worker.onerror = (event) => {
+      const didNotLoad = !(event instanceof ErrorEvent);
+      if (didNotLoad) setTimeout(() => this.#startWorker(), RETRY_MS);
+    };
+    [this.#sent, this.#busy] = [null, false];
+    if (!this.#timer) this.#send();
+  }
+
+  #receive({ bitmap, frame }) {
+    const canvas = this.#canvas;
+    [canvas.width, canvas.height] = [bitmap.width, bitmap.height];
+    canvas.getContext("bitmaprenderer").transferFromImageBitmap(bitmap);
+    [canvas.style.width, canvas.style.height] = [`${frame.width}px`, `${frame.height}px`];
+    this.#shown = frame;
+    this.#busy = false;
+    this.#align();
+    if (!this.#timer) this.#send();
   }
 
   #send() {

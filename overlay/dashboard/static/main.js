@@ -94,8 +94,8 @@ byId("follow").onsubmit = (event) => {
 document.onvisibilitychange = () => endPause();
 
 async function follow() {
-  await controls.start();
   for (;;) {
+    await controls.tryToken(); // first, so that no refusal of an older view can lock the page again
     const pauseMs = document.hidden ? PAUSE_MS : await refresh();
     await new Promise((resolve) => {
       endPause = resolve;
