@@ -1,3 +1,4 @@
+import fcntl
 import gc
 import tempfile
 
@@ -42,6 +43,18 @@ def pytest_runtest_protocol(item):
     else:
         isolation.set_environment(item.session.stash[_ENVIRONMENT])
     return (yield)
+
+
+@pytest.fixture(scope="module")
+def address_lock(tmp_path_factory):
+    """Keeps the browser's tests from running beside those that start containers.
+
+    Each container changes this machine's addresses. Chromium then fails the requests that wait for
+    a socket, also on loopback, and it has no switch against that.
+    """
+    with (tmp_path_factory.getbasetemp().parent / "addresses.lock").open("w") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield
 
 
 def pytest_make_parametrize_id(val, argname):

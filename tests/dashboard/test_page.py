@@ -15,7 +15,12 @@ from overlay.model import geodesic
 from tests.dashboard.support import Dashboard, Screen, true_links
 from tests.swarm.support import closed_port, eventually, running_swarm
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("browser")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.timeout(func_only=True),  # the wait for the lock is not the first test's time
+    pytest.mark.usefixtures("address_lock"),
+    pytest.mark.xdist_group("browser"),
+]
 expect.set_options(timeout=60_000)
 
 _LINK_INK = """() => {

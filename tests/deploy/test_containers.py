@@ -17,8 +17,12 @@ from overlay.swarm.errors import SwarmError
 from tests.dashboard.support import Dashboard
 from tests.swarm.support import eventually
 
-# The first of these tests also builds the images.
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200), pytest.mark.xdist_group("containers")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.timeout(1200),  # the first of these tests also builds the images
+    pytest.mark.usefixtures("address_lock"),
+    pytest.mark.xdist_group("containers"),
+]
 
 
 @pytest.fixture
