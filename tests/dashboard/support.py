@@ -78,15 +78,26 @@ def true_links(survey):
 
 
 class Screen:
-    """Where things ought to be on the page's canvas before any zoom, and what is there."""
+    """Where things ought to be on the page's canvas before any zoom, and what is there.
+
+    It keeps no radius, and nor should a test: a swarm that is ready may still move a peer, and
+    with it the rim, when heartbeats have spread its estimate of its size.
+    """
 
     def __init__(self, page, dashboard):
         self._page = page
-        self._x, self._y, scale = page.evaluate(_HOME_CAMERA)
-        self._unit = scale / dashboard.view()["disc"]["rim"]
+        self._dashboard = dashboard
+        self._x, self._y, self._scale = page.evaluate(_HOME_CAMERA)
+
+    def rim(self):
+        return self._dashboard.view()["disc"]["rim"]
+
+    def peer(self, id):
+        (dot,) = (dot for dot in self._dashboard.view()["disc"]["peers"] if dot["id"] == id)
+        return Coordinates(dot["r"], dot["theta"])
 
     def place(self, point):
-        radius = point.r * self._unit
+        radius = point.r / self.rim() * self._scale
         return self._x + radius * cos(point.theta), self._y - radius * sin(point.theta)
 
     def click(self, peer):

@@ -75,19 +75,31 @@ def test_a_lookup_is_drawn_along_its_geodesics_and_listed(page, dashboard, swarm
     survey = open_live(page, dashboard, swarm)
     screen = Screen(page, dashboard)
     origin = min(survey.peers, key=lambda peer: len(peer.neighbors))
-    with swarm.access().client(origin.api) as client:
-        routes = {key: client.lookup(key) for key in map(str, range(40))}
-    key, route = max(routes.items(), key=lambda item: item[1].hops)
-    assert route.hops >= 2
     eventually(lambda: page.evaluate(_LINK_INK) > 1000)
-    assert not any(screen.colours_between(*route.trace[:2]))
 
-    screen.click(origin)
+    def is_selected():
+        page.press("#disc", "Escape")
+        screen.click(screen.peer(origin.id))
+        return page.text_content("#announcement").startswith(origin.id[:8])
+
+    eventually(is_selected)
     expect(page.locator("#peer-id")).to_have_text(origin.id)
-    expect(page.locator("#peer .neighbours button")).to_have_count(len(origin.neighbors))
-    page.fill("#key", key)
-    page.click("text=Look up")
+    neighbours = page.locator("#peer .neighbours button")
+    eventually(lambda: neighbours.count() == len(swarm.status().by_id[origin.id].neighbors))
 
+    def look_up_the_farthest_key():
+        """The route that the page drew, unless a peer has moved meanwhile."""
+        dashboard.await_picture_of(swarm)
+        with swarm.access().client(origin.api) as client:
+            routes = {key: client.lookup(key) for key in map(str, range(40))}
+            key, route = max(routes.items(), key=lambda item: item[1].hops)
+            page.fill("#key", key)
+            page.click("text=Look up")
+            expect(page.locator("#route-hops")).to_be_visible()
+            return route if client.lookup(key).trace == route.trace else None
+
+    route = eventually(look_up_the_farthest_key)
+    assert route.hops >= 2
     expect(table_column(page, 2)).to_have_text([id[:8] for id in route.path])
     expect(table_column(page, 5)).to_have_text([hop.mode for hop in route.trace])
     expect(page.locator("#route-stretch b")).to_have_text(re.compile(r"^[1-3]\.\d\d$"))
@@ -95,6 +107,10 @@ def test_a_lookup_is_drawn_along_its_geodesics_and_listed(page, dashboard, swarm
         eventually(lambda a=a, b=b: screen.colour(b.mode) in screen.colours_between(a, b))
     expect(page.locator("#chart-success output")).to_have_text("100%")
     assert "#token" not in page.url
+
+    page.press("#disc", "Escape")
+    first_hop = route.trace[:2]
+    eventually(lambda: screen.colour(first_hop[1].mode) not in screen.colours_between(*first_hop))
 
 
 def test_a_topics_tree_is_drawn_and_follows_its_subscribers(page, dashboard, swarm):
@@ -109,9 +125,15 @@ def test_a_topics_tree_is_drawn_and_follows_its_subscribers(page, dashboard, swa
     expect(page.locator("#tree-subscribers b")).to_have_text("0")
 
     with swarm.access().client(subscriber.api) as client, client.subscribe(topic):
-        parent = survey.by_id[client.place_in_tree(topic).parent]
+
+        def colours_up_to_the_parent():
+            parent = client.place_in_tree(topic).parent  # None while it changes parents
+            if parent is None:
+                return []
+            return screen.colours_between(screen.peer(subscriber.id), screen.peer(parent))
+
         expect(page.locator("#tree-subscribers b")).to_have_text("1")
-        eventually(lambda: screen.colour("tree") in screen.colours_between(subscriber, parent))
+        eventually(lambda: screen.colour("tree") in colours_up_to_the_parent())
     expect(page.locator("#tree-peers b")).to_have_text("1")
 
 
@@ -122,9 +144,8 @@ def test_an_outbound_only_peer_is_counted_and_drawn(page, dashboard, swarm, cli)
     peer = cli.start("peer", *options, "--json")
     theta = theta_of(position_of_id(json.loads(peer.stdout.readline())["id"]))
     expect(page.locator("#totals")).to_contain_text("1 outbound-only")
-    disc = dashboard.view()["disc"]
-    assert [dot["theta"] for dot in disc["outbound"]] == [theta]
-    eventually(lambda: screen.colour_at(Coordinates(disc["rim"], theta)) is not None)
+    assert [dot["theta"] for dot in dashboard.view()["disc"]["outbound"]] == [theta]
+    eventually(lambda: screen.colour_at(Coordinates(screen.rim(), theta)) is not None)
     peer.kill()
     expect(page.locator("#totals")).not_to_contain_text("outbound-only")
 
@@ -186,9 +207,10 @@ def test_the_keyboard_selects_routes_and_zooms(page, dashboard, swarm):
     page.keyboard.press("Escape")
     expect(page.locator("#route")).to_be_empty()
 
+    screen = Screen(page, dashboard)
+
     def all_in_place():
         # One spot would not do: a radius may have moved, or a pan put another peer there.
-        screen = Screen(page, dashboard)
         return all(screen.colour_at(peer) for peer in swarm.status().peers)
 
     for key, is_in_place in (("+", False), ("0", True), ("Shift+ArrowUp", False), ("0", True)):
@@ -288,7 +310,7 @@ def test_a_killed_hub_disappears_and_can_be_restarted(page, dashboard, swarm):
     survey = open_live(page, dashboard, swarm)
     screen = Screen(page, dashboard)
     hub = survey.by_id[swarm.hubs(1)[0]]
-    eventually(lambda: screen.colour_at(hub))
+    eventually(lambda: screen.colour_at(screen.peer(hub.id)))
 
     def is_covered():
         places = map(screen.place, swarm.status().peers)
