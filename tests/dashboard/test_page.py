@@ -109,8 +109,7 @@ def test_a_lookup_is_drawn_along_its_geodesics_and_listed(page, dashboard, swarm
     assert "#token" not in page.url
 
     page.press("#disc", "Escape")
-    first_hop = route.trace[:2]
-    eventually(lambda: screen.colour(first_hop[1].mode) not in screen.colours_between(*first_hop))
+    eventually(lambda: not any(screen.colours_between(*route.trace[:2])))
 
 
 def test_a_topics_tree_is_drawn_and_follows_its_subscribers(page, dashboard, swarm):
