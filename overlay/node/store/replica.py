@@ -80,14 +80,16 @@ class LocalReplica:
         if not self._ownership.is_replica(position):
             raise Unavailable("a peer that was asked is not one of the key's replicas")
 
-    async def _asked(self, request: Forward) -> bytes:
+    def _asked(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
         question = QUESTION.decode(request.payload)
         self._require_replica_of(position := position_of_key(question.key))
         has_history = includes(self._ownership.history, position)
         stamp, known = self._storage.stamp_of(question.key), question.known
         if stamp is not None and (known is None or stamp.rank > known.rank):
-            entry = await self._storage.read(question.key)
-            if entry is None:
-                return encode(Holding(None, b"", False))
-            return encode(Holding(entry.stamp, entry.value, has_history))
+            return self._with_value(question.key, has_history)
         return encode(Holding(stamp, b"", has_history))
+
+    async def _with_value(self, key: bytes, has_history: bool) -> bytes:
+        if (entry := await self._storage.read(key)) is None:
+            return encode(Holding(None, b"", False))
+        return encode(Holding(entry.stamp, entry.value, has_history))
