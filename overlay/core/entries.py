@@ -18,6 +18,8 @@ RESERVED_PREFIX = b"\xffoverlay/"
 """Starts the keys that the overlay uses itself. No text key can, since it is not UTF-8."""
 
 Rank = tuple[int, str, bool]
+NO_RANK: Rank = 0, "", False
+"""That of a key which has neither a value nor a tombstone."""
 
 
 class Stamp(Struct, frozen=True, array_like=True, gc=False):
@@ -42,6 +44,10 @@ class Stamp(Struct, frozen=True, array_like=True, gc=False):
         return None if self.dead else self.ttl_s
 
 
+def rank_of(stamp: Stamp | None) -> Rank:
+    return NO_RANK if stamp is None else stamp.rank
+
+
 class Entry(Struct, frozen=True, array_like=True, gc=False):
     key: bytes
     stamp: Stamp
@@ -63,6 +69,8 @@ class EntryQuery(Struct, frozen=True, array_like=True, gc=False):
     with_value: bool = True
     settles: bool = False
     """Make sure that a majority holds what is returned, so that it cannot be lost again."""
+    settled: Rank | None = None
+    """A state that the reader knows a majority to hold. If it is the newest, nobody is asked."""
 
 
 class Question(Struct, frozen=True, array_like=True, gc=False):

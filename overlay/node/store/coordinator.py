@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from overlay.core.arcs import includes
-from overlay.core.entries import ENTRY_QUERY, HOLDING, PUT, Entry, Question, Stamp
+from overlay.core.entries import ENTRY_QUERY, HOLDING, PUT, Entry, Question, Rank, Stamp, rank_of
 from overlay.core.errors import (
     OverlayError,
     Refused,
@@ -96,16 +96,32 @@ class Coordinator:
 
     async def _get_entry(self, request: Forward) -> bytes:
         query, position = ENTRY_QUERY.decode(request.payload), int(request.target[:16], 16)
-        entry = await self._read(query.key, position, self._deadline(request), query.settles)
+        key, deadline = query.key, self._deadline(request)
+        if query.settles:
+            entry = await self._read_settled(key, position, deadline, query.settled)
+        else:
+            entry = await self._read(key, position, deadline)
         if entry is not None and not query.with_value:
             entry = Entry(entry.key, entry.stamp, b"")
         return encode(entry)
 
-    async def _read(
-        self, key: bytes, position: int, deadline: float, by_quorum: bool = False
-    ) -> Entry | None:
-        if not by_quorum and await self._has_the_newest(key, position, deadline):
+    async def _read(self, key: bytes, position: int, deadline: float) -> Entry | None:
+        if await self._has_the_newest(key, position, deadline):
             return await self._storage.read(key)
+        return await self._read_by_quorum(key, position, deadline)
+
+    async def _read_settled(
+        self, key: bytes, position: int, deadline: float, settled: Rank | None
+    ) -> Entry | None:
+        """The newest entry, once a majority holds it. The reader vouches for `settled`."""
+        if rank_of(self._storage.stamp_of(key)) == settled:
+            is_newest = await self._has_the_newest(key, position, deadline)
+            entry = await self._storage.read(key)
+            if is_newest and rank_of(entry.stamp if entry else None) == settled:
+                return entry
+        return await self._read_by_quorum(key, position, deadline)
+
+    async def _read_by_quorum(self, key: bytes, position: int, deadline: float) -> Entry | None:
         newest, stamps = await self._consult(key, position, deadline)
         entry = await self._storage.read(key)
         if entry is None or (newest is not None and newest.stamp.rank > entry.stamp.rank):

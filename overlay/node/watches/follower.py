@@ -4,13 +4,12 @@ import asyncio
 from collections.abc import Callable
 
 from overlay.core.coordination import Notice
-from overlay.core.entries import Entry, EntryQuery, Rank, Stamp
+from overlay.core.entries import NO_RANK, Entry, EntryQuery, Rank, Stamp, rank_of
 from overlay.core.errors import OverlayError, Unsupported
 from overlay.node.runtime import Alarm, Runtime
 from overlay.node.watches.reader import Reader
 
 _RETRY_S = 0.5
-_NOTHING: Rank = 0, "", False
 
 
 class Follower:
@@ -30,7 +29,9 @@ class Follower:
         self._refused = refused
         self._rank: Rank | None = None
         """That of the state which was last reported."""
-        self._highest = _NOTHING
+        self._highest = NO_RANK
+        self._offered = NO_RANK
+        """That of the last notice. A majority holds it, so a read that finds it needs no quorum."""
         self._reading: asyncio.Task[None] | None = None
         self._read_again = False
         self._due = Alarm(runtime, self._start_reading)
@@ -38,7 +39,8 @@ class Follower:
 
     def offer(self, notice: Notice) -> None:
         stamp, value = notice.stamp, notice.value
-        if (rank := _rank_of(stamp)) == self._rank:
+        self._offered = rank = rank_of(stamp)
+        if rank == self._rank:
             return
         if stamp is None or value is None or self._rank is None or rank <= self._highest:
             self._start_reading()
@@ -52,7 +54,7 @@ class Follower:
         self.offer(Notice(entry.stamp, entry.value))
 
     def has_reported(self, stamp: Stamp | None) -> bool:
-        return _rank_of(stamp) == self._rank
+        return rank_of(stamp) == self._rank
 
     def check_in(self, delay_s: float) -> None:
         self._due.set(delay_s)
@@ -80,14 +82,16 @@ class Follower:
                 await self._runtime.sleep(self._runtime.jitter(_RETRY_S))
 
     async def _read(self) -> None:
-        if self._rank is not None:
+        expects_news = self._rank is None or self._offered > self._highest
+        if not expects_news:
             head = await self._reader.read(EntryQuery(self._key, with_value=False))
             if self.has_reported(stamp := _stamp_of(head)):
                 self._plan_check(stamp)
                 return
         before = self._rank
-        entry = await self._reader.read(EntryQuery(self._key, settles=True))
-        rank = _rank_of(_stamp_of(entry))
+        settled = self._offered if expects_news else None
+        entry = await self._reader.read(EntryQuery(self._key, settles=True, settled=settled))
+        rank = rank_of(_stamp_of(entry))
         if before is None or rank > self._highest:
             self._report(entry)
         elif before != self._rank:
@@ -100,7 +104,7 @@ class Follower:
 
     def _report(self, entry: Entry | None) -> None:
         stamp = _stamp_of(entry)
-        self._rank = _rank_of(stamp)
+        self._rank = rank_of(stamp)
         self._highest = max(self._highest, self._rank)
         self._plan_check(stamp)
         self._changed(entry)
@@ -112,7 +116,3 @@ class Follower:
 
 def _stamp_of(entry: Entry | None) -> Stamp | None:
     return None if entry is None else entry.stamp
-
-
-def _rank_of(stamp: Stamp | None) -> Rank:
-    return _NOTHING if stamp is None else stamp.rank

@@ -66,10 +66,13 @@ class WatchTree(Tree):
     def members_changed(self) -> None:
         for member in [each for each in self._followers if each not in self.members]:
             self._followers.pop(member).close()
-        for member in self.members if self._notice is not None else ():
+        if self._notice is None:
+            return
+        for member in self.members:
             if member not in self._followers:
                 assert isinstance(member, Changes)
-                self._followers[member] = self._follow(member.put, member.fail)
+                self._followers[member] = follower = self._follow(member.put, member.fail)
+                follower.offer(self._notice)
 
     def received(self, sender: Neighbor, payload: bytes) -> None:
         if sender is self.parent:

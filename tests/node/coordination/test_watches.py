@@ -5,6 +5,7 @@ from itertools import islice
 import pytest
 
 from overlay import Limits, NotRunning, Overloaded
+from overlay.core.coordination import MAX_NOTICE_BYTES
 from overlay.core.entries import Entry, Stamp
 from overlay.core.messages import encode
 from overlay.node.watches.reader import MAX_READS
@@ -214,6 +215,55 @@ def test_an_acknowledged_put_makes_the_owner_read_nothing():
         simulation.run_for(1)
         assert values(watcher) == [None, b"new"]
         assert owner.node.stats.delivered == delivered + 1
+
+
+@pytest.mark.parametrize("ttl", [None, 3600])
+def test_the_watchers_of_one_key_cost_its_replicas_nothing_each(ttl):
+    with swarm(20) as simulation:
+        writer, sent = outsider(simulation, "k"), simulation.network.messages
+        put(simulation, writer, "k", b"small", ttl)
+        Member(simulation, writer.peer.watch("k"))
+        before = sent.copy()
+        watchers = [Member(simulation, peer.peer.watch("k")) for peer in 3 * simulation.live]
+        assert (sent - before)["ask"] == 0
+        put(simulation, writer, "k", large := bytes(2 * MAX_NOTICE_BYTES), ttl)
+        simulation.run_for(1)
+        assert [values(watcher) for watcher in watchers] == [[b"small", large]] * len(watchers)
+        assert (sent - before)["ask"] == 0
+
+
+def test_watches_of_absent_keys_open_under_their_owners_leases():
+    with swarm(12) as simulation:
+        peer, before = simulation.live[0].peer, simulation.network.messages["ask"]
+        watchers = [Member(simulation, peer.watch(str(number))) for number in range(50)]
+        assert [values(watcher) for watcher in watchers] == [[None]] * 50
+        assert simulation.network.messages["ask"] == before
+
+
+def test_a_watcher_fetches_a_large_value_with_one_request():
+    with swarm(12) as simulation:
+        owner, neighbor, *_ = replicas(simulation, "k")
+        watcher = Member(simulation, neighbor.peer.watch("k"))
+        before = simulation.network.messages["get-entry"]
+        put(simulation, owner, "k", large := bytes(2 * MAX_NOTICE_BYTES))
+        simulation.run_for(1)
+        assert values(watcher) == [None, large]
+        assert simulation.network.messages["get-entry"] == before + 1
+
+
+def test_a_write_that_only_the_owner_has_is_on_a_majority_before_a_new_watcher_sees_it():
+    with swarm(12) as simulation:
+        holders, peer = replicas(simulation, "k"), outsider(simulation, "k")
+        Member(simulation, peer.peer.watch("k"))
+        entry = Entry(b"k", Stamp(1, peer.id, False, None), b"lone")
+
+        async def first_state():
+            await peer.node._router.call(holders[0].id, "copy", encode(entry), 5)
+            async with peer.peer.watch("k") as changes:
+                return await anext(changes), sum(b"k" in p.node.holdings.items for p in holders)
+
+        state, copies = simulation.run(first_state())
+        assert state.value == b"lone" and copies >= 3
 
 
 def test_a_peer_that_closes_ends_its_watches_with_an_error():
