@@ -1,6 +1,7 @@
 """A dashboard in its own process, and its page in a real browser."""
 
 import json
+import select
 import urllib.error
 import urllib.request
 from math import cos, sin
@@ -27,6 +28,7 @@ class Dashboard:
     @classmethod
     def start(cls, cli, *arguments, listen="127.0.0.1:0", **options):
         process = cli.start("dashboard", "--listen", listen, "--json", *arguments, **options)
+        assert select.select([process.stdout], [], [], 60)[0], "the dashboard gave no address"
         line = process.stdout.readline()
         assert line, process.stderr.read()
         return cls(json.loads(line)["url"], process)
