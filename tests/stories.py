@@ -147,6 +147,12 @@ def traffic(simulation, duration_s):
     return simulation.network.messages - before
 
 
+def busiest_share(simulation, kind, period_s, periods):
+    """The share of the messages of one kind that leave in the busiest tenth of their period."""
+    counts = [traffic(simulation, period_s / 10)[kind] for _ in range(10 * periods)]
+    return max(sum(counts[tenth::10]) for tenth in range(10)) / sum(counts)
+
+
 def newcomer_owning(simulation, key):
     """Start a peer whose position is the key's."""
     return simulation.start(peer_id=f"{position_of_key(key.encode()):016x}" + "0" * 16)

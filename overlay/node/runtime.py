@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
-from math import inf
+from math import ceil, inf
 from random import Random
 from typing import Any, TypeVar
 
@@ -45,6 +45,31 @@ class Alarm:
         self._callback()
 
 
+class Ticker(Alarm):
+    """An alarm that rings at a fixed period, in a random phase of its own.
+
+    To count each period from the last ring would not do. Peers that share a stall, as those in one
+    process do, would all ring at its end, and then stay in step for good.
+    """
+
+    __slots__ = ("_period_s", "_tick_at")
+
+    def __init__(self, runtime: "Runtime", callback: Callable[[], object], period_s: float) -> None:
+        super().__init__(runtime, callback)
+        self._period_s = period_s
+        self._tick_at: float | None = None
+
+    def arm(self) -> None:
+        """Ring once, at the next tick and within a period. Missed ticks are left out."""
+        if not self.is_set:
+            now, period_s = self._runtime.now(), self._period_s
+            if self._tick_at is None:
+                self._tick_at = now + self._runtime.rng.random() * period_s
+            else:
+                self._tick_at += period_s * max(1, ceil((now - self._tick_at) / period_s))
+            self.set(min(period_s, max(0.0, self._tick_at - now)))
+
+
 class Runtime:
     def __init__(self, clock: Clock, rng: Random) -> None:
         self.clock = clock
@@ -58,6 +83,11 @@ class Runtime:
         """A new alarm that lasts as long as the node."""
         self._alarms.append(Alarm(self, callback))
         return self._alarms[-1]
+
+    def ticker(self, callback: Callable[[], object], period_s: float) -> Ticker:
+        """A new ticker that lasts as long as the node."""
+        self._alarms.append(ticker := Ticker(self, callback, period_s))
+        return ticker
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
         """Run `work` until it ends or the node stops. An `OverlayError` just ends it."""

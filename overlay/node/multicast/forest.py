@@ -53,6 +53,7 @@ class Forest(Service):
         """By the first byte of a tree's id: what makes one from its id and its detail."""
         self.trees: dict[bytes, Tree] = {}
         self._review = runtime.alarm(self._review_all)
+        self._regular_review = runtime.ticker(self._review_all, _REVIEW_S)
         links.linked.append(self._review_soon)
         links.health_changed.append(self._review_soon)
         links.unlinked.append(self._unlinked)
@@ -83,7 +84,7 @@ class Forest(Service):
         if len(detail) > max(self._limits.max_key_bytes, Limits().max_key_bytes):
             raise TooLarge(f"the key is over the limit of {own_id}")
         self.trees[tree_id] = tree = make(tree_id, detail)
-        self._review.set(_REVIEW_S)
+        self._regular_review.arm()
         return tree
 
     @asynccontextmanager
@@ -258,7 +259,7 @@ class Forest(Service):
         for tree in list(self.trees.values()):
             self.review(tree)
         if self.trees:
-            self._review.set(_REVIEW_S)
+            self._regular_review.arm()
 
     def _watch_parents(self) -> None:
         if not self.trees:

@@ -29,6 +29,8 @@ STAND_IN_AFTER_S = 1.5
 EVICT_AFTER_S = 6.0
 
 TICK_S = 1.0
+_TICK_JITTER_S = 0.1
+"""A heartbeat may be this early, or one that left on a late tick would put the next a tick back."""
 _SCAN_TICKS = 4
 """The heartbeats take turns over so many ticks, so that a hub's do not leave in one burst."""
 _OVERSLEPT_S = STAND_IN_AFTER_S - TICK_S - 0.1
@@ -75,7 +77,7 @@ class FailureDetector:
         self._woke_at = -inf
         self._judged_at = self._due_at = self._swept_at = runtime.now()
         self._turn = 0
-        self._tick_alarm = runtime.alarm(self._tick)
+        self._ticker = runtime.ticker(self._tick, TICK_S)
         self._judge_alarm = runtime.alarm(self._judge)
         wall_clock.stepped.append(self._stepped)
         links.answered = self._answered
@@ -88,8 +90,8 @@ class FailureDetector:
 
     def start(self) -> None:
         self._judged_at = self._due_at = self._runtime.now()
-        self._tick_alarm.set(self._runtime.rng.random() * TICK_S)
-        self._due_at = self._tick_alarm.due_at
+        self._ticker.arm()
+        self._due_at = self._ticker.due_at
 
     @property
     def slack_s(self) -> float:
@@ -188,7 +190,7 @@ class FailureDetector:
             self._links.set_health(neighbor, RESPONSIVE)
 
     def _tick(self) -> None:
-        self._tick_alarm.set(TICK_S)
+        self._ticker.arm()
         self._wall_clock.check()
         self._judge()
         now = self._runtime.now()
@@ -201,6 +203,7 @@ class FailureDetector:
     def _beat(self, neighbors: list[Neighbor], due: float) -> None:
         # The side that was dialled waits longer, so one ping serves both.
         dialled_due = due - (self._runtime.now() - due) / 3
+        due += _TICK_JITTER_S
         for neighbor in neighbors:
             if neighbor.beat_at <= due and (
                 neighbor.link.dialed or neighbor.beat_at <= dialled_due
@@ -222,7 +225,7 @@ class FailureDetector:
                 self._pass_verdict(neighbor, now - neighbor.probed_at)
         if any(urgent and n.health != SILENT for n, urgent in self._probed.items()):
             self._judge_alarm.set(_WATCH_S)
-        self._due_at = min(self._tick_alarm.due_at, self._judge_alarm.due_at)
+        self._due_at = min(self._ticker.due_at, self._judge_alarm.due_at)
 
     def _pass_verdict(self, neighbor: Neighbor, unanswered_s: float) -> None:
         overdue_s = unanswered_s - 3 * neighbor.round_trip_s - self.slack_s

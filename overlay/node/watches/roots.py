@@ -25,13 +25,13 @@ class Roots:
         self._reader = Reader(runtime, keys)
         """Its own, so that others' watches never wait behind those of this peer's users."""
         self._followers: dict[bytes, Follower] = {}
-        self._audit_due = runtime.alarm(self._start_audit)
+        self._audit_due = runtime.ticker(self._start_audit, _AUDIT_S)
         keys.acknowledged.append(self._acknowledged)
         keys.stored.append(self._stored)
 
     def add(self, key: bytes, changed: Callable[[Entry | None], None]) -> None:
         self._followers[key] = Follower(self._runtime, self._reader, key, changed, None)
-        self._audit_due.set(_AUDIT_S)
+        self._audit_due.arm()
 
     def discard(self, key: bytes) -> None:
         if (follower := self._followers.pop(key, None)) is not None:
@@ -47,7 +47,7 @@ class Roots:
 
     def _start_audit(self) -> None:
         if self._followers:
-            self._audit_due.set(_AUDIT_S)
+            self._audit_due.arm()
             self._runtime.spawn(self._audit())
 
     async def _audit(self) -> None:

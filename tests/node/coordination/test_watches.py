@@ -1,5 +1,6 @@
 """Watches in the simulator."""
 
+from contextlib import AsyncExitStack
 from itertools import islice
 
 import pytest
@@ -11,6 +12,7 @@ from overlay.core.messages import encode
 from overlay.node.watches.reader import MAX_READS
 from tests.stories import (
     Member,
+    busiest_share,
     newcomer_owning,
     outsider,
     owned_by,
@@ -118,6 +120,15 @@ def test_idle_watches_send_nothing_of_their_own_and_leave_nothing_behind():
             watcher.leave()
         simulation.run_for(1)
         assert sum(each.node.coordination.trees for each in simulation.live) == 0
+
+
+def test_the_owners_of_keys_that_were_watched_together_do_not_audit_in_step():
+    with swarm(40) as simulation:
+        peer, stack = simulation.live[0].peer, AsyncExitStack()
+        together(simulation, [stack.enter_async_context(peer.watch(str(n))) for n in range(200)])
+        simulation.run_for(15)
+        assert busiest_share(simulation, "AskLease", period_s=10, periods=2) < 0.3
+        simulation.run(stack.aclose())
 
 
 def served(simulation, peer, duration_s):
