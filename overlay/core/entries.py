@@ -54,6 +54,10 @@ class Entry(Struct, frozen=True, array_like=True, gc=False):
     value: bytes
 
 
+def stamp_of(entry: Entry | None) -> Stamp | None:
+    return None if entry is None else entry.stamp
+
+
 class Put(Struct, frozen=True, array_like=True, gc=False):
     """From a writer to the owner. The reply is the greater counter that stands in its way, or 0."""
 

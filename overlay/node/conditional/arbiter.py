@@ -13,7 +13,7 @@ from overlay.core.coordination import (
     Decisions,
     Proposal,
 )
-from overlay.core.entries import RESERVED_PREFIX, EntryQuery
+from overlay.core.entries import RESERVED_PREFIX, EntryQuery, stamp_of
 from overlay.core.errors import Unavailable
 from overlay.core.limits import KIB, Limits
 from overlay.core.messages import Forward, encode
@@ -85,7 +85,7 @@ class Arbiter:
 
     async def _stored_version(self, key: bytes, deadline: float) -> bytes:
         entry = await self._keys.read(EntryQuery(key, with_value=False), deadline)
-        return version_of(None if entry is None else entry.stamp)
+        return version_of(stamp_of(entry))
 
     async def _commit(self, key: bytes, winner: Proposal, deadline: float) -> None:
         await self._keys.write_as(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from overlay.core.coordination import HAS_WON, ConditionalWrite, Proposal
-from overlay.core.entries import EntryQuery, Stamp
+from overlay.core.entries import EntryQuery, Stamp, stamp_of
 from overlay.core.errors import Conflict, Unavailable
 from overlay.core.limits import Limits
 from overlay.core.messages import encode
@@ -61,7 +61,7 @@ class ConditionalWrites(Service):
         deadline = self._runtime.now() + min(timeout_s, LIFETIME_S / 2)
         while True:
             entry = await self._keys.read(EntryQuery(key, with_value=False), deadline, patient)
-            stamp = None if entry is None else entry.stamp
+            stamp = stamp_of(entry)
             if reason := _mismatch(stamp, expected):
                 break
             base = version_of(stamp)

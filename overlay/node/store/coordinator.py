@@ -10,7 +10,17 @@ from contextlib import suppress
 from typing import Any
 
 from overlay.core.arcs import includes
-from overlay.core.entries import ENTRY_QUERY, HOLDING, PUT, Entry, Question, Rank, Stamp, rank_of
+from overlay.core.entries import (
+    ENTRY_QUERY,
+    HOLDING,
+    PUT,
+    Entry,
+    Question,
+    Rank,
+    Stamp,
+    rank_of,
+    stamp_of,
+)
 from overlay.core.errors import (
     OverlayError,
     Refused,
@@ -114,10 +124,10 @@ class Coordinator:
         self, key: bytes, position: int, deadline: float, settled: Rank | None
     ) -> Entry | None:
         """The newest entry, once a majority holds it. The reader vouches for `settled`."""
-        if rank_of(self._storage.stamp_of(key)) == settled:
-            is_newest = await self._has_the_newest(key, position, deadline)
+        holds_it = rank_of(self._storage.stamp_of(key)) == settled
+        if holds_it and await self._has_the_newest(key, position, deadline):
             entry = await self._storage.read(key)
-            if is_newest and rank_of(entry.stamp if entry else None) == settled:
+            if rank_of(stamp_of(entry)) == settled:  # A write may have come meanwhile.
                 return entry
         return await self._read_by_quorum(key, position, deadline)
 

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from overlay.core.coordination import Notice
-from overlay.core.entries import NO_RANK, Entry, EntryQuery, Rank, Stamp, rank_of
+from overlay.core.entries import NO_RANK, Entry, EntryQuery, Rank, Stamp, rank_of, stamp_of
 from overlay.core.errors import OverlayError, Unsupported
 from overlay.node.runtime import Alarm, Runtime
 from overlay.node.watches.reader import Reader
@@ -85,13 +85,13 @@ class Follower:
         expects_news = self._rank is None or self._offered > self._highest
         if not expects_news:
             head = await self._reader.read(EntryQuery(self._key, with_value=False))
-            if self.has_reported(stamp := _stamp_of(head)):
+            if self.has_reported(stamp := stamp_of(head)):
                 self._plan_check(stamp)
                 return
         before = self._rank
         settled = self._offered if expects_news else None
         entry = await self._reader.read(EntryQuery(self._key, settles=True, settled=settled))
-        rank = rank_of(_stamp_of(entry))
+        rank = rank_of(stamp_of(entry))
         if before is None or rank > self._highest:
             self._report(entry)
         elif before != self._rank:
@@ -100,10 +100,10 @@ class Follower:
             # The store has forgotten the last version: its tombstone has run out, or it was lost.
             self._report(entry)
         else:
-            self._plan_check(_stamp_of(entry))
+            self._plan_check(stamp_of(entry))
 
     def _report(self, entry: Entry | None) -> None:
-        stamp = _stamp_of(entry)
+        stamp = stamp_of(entry)
         self._rank = rank_of(stamp)
         self._highest = max(self._highest, self._rank)
         self._plan_check(stamp)
@@ -112,7 +112,3 @@ class Follower:
     def _plan_check(self, stamp: Stamp | None) -> None:
         if self._refused is None and stamp and stamp.expires_in_s is not None:
             self._due.set(stamp.expires_in_s + 0.01)
-
-
-def _stamp_of(entry: Entry | None) -> Stamp | None:
-    return None if entry is None else entry.stamp
