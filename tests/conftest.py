@@ -1,11 +1,12 @@
 import fcntl
 import gc
 import tempfile
+from functools import cache
 
 import pytest
 from hypothesis import settings
 
-from tests import isolation
+from tests import isolation, releases
 
 pytest.register_assert_rewrite("tests.swarm.support", "tests.dashboard.support")
 
@@ -43,6 +44,22 @@ def pytest_runtest_protocol(item):
     else:
         isolation.set_environment(item.session.stash[_ENVIRONMENT])
     return (yield)
+
+
+@pytest.fixture(scope="session")
+def installed_release(tmp_path_factory):
+    """Gives the path to import a version from, and installs each version only once."""
+    return cache(
+        lambda version: releases.install(
+            releases.RELEASES[version], tmp_path_factory.mktemp("release")
+        )
+    )
+
+
+@pytest.fixture(params=releases.RELEASES)
+def release(request, installed_release):
+    """The path to import each released version from."""
+    return installed_release(request.param)
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from tests.isolation import CALLER_ENVIRONMENT, PROJECT
 
 RELEASES = {
     "0.1.0": "f014c830ff7a3af7edd6d1a48bc4efc12eef3e1a",
+    "0.2.0": "4d67cbb446ae70876d258659f8e5ba3dc2d855de",
 }
 """The commit of each version. A release adds a line here."""
 

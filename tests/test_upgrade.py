@@ -16,7 +16,7 @@ from overlay import ApiClient, Identity, Peer, Unsupported, api_token
 from overlay.app import echo
 from tests.isolation import PROJECT
 from tests.ports import closed_port
-from tests.releases import RELEASES, install, require_history
+from tests.releases import require_history
 from tests.swarm.support import Cli, eventually, own_network
 from tests.workload import Workload
 
@@ -28,11 +28,6 @@ SAY_WHICH_CODE_THEN_RUN_IT = (
     "import overlay, runpy; print(*overlay.__path__, flush=True); "
     "runpy.run_module('overlay', run_name='__main__')"
 )
-
-
-@pytest.fixture(scope="module", params=RELEASES)
-def release(request, tmp_path_factory):
-    return install(RELEASES[request.param], tmp_path_factory.mktemp("release"))
 
 
 class PeerProcess:
@@ -152,8 +147,11 @@ def test_a_released_data_directory_is_read_with_no_replica_to_repair_it(release,
     assert read(peer.client, written) == written
 
 
+@pytest.mark.parametrize(
+    ("release", "serves_them"), [("0.1.0", False), ("0.2.0", True)], indirect=["release"]
+)
 async def test_beside_a_released_peer_each_call_works_or_names_what_is_unsupported(
-    release, new_peer
+    release, serves_them, new_peer
 ):
     old = new_peer("old")
     old.start(release)
@@ -197,10 +195,11 @@ async def test_beside_a_released_peer_each_call_works_or_names_what_is_unsupport
                     refused += 1
                     assert f"{old.id} does not offer '" in str(error)
                     assert call is not write or await peer.get(name) == b"released"
-            assert 0 < refused < len(names), call.__name__
+            assert refused == 0 if serves_them else 0 < refused < len(names), call.__name__
         assert [neighbor.id for neighbor in peer.neighbors] == [old.id]
 
 
+@pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 async def test_a_released_peer_serves_and_calls_an_outbound_only_peer_but_is_no_gateway(
     release, new_peer
 ):
