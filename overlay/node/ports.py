@@ -117,6 +117,10 @@ class Keyring(Protocol):
     """The peer's own key, and the checks of what claims to come from another's."""
 
     @property
+    def network(self) -> str:
+        """The name of the network that the key is used in. What it proves holds only there."""
+
+    @property
     def public_key(self) -> bytes: ...
 
     @property

@@ -6,11 +6,13 @@ from overlay.core.errors import Tampered
 from overlay.core.ring import id_of_public_key
 from overlay.security.end_to_end import PinnedTls, TlsSession
 from overlay.security.identity import Identity, is_signed_by
+from overlay.security.secret import DEFAULT_NETWORK
 
 
 class IdentityKeyring:
-    def __init__(self, identity: Identity) -> None:
+    def __init__(self, identity: Identity, network: str = DEFAULT_NETWORK) -> None:
         self._identity = identity
+        self.network = network
 
     @property
     def public_key(self) -> bytes:

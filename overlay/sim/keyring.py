@@ -5,13 +5,15 @@ from hashlib import sha256
 
 from overlay.security.identity import Identity
 from overlay.security.keyring import IdentityKeyring
+from overlay.security.secret import DEFAULT_NETWORK
 
 
 class SimKeyring(IdentityKeyring):
     """The key follows from the id, and is made only if it is used."""
 
-    def __init__(self, peer_id: str) -> None:
+    def __init__(self, peer_id: str, network: str = DEFAULT_NETWORK) -> None:
         self._id = peer_id
+        self.network = network
 
     @cached_property
     def _identity(self) -> Identity:  # type: ignore[override]
