@@ -1,5 +1,6 @@
 """The history checker, on histories that are written out by hand."""
 
+import sys
 from math import inf
 
 import pytest
@@ -63,3 +64,25 @@ def test_a_partition_excuses_only_the_calls_within_it():
     assert anomalies(OVERWRITTEN, (b"a", 4, 5), partitions=[(1.5, 2.5)]) == []
     assert anomalies(OVERWRITTEN, (b"a", 4, 5), partitions=[(3.2, 3.8)]) == ["lost write"]
     assert anomalies(OVERWRITTEN, (None, 4, 5), partitions=[(1.5, 2.5)]) == ["lost write"]
+
+
+def test_a_history_ten_times_as_long_takes_about_ten_times_the_steps():
+    def steps(count):
+        writes = [Operation(b"k", b"%d" % n, n, n + 0.2, 0.1) for n in range(count)]
+        seen = [b"%d" % n if n % 2 else None for n in range(count)]
+        reads = [Operation(b"k", value, n + 0.5, n + 0.7) for n, value in enumerate(seen)]
+        partitions = [(n + 0.8, n + 0.9) for n in range(0, count, 10)]
+        taken, outer = [], sys.gettrace()
+
+        def trace(*_):
+            taken.append(None)
+            return trace
+
+        sys.settrace(trace)
+        try:
+            assert History(writes, reads).violations(partitions) == []
+        finally:
+            sys.settrace(outer)
+        return len(taken)
+
+    assert steps(500) < 11 * steps(50)
