@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
+from msgspec.structs import astuple
 
 from overlay.core.geometry import MAX_ANGLE, MAX_RADIUS, Coordinates
 
@@ -17,7 +18,13 @@ NO_ADDRESS = "outbound-only.invalid:1"
 Mode = Literal["origin", "gravity", "pressure", "ring"]
 
 
-class PeerRecord(Struct, frozen=True, array_like=True, gc=False):
+class _Record(Struct, frozen=True, gc=False):
+    def __hash__(self) -> int:
+        """Hash the fields alone. msgspec's hash takes in addresses, so sets would not replay."""
+        return hash(tuple([field for field in astuple(self) if field is not None]))
+
+
+class PeerRecord(_Record, frozen=True, array_like=True, gc=False):
     """A peer's id, where it listens, and its place on the disc."""
 
     id: PeerId
@@ -41,7 +48,7 @@ class PeerRecord(Struct, frozen=True, array_like=True, gc=False):
         return self.r * 2 == self.disc_radius
 
 
-class Hop(Struct, frozen=True, array_like=True, gc=False):
+class Hop(_Record, frozen=True, array_like=True, gc=False):
     """One peer on a route."""
 
     id: PeerId
@@ -53,7 +60,7 @@ class Hop(Struct, frozen=True, array_like=True, gc=False):
     """How the message was sent to this peer."""
 
 
-class Route(Struct, frozen=True, array_like=True):
+class Route(_Record, frozen=True, array_like=True):
     """Where a lookup ended, and how it got there."""
 
     peer: PeerRecord
@@ -69,7 +76,7 @@ class Route(Struct, frozen=True, array_like=True):
         return len(self.trace) - 1
 
 
-class Message(Struct, frozen=True, gc=False):
+class Message(_Record, frozen=True, gc=False):
     """What a handler receives."""
 
     sender: str
@@ -79,7 +86,7 @@ class Message(Struct, frozen=True, gc=False):
     """Whether it came in private, so that the sender is proved and nobody else has read it."""
 
 
-class VersionedValue(Struct, frozen=True, gc=False):
+class VersionedValue(_Record, frozen=True, gc=False):
     """A key's value, and the version that a conditional write can name."""
 
     value: bytes
@@ -89,7 +96,7 @@ class VersionedValue(Struct, frozen=True, gc=False):
     """The seconds that it had left, or None if it does not expire."""
 
 
-class Announcement(Struct, frozen=True, gc=False):
+class Announcement(_Record, frozen=True, gc=False):
     """A peer that was found under a name."""
 
     peer: str
@@ -97,7 +104,7 @@ class Announcement(Struct, frozen=True, gc=False):
     payload: bytes
 
 
-class TopicMessage(Struct, frozen=True, gc=False):
+class TopicMessage(_Record, frozen=True, gc=False):
     """What a subscriber receives."""
 
     sender: str
