@@ -342,7 +342,7 @@ class Peer(PeerInterface):
             shaper or dialer,
             clock,
             random.Random(self._seed),
-            IdentityKeyring(self._identity),
+            IdentityKeyring(self._identity, self._network),
             topology=self._topology,
             limits=limits,
             bootstrap=self._bootstrap,
