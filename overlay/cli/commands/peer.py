@@ -171,5 +171,6 @@ async def _serve(peer: Peer, as_json: bool) -> None:
             say(f"{peer.id}{where}{' outbound-only' if peer.outbound_only else ''}")
         try:
             await peer.wait_closed()
+            log.info("the app has stopped its peer", extra={"stopped_by_app": True})
         finally:
             log.info("leaving the network")
