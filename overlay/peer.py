@@ -1,6 +1,8 @@
 """`Peer`: a node wired to real sockets, a real clock and, if wanted, a data directory."""
 
 import asyncio
+import logging
+import os
 import random
 import secrets
 import socket
@@ -46,12 +48,15 @@ from overlay.security.tls import Tls
 from overlay.system.clock import SystemClock
 from overlay.system.files import StrPath
 from overlay.system.loop_affinity import LoopAffinity
+from overlay.system.tasks import start_task
 from overlay.transport.acceptor import Acceptor
 from overlay.transport.dialer import Dialer
 from overlay.transport.http_server import Server
 from overlay.transport.link_pool import LinkPool
 from overlay.transport.listening import bind, reachable_host
 from overlay.transport.shaping.shaper import Shaper
+
+log = logging.getLogger(__name__)
 
 
 class Peer(PeerInterface):
@@ -126,7 +131,9 @@ class Peer(PeerInterface):
         if listen is None and not isinstance(self._topology, ResilientTopology):
             raise InvalidInput("only the resilient topology has outbound-only peers")
         self._limits = limits or Limits()
-        self._identity = identity or (Identity.generate() if data_dir is None else None)
+        self._identity = identity
+        self._drawn_by: int | None = None
+        """The process that has drawn the identity, if it was neither given nor stored."""
         self._seed = seed
         self._join_timeout_s = checked_timeout(join_timeout)
         if not (app is None or callable(app)):
@@ -171,7 +178,7 @@ class Peer(PeerInterface):
         if self._starting is not None or self._closing is not None:
             raise InvalidInput("a Peer starts only once; make a new one")
         self._affinity = LoopAffinity()
-        self._starting = starting = asyncio.create_task(self._start())
+        self._starting = starting = start_task(self._start())
         try:
             await asyncio.wait([starting])
             self._raise_failure()
@@ -221,9 +228,7 @@ class Peer(PeerInterface):
     @property
     def id(self) -> str:
         """32 hexadecimal digits. With a `data_dir`, known once the peer has started."""
-        if self._identity is None:
-            raise NotRunning("the peer has not read its data directory yet")
-        return self._identity.id
+        return self._own_identity().id
 
     @property
     def api_token(self) -> str | None:
@@ -251,6 +256,20 @@ class Peer(PeerInterface):
         """
         allowed = checked_ids(allow)
         self._register(name, serve, lambda node: node.handle_connection(name, serve, allowed))
+
+    def _own_identity(self) -> Identity:
+        """Draw one if there is none. Each forked child that starts this peer gets its own."""
+        if self._node is None and self._drawn_by not in (None, os.getpid()):
+            log.warning(
+                "this Peer was made before a fork, and takes a new id in the child; "
+                "pass identity= to keep one"
+            )
+            self._identity = None
+        if self._identity is None:
+            if self._data_dir is not None:
+                raise NotRunning("the peer has not read its data directory yet")
+            self._identity, self._drawn_by = Identity.generate(), os.getpid()
+        return self._identity
 
     def _register(self, name: str, handler: object, register: Callable[[Node], None]) -> None:
         self._check_caller()
@@ -286,7 +305,7 @@ class Peer(PeerInterface):
 
     def _begin_closing(self) -> asyncio.Task[None]:
         if self._closing is None:
-            self._closing = asyncio.create_task(self._close())
+            self._closing = start_task(self._close())
             self._closing.add_done_callback(lambda _: self._closed.set())
         return self._closing
 
@@ -322,9 +341,9 @@ class Peer(PeerInterface):
             )
             address = await self._address_of(listening)
 
-        assert self._identity is not None
+        identity = self._own_identity()
         credentials = Credentials(
-            self._identity,
+            identity,
             self._network,
             self._topology.name,
             self._admission_key,
@@ -342,7 +361,7 @@ class Peer(PeerInterface):
             shaper or dialer,
             clock,
             random.Random(self._seed),
-            IdentityKeyring(self._identity, self._network),
+            IdentityKeyring(identity, self._network),
             topology=self._topology,
             limits=limits,
             bootstrap=self._bootstrap,

@@ -7,7 +7,7 @@ import socket
 import stat
 import subprocess
 import sys
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
 from pathlib import Path
 
 import aiohttp
@@ -76,6 +76,18 @@ def sockets():
             if stat.S_ISSOCK(status.st_mode):
                 found.add(status.st_ino)
     return found
+
+
+def tcp_option_by_connection(addresses, option):
+    """The option's value at each end that this process has of a connection to these addresses."""
+    wanted, values = set(map(split_address, addresses)), []
+    for name in os.listdir("/dev/fd"):
+        with suppress(OSError), ExitStack() as stack:
+            end = socket.socket(fileno=int(name))
+            stack.callback(end.detach)
+            if wanted & {end.getpeername(), end.getsockname()}:
+                values.append(end.getsockopt(socket.IPPROTO_TCP, option))
+    return values
 
 
 def has_ipv6():

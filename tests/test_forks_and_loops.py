@@ -101,6 +101,41 @@ async def test_a_child_neither_disturbs_its_parents_peer_nor_holds_it_after_a_cr
                 assert again.id == parent.id
 
 
+PREFORKING_HOST = """
+import asyncio, os, sys
+from overlay import Identity, Peer
+
+async def work():
+    async with peer:
+        os.write(1, f"{peer.id}\\n".encode())
+
+peer = Peer(identity=Identity.generate() if sys.argv[1] == "given" else None)
+if sys.argv[1] != "unread":
+    print(peer.id, flush=True)
+for _ in range(2):
+    if os.fork() == 0:
+        asyncio.run(work())
+        os._exit(0)
+    os.wait()
+asyncio.run(work())
+"""
+
+
+@needs_fork
+@pytest.mark.parametrize(
+    ("identity", "pattern", "warnings"),
+    [("unread", [0, 1, 2], 0), ("read", [0, 1, 2, 0], 2), ("given", [0, 0, 0, 0], 0)],
+)
+def test_a_peer_that_was_made_before_a_fork_has_an_id_of_its_own_in_each_child(
+    identity, pattern, warnings
+):
+    command = [sys.executable, "-c", PREFORKING_HOST, identity]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    ids = result.stdout.split()
+    assert [ids.index(each) for each in ids] == pattern
+    assert result.stderr.count("takes a new id") == warnings
+
+
 async def errors_of_every_call(peer):
     async def plain(method, *arguments):
         method(*arguments)

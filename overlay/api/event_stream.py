@@ -1,7 +1,6 @@
 """Serves a watch, a subscription or an announcement for as long as its client stays connected."""
 
 import asyncio
-import socket
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, suppress
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from overlay.api.event_format import (
     format_event,
 )
 from overlay.core.errors import OverlayError
+from overlay.transport.sockets import set_tcp_option
 
 _UNACKNOWLEDGED_MS = 15_000
 
@@ -43,9 +43,8 @@ async def serve_events(
 
 async def _hold(request: web.BaseRequest, response: web.StreamResponse) -> None:
     # A client whose machine has died says nothing, and TCP would wait for a quarter of an hour.
-    with suppress(AttributeError, OSError):  # Not every system has the option.
-        option = socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT
-        request.get_extra_info("socket").setsockopt(*option, _UNACKNOWLEDGED_MS)
+    if request.transport is not None:
+        set_tcp_option(request.transport, "TCP_USER_TIMEOUT", _UNACKNOWLEDGED_MS)
     while True:
         await response.write(KEEP_ALIVE)
         await asyncio.sleep(KEEP_ALIVE_S)

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from overlay.core.errors import StorageError
 from overlay.disk.data_directory import DataDirectory
+from overlay.system.tasks import start_task
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ class ContactSaver:
         self._saved: set[str] = set()
         self._failing = False
         self._closing = asyncio.Event()
-        self._task = asyncio.create_task(self._run())
+        self._task = start_task(self._run())
 
     async def close(self) -> None:
         # Cancelling would leave a thread writing after the directory's lock has been released.

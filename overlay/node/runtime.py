@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from overlay.core.errors import OverlayError, Timeout
 from overlay.node.ports import Clock, Timer
+from overlay.system.tasks import start_task
 
 T = TypeVar("T")
 
@@ -91,7 +92,7 @@ class Runtime:
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
         """Run `work` until it ends or the node stops. An `OverlayError` just ends it."""
-        task = asyncio.get_running_loop().create_task(work)
+        task = start_task(work)
         self._tasks[task] = None
         task.add_done_callback(self._reap)
         if self.stopped:

@@ -6,11 +6,14 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+_CLOCK_BOOTTIME = 7
+"""Linux's number for it. A Python that was built against old headers lacks the name."""
+
 
 def _time_with_sleep() -> Callable[[], float]:
     """`time.monotonic` stands still while the machine sleeps, except on Windows."""
     if sys.platform == "linux":
-        return partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+        return partial(time.clock_gettime, _CLOCK_BOOTTIME)
     elif sys.platform == "darwin":
         return partial(time.clock_gettime, time.CLOCK_MONOTONIC)
     else:

@@ -25,7 +25,10 @@ class LoopAffinity:
 
     def check(self) -> None:
         """Raises unless the caller is on the loop, or on none while the loop can still run."""
-        running = asyncio._get_running_loop()
+        try:
+            running = asyncio.get_running_loop()
+        except RuntimeError:
+            running = None
         if self.is_forked:
             raise NotRunning(
                 "the peer belongs to the process from which this one was forked; "

@@ -1,11 +1,23 @@
-"""An owner for tasks."""
+"""Starts tasks, and owns them."""
 
 import asyncio
 import logging
 from collections.abc import Coroutine
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 log = logging.getLogger(__name__)
+
+
+def start_task(work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+    """Create a task that takes its first step at a later turn of the loop, never within this call.
+
+    Callers rely on that to finish their own bookkeeping first. The host program's task factory may
+    be an eager one, and nothing tells which are, so none is used.
+    """
+    loop = asyncio.get_running_loop()
+    return loop.create_task(work) if loop.get_task_factory() is None else asyncio.Task(work)
 
 
 class Tasks:
@@ -15,7 +27,7 @@ class Tasks:
         self._tasks: set[asyncio.Task[Any]] = set()
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
-        self.adopt(asyncio.create_task(work))
+        self.adopt(start_task(work))
 
     def adopt(self, task: asyncio.Task[Any]) -> None:
         if task not in self._tasks:

@@ -5,13 +5,12 @@ socket takes them, and the kernel is asked to take few.
 """
 
 import asyncio
-import socket
 from collections import deque
-from contextlib import suppress
 from functools import cache
 
 from overlay.core.limits import MIB
 from overlay.core.messages import ARRAY_HEADERS, CHUNK_BYTES, Chunk, encode
+from overlay.transport.sockets import set_tcp_option
 from overlay.transport.websocket_close_codes import CloseCode, WebSocketError
 
 _FAST_CHUNK_BYTES = 4 * CHUNK_BYTES
@@ -29,9 +28,7 @@ class ChunkQueue:
         self._chunk_bytes = CHUNK_BYTES
         _keep_freed_memory()
         connection.set_write_buffer_limits(CHUNK_BYTES // 4)
-        with suppress(AttributeError, OSError):  # Not every system has the option.
-            option = socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT
-            connection.get_extra_info("socket").setsockopt(*option, CHUNK_BYTES)
+        set_tcp_option(connection, "TCP_NOTSENT_LOWAT", CHUNK_BYTES)
 
     def add(self, frame: bytes) -> None:
         self._frames.append(memoryview(frame))

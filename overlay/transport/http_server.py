@@ -23,7 +23,7 @@ from overlay.core.limits import KIB, Limits
 from overlay.security.handshake import ServerHandshake
 from overlay.system.files import reason
 from overlay.system.forks import close_on_fork
-from overlay.system.tasks import Tasks
+from overlay.system.tasks import Tasks, start_task
 from overlay.transport.sockets import abort, undelivered_bytes
 from overlay.transport.websocket_link import LINGER_S
 
@@ -211,7 +211,7 @@ class Server(web.Server):
             self._event_loop.add_reader(descriptor, self._accept_pending)
         except NotImplementedError:
             # The default loop on Windows cannot watch a socket.
-            task = self._event_loop.create_task(self._await_one())
+            task = start_task(self._await_one())
             self._tasks.adopt(task)
             self._stop_accepting = task.cancel
         else:

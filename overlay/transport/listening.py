@@ -48,12 +48,15 @@ async def bind(address: str, *, loopback_only: bool) -> socket.socket:
                 f"{address} is beyond loopback and the network has no secret, so anyone could "
                 f"join it; set a secret, or allow that with --open (open=True)"
             )
-        listening = close_on_fork(_listen(family, local))
+        # asyncio turns Nagle's algorithm off only on sockets that name their protocol. Those of
+        # `create_server` do not, and accepted ones take after the listener.
+        bound = _listen(family, local)
+        listening = socket.socket(bound.family, bound.type, socket.IPPROTO_TCP, bound.detach())
     except OSError as error:
         cause = _REMEDIES.get(error.errno or 0) or reason(error)
         raise ListenFailed(f"cannot listen on {address}: {cause}") from None
     listening.setblocking(False)
-    return listening
+    return close_on_fork(listening)
 
 
 def _listen(family: int, local: tuple[Any, ...]) -> socket.socket:

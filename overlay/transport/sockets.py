@@ -1,8 +1,28 @@
-"""What asyncio's transports lack: a safe abort, and how much is still to be delivered."""
+"""What asyncio's transports lack: a safe abort, TCP options, and how much is still undelivered."""
 
 import asyncio
+import socket
 import sys
 from contextlib import suppress
+from typing import Literal
+
+_TCP_OPTIONS = {
+    "linux": {"TCP_NOTSENT_LOWAT": 25, "TCP_USER_TIMEOUT": 18},
+    "darwin": {"TCP_NOTSENT_LOWAT": 0x201},
+}.get(sys.platform, {})
+"""The system's numbers. A Python that was built against old headers lacks the names."""
+
+
+def set_tcp_option(
+    connection: asyncio.BaseTransport,
+    name: Literal["TCP_NOTSENT_LOWAT", "TCP_USER_TIMEOUT"],
+    value: int,
+) -> None:
+    """Set an option, unless the system lacks it or the connection has ended."""
+    number = getattr(socket, name, _TCP_OPTIONS.get(name))
+    if number is not None and (handle := connection.get_extra_info("socket")) is not None:
+        with suppress(OSError):
+            handle.setsockopt(socket.IPPROTO_TCP, number, value)
 
 
 def abort(connection: asyncio.Transport) -> None:
