@@ -25,6 +25,7 @@ LEASES = "leases"
 DUPLICATE_IDS = "duplicate-ids"
 CHUNKS = "chunks"
 TREES = "trees"
+TREE_ACKS = "tree-acks"
 DISCOVERY = "discovery"
 SPREAD_SERVICE = "spread"
 """The features that a `Hello` can name. The first release has none."""
@@ -235,6 +236,12 @@ class Multicast(_Frame, tag=20):
     """Take it even if you are not in the tree, and join."""
 
 
+class TreeAck(_Frame, tag=21):
+    """I have received this many bytes of `Multicast` payloads on this link, in all."""
+
+    received_bytes: Count
+
+
 Frame = (
     Forward
     | Reply
@@ -256,6 +263,7 @@ Frame = (
     | Prune
     | Reject
     | Multicast
+    | TreeAck
 )
 _ORDERED = Release, Goodbye, Graft, Prune, Reject, Multicast
 
