@@ -60,7 +60,7 @@ class Coordination:
         self._forest = forest = Forest(runtime, limits, table, links, detector, is_sure_owner)
         self._writes = ConditionalWrites(runtime, limits, stats, wall_clock, router, keys, nonce)
         self._watches = Watches(runtime, stats, forest, keys)
-        self._discovery = Discovery(runtime, limits, table, detector, router, nonce)
+        self._discovery = Discovery(runtime, limits, stats, table, detector, router, nonce)
         self._topics = Topics(runtime, limits, stats, table, detector, router, forest, nonce)
         self.services: list[Service] = [
             *(forest, self._writes, self._watches, self._discovery, self._topics)

@@ -56,3 +56,7 @@ class Stats:
     """Hops taken by the requests delivered here."""
     latency_s: Histogram = field(default_factory=lambda: Histogram(LATENCY_BOUNDS_S))
     """Round trips of the answered requests that started here."""
+    isolations: int = 0
+    """Times that this peer lost touch with all its neighbours, or with all its gateways."""
+    announcements_lapsed: int = 0
+    """Times that one of this peer's announcements ran out because it could not be renewed."""

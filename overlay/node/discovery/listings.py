@@ -1,6 +1,7 @@
 """The announcements that this peer holds for others, by name."""
 
 from collections.abc import Callable
+from itertools import islice
 from random import Random
 from typing import NamedTuple
 
@@ -32,9 +33,20 @@ class Listings:
                 return False
             self.count += 1
             old = _Held(listing.payload, until)
-        payload = None if old.payload is None else listing.payload
-        self._by_name.setdefault(listing.name, {})[key] = _Held(payload, max(until, old.until))
+        # Renewals must not keep a withdrawal alive, or one made in error would last for ever.
+        if old.payload is not None or listing.payload is None:
+            held = _Held(listing.payload, max(until, old.until))
+            self._by_name.setdefault(listing.name, {})[key] = held
         return True
+
+    def withdrawals(self, name: bytes, peer: str, limit: int) -> list[Listing]:
+        """What would withdraw a peer's oldest announcements under a name."""
+        standing = (
+            Listing(name, peer, token, None, ANNOUNCEMENT_LEASE_S)
+            for (announcer, token), held in self._by_name.get(name, {}).items()
+            if announcer == peer and held.payload is not None
+        )
+        return list(islice(standing, limit))
 
     def of(self, name: bytes) -> list[Listing]:
         """Those that have not run out, withdrawn ones included."""

@@ -61,9 +61,16 @@ class Registry:
         router.serve("discover", self._asked)
 
     def _announced(self, request: Forward) -> bytes:
-        is_news, has_room = False, True
+        """A new announcement is answered with its sender's others under that name, if any.
+
+        Only the sender can tell which of those are from an earlier run, and withdraw them.
+        """
+        is_news, has_room, others = False, True, []
         for listing in LISTINGS.decode(request.payload):
-            is_news |= listing.payload is None or not self.listings.holds(listing)
+            is_new = not self.listings.holds(listing)
+            is_news |= listing.payload is None or is_new
+            if is_new and listing.payload is not None and listing.peer == request.origin:
+                others = self.listings.withdrawals(listing.name, listing.peer, MAX_DISCOVERED)
             if self.listings.merge(listing):
                 self._owned[listing.name] = None
                 self._uncopied.append(listing)
@@ -75,7 +82,7 @@ class Registry:
         if not has_room:
             count = self.listings.count
             raise Overloaded(f"{self._table.id} is at its limit of {count} announcements")
-        return b""
+        return encode(others) if others else b""
 
     def _copied(self, request: Forward) -> bytes:
         self._merge(request.payload)

@@ -26,6 +26,7 @@ from overlay.node.routing.retry import call_owner
 from overlay.node.routing.router import MessageRouter
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
+from overlay.node.stats import Stats
 
 _RENEW_S = ANNOUNCEMENT_LEASE_S / 3
 _RETRY_S = 1.0
@@ -41,12 +42,14 @@ class Discovery(Service):
         self,
         runtime: Runtime,
         limits: Limits,
+        stats: Stats,
         table: Table,
         detector: FailureDetector,
         router: MessageRouter,
         nonce: Callable[[], int],
     ) -> None:
         self._runtime = runtime
+        self._stats = stats
         self._id = table.id
         self._router = router
         self._nonce = nonce
@@ -89,6 +92,7 @@ class Discovery(Service):
             except OverlayError as error:
                 pause_s = _RETRY_S
                 if self._runtime.now() - renewed_at > ANNOUNCEMENT_LEASE_S:
+                    self._stats.announcements_lapsed += 1
                     log.warning("an announcement of %s has lapsed for now: %s", self._id, error)
                     renewed_at = float("inf")
 
@@ -99,7 +103,15 @@ class Discovery(Service):
                 await self._send(replace(listing, payload=None), _WITHDRAW_S)
 
     async def _send(self, listing: Listing, timeout_s: float) -> None:
-        await self._call(listing.name, "announce", [listing], timeout_s, patient=False)
+        """Also withdraws what an earlier run of this peer has left under the name."""
+        deadline = self._runtime.now() + timeout_s
+        reply = await self._call(listing.name, "announce", [listing], timeout_s, patient=False)
+        if reply:
+            standing = {each.token for each in self._renewals}
+            if left := [each for each in LISTINGS.decode(reply) if each.token not in standing]:
+                with suppress(OverlayError):  # Their leases will end them.
+                    left_s = deadline - self._runtime.now()
+                    await self._call(listing.name, "announce", left, left_s, patient=False)
 
     async def _call(
         self, name: bytes, service: str, message: object, timeout_s: float, patient: bool

@@ -73,3 +73,19 @@ def test_refusals_name_their_cause():
         assert isinstance(Member(simulation, peer.announce("s", bytes(4097))).error, TooLarge)
         calls = [peer.discover("s", limit=limit) for limit in (0, 257, "3", True)]
         assert outcomes(simulation, calls) == [InvalidInput] * 4
+
+
+def test_a_restarted_peer_withdraws_what_its_last_run_announced_under_that_name():
+    with swarm(8) as simulation:
+        asker, old = simulation.live[:2]
+        Member(simulation, asker.peer.announce("web", b"another peer's"))
+        for payload in (b"old 1", b"old 2"):
+            Member(simulation, old.peer.announce("web", payload))
+        new = simulation.restart(old)
+        assert simulation.run_until(lambda: new.node.joined, 5, 0.1)
+        for payload in (b"new 1", b"new 2"):
+            Member(simulation, new.peer.announce("web", payload))
+        for _ in range(2):
+            found = sorted(each.payload for each in simulation.run(asker.peer.discover("web")))
+            assert found == [b"another peer's", b"new 1", b"new 2"]
+            simulation.run_for(30)
