@@ -53,7 +53,10 @@ class PeerInterface(ABC):
 
     @property
     def ready(self) -> bool:
-        """Whether the peer has joined, can route, and holds its keys."""
+        """Whether the peer has joined, can route, and holds its keys.
+
+        An outbound-only peer is not ready while no gateway answers.
+        """
         return self._can_run and self._started().ready
 
     @property
@@ -134,6 +137,7 @@ class PeerInterface(ABC):
         """Remove a key's value, if it has one. It is a write, and fails as `put` does.
 
         With `if_version` it is a conditional write, and raises `Conflict` for any other version.
+        With None it is unconditional, whereas `compare_and_set` takes None to mean "has no value".
         """
         if if_version is None:
             await self._checked_node().delete(key, timeout)

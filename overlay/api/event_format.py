@@ -7,6 +7,8 @@ from overlay.core.records import Failure, Problem
 
 EVENT_STREAM = "text/event-stream"
 KEEP_ALIVE = b": alive\n\n"
+CUT_OFF = b": cut off\n\n"
+"""In place of `KEEP_ALIVE` while the peer has lost touch with its network."""
 KEEP_ALIVE_S = 5.0
 MAX_LINE_BYTES = 256 << 20
 
@@ -27,10 +29,14 @@ def format_error(error: OverlayError) -> bytes:
 class EventParser:
     def __init__(self) -> None:
         self._is_error = False
+        self.is_cut_off = False
+        """What the last comment has said of the peer."""
 
     def feed(self, line: bytes) -> bytes | None:
         """The data of an event, if this line holds it. Raises what an error event names."""
         self._is_error |= line == _ERROR
+        if line.startswith(b":"):
+            self.is_cut_off = line + b"\n" == CUT_OFF
         if not (line.startswith(_DATA) and line.endswith(b"\n")):
             return None
         if not self._is_error:

@@ -30,6 +30,7 @@ class Metrics(Collector):
         for name, meaning, value in (
             ("ready", "1 if the peer has joined and can route.", node.ready),
             ("cut_off", "1 while it waits for a majority of some key's replicas.", node.cut_off),
+            ("isolated", "1 while no neighbour or gateway answers.", node.isolated),
             ("links", "Neighbours.", len(node.neighbors)),
             ("shortcuts", "Further links, which shorten wide-area routes.", len(node.shortcuts)),
             ("outbound_only", "1 while other peers cannot dial it.", node.outbound_only),
@@ -51,6 +52,8 @@ class Metrics(Collector):
             ("pressure_entries", "Requests that met a local minimum here.", stats.pressure_entries),
             ("evictions", "Links closed because the neighbour fell silent.", stats.evictions),
             ("partitions", "Times that it went on without such a majority.", stats.partitions),
+            ("isolations", "Times that it lost touch with all other peers.", stats.isolations),
+            ("announcements_lapsed", "Its announcements that ran out.", stats.announcements_lapsed),
             ("tombstones_dropped", "Tombstones dropped early for room.", stats.tombstones_dropped),
             ("conditional_writes", "Its conditional writes that won.", stats.conditional_writes),
             ("conflicts", "Its conditional writes that lost.", stats.conflicts),

@@ -62,17 +62,20 @@ class Api:
         owner = CoordinationApi(self._node) if endpoint in COORDINATION_ENDPOINTS else self
         result = await endpoint.handler(owner, Call(query, body))
         if isinstance(result, Events):
-            return await serve_events(request, result, API_HEADERS)
+            return await serve_events(request, result, API_HEADERS, self._is_cut_off)
         if isinstance(endpoint.returns, str):
             return web.Response(body=result, headers={"Content-Type": endpoint.returns})
         return web.Response(body=msgspec.json.encode(result), content_type=JSON)
+
+    def _is_cut_off(self) -> bool:
+        return self._node.isolated or self._node.cut_off
 
     async def health(self, _: Call) -> Probe:
         return Probe(ok=True)
 
     async def readiness(self, _: Call) -> Probe:
         if self.draining or not self._node.ready:
-            raise NotRunning("the peer is not ready: it is joining or leaving")
+            raise NotRunning("the peer is not ready: it is joining, leaving or has no gateway")
         return Probe(ok=True)
 
     async def status(self, _: Call) -> Status:
@@ -101,6 +104,7 @@ class Api:
             shortcuts=[record.id for record in node.shortcuts],
             outbound_only=node.outbound_only,
             outbound_peers=node.outbound_peers,
+            isolated=node.isolated,
         )
 
     async def neighbors(self, _: Call) -> Neighbors:

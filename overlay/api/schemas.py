@@ -49,6 +49,8 @@ class Counters(Struct, frozen=True):
     moves: dict[str, int]
     partitions: int = 0
     tombstones_dropped: int = 0
+    isolations: int = 0
+    announcements_lapsed: int = 0
 
 
 class Status(PeerView, frozen=True):
@@ -78,6 +80,8 @@ class Status(PeerView, frozen=True):
     """Whether it has failed its dial-back. Its neighbours are then its gateways."""
     outbound_peers: list[PeerId] = []
     """The outbound-only peers that it is a gateway for."""
+    isolated: bool = False
+    """Whether it has lost touch with all its neighbours, or with all its gateways."""
 
 
 class Holdings(Struct, frozen=True):

@@ -31,10 +31,12 @@ from overlay.node.arguments import (
 from overlay.node.calls import Calls
 from overlay.node.coordination import Coordination
 from overlay.node.membership.bootstrap import Bootstrap
+from overlay.node.membership.contact_sample import ContactSample
 from overlay.node.membership.dial_back import DialBack
 from overlay.node.membership.duplicate_ids import DuplicateCheck
 from overlay.node.membership.exploration_walk import FULL_WALK_TIMEOUT_S
 from overlay.node.membership.interface import Membership
+from overlay.node.membership.isolation import Isolation
 from overlay.node.membership.map_topology import MapMembership
 from overlay.node.membership.paper_topology import PaperMembership
 from overlay.node.membership.resilient.join import WALK_TIMEOUT_S, ResilientMembership
@@ -56,7 +58,7 @@ from overlay.node.store.index import Index
 from overlay.node.store.service import Store
 from overlay.node.wall_clock import WallClock
 
-_MAX_CONTACTS = 24
+_MAX_CONTACTS = 48
 
 log = logging.getLogger("overlay.node")
 
@@ -121,7 +123,7 @@ class Node(Calls):
         self._membership: Membership
         self._reach: Reach | None = None
         self._admission = Admission(runtime, limits)
-        shortcuts = None
+        shortcuts = sample = None
         if isinstance(topology, PaperTopology):
             self._membership = PaperMembership(
                 runtime, transport, limits, stats, table, links, detector, router, entry, topology
@@ -141,6 +143,7 @@ class Node(Calls):
             shortcuts = Shortcuts(
                 runtime, transport, limits, table, links, detector, router, release, size
             )
+            sample = ContactSample(runtime, table, links, detector, router, entry, size)
             self._store = Store(
                 runtime,
                 limits,
@@ -168,7 +171,8 @@ class Node(Calls):
         )
         coordinating = self._coordination.services if self._coordination else []
         services = self._reach, self._requests, self.privacy, shortcuts, *coordinating, self._store
-        self._services: list[Service] = [service for service in services if service]
+        self._isolation = Isolation(table, links, detector, entry, stats, self._describe_streams)
+        self._services: list[Service] = [s for s in (*services, sample, self._isolation) if s]
         self._is_full_member = False
         self._features = (DUPLICATE_IDS, *(f for each in self._services for f in each.features))
         self.hold_requests, self.release_requests = self._requests.hold, self._requests.release
@@ -199,8 +203,17 @@ class Node(Calls):
 
     @property
     def ready(self) -> bool:
-        """Whether the peer has joined and is not leaving."""
-        return self.joined and not self._runtime.stopped
+        """Whether the peer has joined, is not leaving, and can serve calls.
+
+        An outbound-only peer needs a gateway for that. A full one stays ready when it is alone,
+        or a health check would end the last copy of its keys.
+        """
+        return self.joined and not (self._table.is_outbound_only and self._isolation.is_alone)
+
+    @property
+    def isolated(self) -> bool:
+        """Whether it has lost touch with all its neighbours, or with all its gateways."""
+        return self._isolation.is_isolated
 
     @property
     def settled(self) -> bool:
@@ -236,7 +249,8 @@ class Node(Calls):
         by_radius = sorted(table.neighbors, key=lambda n: n.r)
         linked = [n.record.address for n in (*table.gateways, *table.ring, *by_radius)]
         entry = self._bootstrap
-        return list(dict.fromkeys([*linked, *entry.addresses, *entry.lost]))[:_MAX_CONTACTS]
+        known = [*linked, *entry.addresses, *entry.lost, *reversed(entry.sample)]
+        return list(dict.fromkeys(known))[:_MAX_CONTACTS]
 
     async def join(self, timeout_s: float) -> None:
         """Link to the network within the time given, then fetch the keys, however long that takes.
@@ -282,7 +296,7 @@ class Node(Calls):
     async def leave(self) -> None:
         """Give running handlers a moment, hand over the keys, tell the neighbours, and stop."""
         try:
-            if self.ready:
+            if self.joined:
                 self.joined = self._linked = False
                 for service in self._running:
                     with suppress(OverlayError):
@@ -306,6 +320,10 @@ class Node(Calls):
         self._links.close_all()
         for service in self._services:
             service.halt()
+
+    def _describe_streams(self) -> str:
+        counts = self._coordination.open_streams if self._coordination else {}
+        return ", ".join(f"{kind} ({count})" for kind, count in counts.items() if count)
 
     def _vitals(self) -> Vitals:
         uptime_ms = 1 + int(1000 * (self._runtime.now() - self._started_at))

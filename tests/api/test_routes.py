@@ -39,6 +39,7 @@ async def test_status_and_neighbors(pair, call):
             "stats",
             "keys",
             "cut_off",
+            "isolated",
             "conditions",
             "app_error",
             "shortcuts",

@@ -21,6 +21,9 @@ from overlay.node.ports import Transport
 from overlay.node.runtime import Runtime
 
 _STAGGER_S = 0.25
+_MAX_ROUND_S = 6.0
+"""The stagger is shortened so that all addresses are tried within this time."""
+_SAMPLED_PER_ROUND = 8
 _MAX_PAUSE_S = 1.5
 _MUTUAL_WAIT_S = 2.0
 """How long peers that name only each other wait for a network to appear."""
@@ -66,6 +69,8 @@ class Bootstrap:
         self.addresses = list(dict.fromkeys(addresses))
         self.lost = {address: None for address in remembered if address not in addresses}
         """Where former neighbours were, in this run or the one before."""
+        self.sample: dict[str, None] = {}
+        """Where some peers are that it has no link to, the oldest first; see `contact_sample`."""
         self._walk_timeout_s = walk_timeout_s
         self.was_asked = False
         """Whether another peer has tried to join through this one."""
@@ -83,7 +88,8 @@ class Bootstrap:
         started_at, pause_s, dial_back = self._runtime.now(), 0.05, self._dial_back
         while True:
             packet = WalkPacket(explore=False) if outbound_only else dial_back.ask(WalkPacket())
-            found = await self._ask_all([*self.addresses, *self.lost], packet)
+            names = [*self.addresses, *self.lost, *self.draw_contacts(_SAMPLED_PER_ROUND)]
+            found = await self._ask_all(names, packet)
             self._refusal = next(iter(found.refusals.values()), None)
             if found.report is not None:
                 for record in found.report.records:
@@ -106,6 +112,10 @@ class Bootstrap:
                 return None
             await self._runtime.sleep(self._runtime.jitter(pause_s))
             pause_s = min(_MAX_PAUSE_S, pause_s * 1.5)
+
+    def draw_contacts(self, count: int) -> list[str]:
+        """At most so many addresses of the sample, at random."""
+        return self._runtime.rng.sample(list(self.sample), min(count, len(self.sample)))
 
     async def walk(self, address: str, packet: WalkPacket) -> tuple[str, WalkReport] | None:
         """The id of the peer at `address` and its report, or None if that is this very peer."""
@@ -154,7 +164,8 @@ class Bootstrap:
                 found.unanswered |= not addresses and name in self.addresses
                 for address in addresses:
                     tasks.append(self._runtime.spawn(self._ask(name, address, packet, found)))
-                    timer = self._runtime.clock.call_later(_STAGGER_S, found.changed.set)
+                    stagger_s = min(_STAGGER_S, _MAX_ROUND_S / len(names))
+                    timer = self._runtime.clock.call_later(stagger_s, found.changed.set)
                     try:
                         await found.changed.wait()
                     finally:

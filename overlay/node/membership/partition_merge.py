@@ -4,14 +4,19 @@ A peer cannot tell a dead neighbour from one behind a partition, so it remembers
 addresses and never quite stops trying them: one at a time, and less often as time passes. Whoever
 answers is asked about this peer's place in *its* network. In the same network that changes nothing.
 The bootstrap addresses are asked in the same way; see `bootstrap_recheck`.
+
+A peer that loses half of its neighbours at once may be left on an island, where all the lost
+addresses are dead. So it also goes through its `contact_sample`, until a few have answered.
 """
 
+from collections import deque
 from collections.abc import Callable
 
 from overlay.core.errors import Refused
 from overlay.core.messages import WalkPacket, WalkReport
 from overlay.node.membership.bootstrap import Bootstrap
 from overlay.node.membership.bootstrap_recheck import BootstrapRecheck
+from overlay.node.membership.contact_sample import SAMPLE_SIZE
 from overlay.node.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.neighbors.table import Neighbor, Table
 from overlay.node.runtime import Runtime
@@ -20,6 +25,11 @@ _MAX_LOST = 16
 _MIN_PAUSE_S = 3.0
 _MIN_PAUSE_ALONE_S = 0.2
 _MAX_PAUSE_S = 30.0
+_AT_ONCE_S = 30.0
+"""Losses within this time count as one failure. A silent neighbour can take that long to show."""
+_SEARCH_AFTER_S = 2.0
+_SEARCH_STEP_S = 0.2
+_ANSWERS_WANTED = 4
 
 
 class PartitionMerge:
@@ -43,6 +53,10 @@ class PartitionMerge:
         self._turn = 0
         self._last_loss_at = 0.0
         self._attempt = runtime.alarm(self._try_one)
+        self._recent_losses: deque[float] = deque()
+        self._unasked: list[str] = []
+        self._answers = 0
+        self._search = runtime.alarm(self._ask_next_contact)
         self._recheck = BootstrapRecheck(runtime, table, links, bootstrap, self._try)
         links.linked.append(lambda neighbor: self._lost.pop(neighbor.record.address, None))
         links.unlinked.append(self._unlinked)
@@ -60,8 +74,20 @@ class PartitionMerge:
             while len(self._lost) > _MAX_LOST:
                 # At random, so that churn on our side does not push out all of the other side.
                 del self._lost[self._runtime.rng.choice(list(self._lost))]
-        self._last_loss_at = self._runtime.now()
+        self._last_loss_at = now = self._runtime.now()
         self._attempt.set(self._pause_s())
+        losses = self._recent_losses
+        losses.append(now)
+        while losses[0] < now - _AT_ONCE_S:
+            losses.popleft()
+        if len(losses) >= len(self._table):
+            self._unasked, self._answers = self._bootstrap.draw_contacts(SAMPLE_SIZE), 0
+            self._search.set(_SEARCH_AFTER_S if self._table.neighbors else _SEARCH_STEP_S)
+
+    def _ask_next_contact(self) -> None:
+        if self._unasked and (self._answers < _ANSWERS_WANTED or not self._table.neighbors):
+            self._search.set(_SEARCH_STEP_S)
+            self._try(self._unasked.pop())
 
     def _pause_s(self) -> float:
         least_s = _MIN_PAUSE_S if self._table.neighbors else _MIN_PAUSE_ALONE_S
@@ -69,10 +95,14 @@ class PartitionMerge:
         return self._runtime.jitter(min(_MAX_PAUSE_S, max(least_s, since_s / 8)))
 
     def _try_one(self) -> None:
-        if self._lost and self._ask() is not None:
+        addresses = [] if self._table.neighbors else self._bootstrap.draw_contacts(1)
+        if (addresses or self._lost) and self._ask() is not None:
             self._attempt.set(self._pause_s())
-            self._try(list(self._lost)[-1 - self._turn % len(self._lost)])
-            self._turn += 1
+            if self._lost:
+                addresses.append(list(self._lost)[-1 - self._turn % len(self._lost)])
+                self._turn += 1
+            for address in addresses:
+                self._try(address)
 
     def _try(self, address: str) -> None:
         if address not in self._trying and (packet := self._ask()) is not None:
@@ -90,5 +120,6 @@ class PartitionMerge:
         if answer is None or answer[1].state == "done":
             self._lost.pop(address, None)
         if answer is not None and answer[1].state == "done":
+            self._answers += 1
             self._recheck.note_seen(address, answer[0])
             self._met(answer[1])

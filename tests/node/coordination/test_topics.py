@@ -101,7 +101,7 @@ def test_a_reader_that_lags_holds_up_nobody_and_is_told_what_it_lost():
         assert numbers(eager) == list(range(20)) and peer.node.stats.topic_missed == 15
 
 
-@pytest.mark.parametrize(("sleep_s", "lost"), [(15, False), (60, True)])
+@pytest.mark.parametrize(("sleep_s", "lost"), [(15, False), (75, True)])
 def test_a_replay_bridges_a_short_absence_and_a_long_one_is_reported(sleep_s, lost):
     with swarm(10) as simulation:
         sleeper, publisher = outsider(simulation, "t"), replicas(simulation, "t")[1]
