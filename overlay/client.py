@@ -1,14 +1,15 @@
 """A blocking client for one peer's HTTP API. It needs neither aiohttp nor an event loop."""
 
-import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import Self
 from urllib.parse import urlencode
 
 import msgspec
 
 from overlay.api.client_connection import MAX_BODY_BYTES, ApiConnection, Query
+from overlay.api.held_announcement import HeldAnnouncement
 from overlay.api.schemas import (
     NO_VALUE,
     Announcements,
@@ -23,7 +24,7 @@ from overlay.api.schemas import (
 from overlay.core.addresses import parse_address
 from overlay.core.conditions import NetworkConditions
 from overlay.core.coordination import MAX_DISCOVERED
-from overlay.core.errors import NoSuchKey, NotRunning, OverlayError
+from overlay.core.errors import NoSuchKey, NotRunning
 from overlay.core.limits import DEFAULT_TIMEOUT_S, KIB
 from overlay.core.records import (
     Announcement,
@@ -44,30 +45,8 @@ _MAX_QUERY_BYTES = 64 * KIB
 """The peer applies its own limits, which are lower."""
 
 
-class HeldAnnouncement:
-    """An announcement lasts as long as its connection, which a thread keeps reading."""
-
-    def __init__(self, events: Iterator[bytes]) -> None:
-        self._error: OverlayError | None = None
-        self._reader = threading.Thread(target=self._read, args=(events,), daemon=True)
-        self._reader.start()
-
-    def wait(self) -> None:
-        """Block for as long as it stands, and raise what has ended it."""
-        self._reader.join()
-        if self._error is not None:
-            raise self._error
-
-    def _read(self, events: Iterator[bytes]) -> None:
-        try:
-            for _ in events:
-                pass
-        except OverlayError as error:
-            self._error = error
-
-
 class ApiClient:
-    """Calls one peer over a kept-alive connection. Threads may share it; their calls take turns.
+    """Calls one peer over kept-alive connections. Threads and forked processes may share it.
 
     `token` is `api_token(secret, network)`, and `ca` turns TLS on. Every failure is an
     `OverlayError`: the one that the peer reported, or `Unreachable`, `Timeout`, `Refused` or
@@ -97,7 +76,7 @@ class ApiClient:
         self.close()
 
     def close(self) -> None:
-        """Drop the connection. A later call opens a new one."""
+        """Drop the connections. A later call opens a new one."""
         self._connection.close()
 
     def status(self, *, timeout: float | None = None) -> Status:
@@ -193,17 +172,21 @@ class ApiClient:
         self, key: str | bytes, *, timeout: float | None = None
     ) -> Iterator[Iterator[VersionedValue | None]]:
         """The key's present state, and then its changes. Other calls can be made meanwhile."""
-        with self._stream("GET", "/v1/watch", timeout, _keyed(key)) as events:
+        with closing(self._stream("GET", "/v1/watch", timeout, _keyed(key))) as events:
             yield (self._decode(data, KeyState).entry for data in events)
 
     @contextmanager
     def announce(
         self, name: str | bytes, payload: bytes = b"", *, timeout: float | None = None
     ) -> Iterator[HeldAnnouncement]:
-        """Have the peer found under `name` until a moment after the block is left."""
+        """Have the peer found under `name` until a moment after the block is left.
+
+        If the peer goes away, this logs a warning, and announces again once the peer is back.
+        """
         query, body = _named("name", name), checked_bytes(payload, "payload", MAX_BODY_BYTES)
-        with self._stream("POST", "/v1/announcements", timeout, query, body) as events:
-            yield HeldAnnouncement(events)
+        announce = partial(self._stream, "POST", "/v1/announcements", timeout, query, body)
+        with closing(HeldAnnouncement(name, announce)) as announcement:
+            yield announcement
 
     def discover(
         self, name: str | bytes, *, limit: int = MAX_DISCOVERED, timeout: float | None = None
@@ -216,7 +199,9 @@ class ApiClient:
     def subscribe(
         self, topic: str | bytes, *, timeout: float | None = None
     ) -> Iterator[Iterator[TopicMessage]]:
-        with self._stream("GET", "/v1/messages", timeout, _named("topic", topic)) as events:
+        with closing(
+            self._stream("GET", "/v1/messages", timeout, _named("topic", topic))
+        ) as events:
             yield (self._decode(data, TopicMessage) for data in events)
 
     def publish(self, topic: str | bytes, payload: bytes, *, timeout: float | None = None) -> None:

@@ -98,7 +98,7 @@ def describe_library():
                 exported.append(value)
     for cls in returned_classes:  # It grows meanwhile.
         is_record = dataclasses.is_dataclass(cls) or hasattr(cls, "__struct_fields__")
-        if cls not in exported and (is_record or cls.__module__ == "overlay.client"):
+        if cls not in exported and (is_record or cls.__name__ == "HeldAnnouncement"):
             describe_members(cls.__name__, cls)
 
 

@@ -1,21 +1,24 @@
-"""The blocking HTTP under `ApiClient`: a kept-alive connection, and one more for each stream."""
+"""The blocking HTTP under `ApiClient`: kept-alive connections, and one more for each stream."""
 
 import http.client
+import logging
+import os
 import socket
 import ssl
 import threading
-import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 from urllib.parse import urlencode
 
 import msgspec
 
+from overlay.api.connection_pool import ConnectionPool
 from overlay.api.event_format import EVENT_STREAM, KEEP_ALIVE_S, MAX_LINE_BYTES, EventParser
 from overlay.core.addresses import split_address
 from overlay.core.errors import (
     InvalidInput,
+    NotRunning,
     OverlayError,
     ProtocolError,
     Refused,
@@ -29,6 +32,7 @@ from overlay.core.records import Failure
 from overlay.node.arguments import checked_timeout
 from overlay.security.tls import anonymous_context
 from overlay.system.files import StrPath, reason
+from overlay.system.forks import close_on_fork
 
 T = TypeVar("T")
 Query = Mapping[str, str | bytes | float]
@@ -37,9 +41,76 @@ MAX_BODY_BYTES = 256 * MIB
 
 _GRACE_S = 1.0
 """Added to a routed call's timeout, so that the peer's own account of a failure arrives first."""
-_REUSE_S = 5.0
-"""Well under the time after which a peer closes an idle connection."""
 _SILENCE_S = 4 * KEEP_ALIVE_S
+
+log = logging.getLogger("overlay.client")
+
+
+class EventStream:
+    """The data of each event of one response. It belongs to the process that opened it."""
+
+    def __init__(
+        self, address: str, sock: socket.socket, response: http.client.HTTPResponse
+    ) -> None:
+        self._address = address
+        self._socket = sock
+        self._response = response
+        self._pid = os.getpid()
+        self._is_closed = False
+        self._reading = threading.Lock()
+        self._parser = EventParser()
+
+    @property
+    def is_forked(self) -> bool:
+        return os.getpid() != self._pid
+
+    def check_process(self) -> None:
+        if self.is_forked:
+            raise NotRunning(
+                "the stream belongs to the process from which this one was forked; open another"
+            )
+
+    def __iter__(self) -> Iterator[bytes]:
+        parser = self._parser
+        while line := self._read_line():
+            was_cut_off, data = parser.is_cut_off, parser.feed(line)
+            if parser.is_cut_off and not was_cut_off:
+                log.warning(
+                    "the peer at %s is cut off from its network, and so are the watches, "
+                    "subscriptions and announcements that go through it",
+                    self._address,
+                )
+            elif was_cut_off and not parser.is_cut_off:
+                log.info("the peer at %s serves its streams again", self._address)
+            if data is not None:
+                yield data
+
+    def close(self) -> None:
+        """End it, also for a reader in another thread. A forked child leaves it to its parent."""
+        self._is_closed = True
+        if not self.is_forked:
+            with suppress(OSError):
+                socket.socket.shutdown(self._socket, socket.SHUT_RDWR)  # beneath any TLS
+            with self._reading:
+                self._response.close()
+                self._socket.close()
+
+    def _read_line(self) -> bytes:
+        """The next line, or nothing once this side has closed the stream."""
+        self.check_process()
+        try:
+            with _explained(self._address, _SILENCE_S), self._reading:
+                line = b"" if self._is_closed else self._response.readline(MAX_LINE_BYTES)
+        except ProtocolError:  # The last chunk never came.
+            line = b""
+        except OverlayError:
+            if not self._is_closed:
+                raise
+        if self._is_closed:
+            return b""
+        if not line:
+            raise Unreachable(f"{self._address} has ended the stream")
+        return line
 
 
 class ApiConnection:
@@ -53,13 +124,12 @@ class ApiConnection:
                 raise InvalidInput("an API token consists of letters and digits")
             self._headers["Authorization"] = f"Bearer {token}"
         self._tls = None if ca is None else anonymous_context(ca)
-        self._connection = self._new_connection()
-        self._last_used = 0.0
-        self._lock = threading.Lock()
+        self._pool = ConnectionPool()
 
     def close(self) -> None:
-        with self._lock:
-            self._connection.close()
+        """Close the idle connections now, and the others when their calls end."""
+        pool, self._pool = self._pool, ConnectionPool()
+        pool.close()
 
     def call(
         self,
@@ -70,94 +140,51 @@ class ApiConnection:
         body: bytes | None = None,
     ) -> bytes:
         """The body of a successful response. A call with a `query` is one that the peer routes."""
-        path, timeout, wait_s = self._prepare(path, timeout, query)
-        with self._explained(timeout), self._lock:
-            status, data = self._exchange(method, path, body, wait_s)
+        timeout = self._checked(timeout)
+        if self._pool.is_forked:
+            self.close()
+        pool = self._pool
+        with _explained(self.address, timeout), pool.turn(timeout) as left_s:
+            path, wait_s = _timed(path, query, left_s)
+            status, data = self._exchange(pool, method, path, body, wait_s)
         if status != 200:
             raise self._failure(status, data)
         return data
 
-    @contextmanager
     def stream(
         self, method: str, path: str, timeout: float | None, query: Query, body: bytes | None = None
-    ) -> Iterator[Iterator[bytes]]:
-        """The data of each event. To leave the block ends it for a reader in another thread too."""
-        path, timeout, wait_s = self._prepare(path, timeout, query)
-        with closing(self._new_connection()) as connection:
-            with self._explained(timeout):
-                connection.timeout = wait_s
+    ) -> EventStream:
+        """Open a stream on a connection of its own. The caller closes it."""
+        timeout = self._checked(timeout)
+        path, wait_s = _timed(path, query, timeout)
+        with _explained(self.address, timeout):
+            connection = self._connect(wait_s)
+            try:
                 connection.request(method, path, body, self._headers)
                 sock, response = connection.sock, connection.getresponse()
                 if response.getheader("Content-Type") != EVENT_STREAM:
                     raise self._failure(response.status, self._read(response))
                 sock.settimeout(_SILENCE_S)
-            has_left, reading = threading.Event(), threading.Lock()
-            try:
-                yield self._events(response, has_left, reading)
-            finally:
-                has_left.set()
-                with suppress(OSError):
-                    socket.socket.shutdown(sock, socket.SHUT_RDWR)  # beneath any TLS
-                with reading:
-                    response.close()
+            except BaseException:
+                connection.close()
+                raise
+        return EventStream(self.address, sock, response)
 
-    def _events(
-        self, response: http.client.HTTPResponse, has_left: threading.Event, reading: threading.Lock
-    ) -> Iterator[bytes]:
-        parser = EventParser()
-        while True:
-            try:
-                with self._explained(_SILENCE_S), reading:
-                    line = b"" if has_left.is_set() else response.readline(MAX_LINE_BYTES)
-            except ProtocolError:  # The last chunk never came.
-                line = b""
-            except OverlayError:
-                if not has_left.is_set():
-                    raise
-            if has_left.is_set():
-                return
-            if not line:
-                raise Unreachable(f"{self.address} has ended the stream")
-            if (data := parser.feed(line)) is not None:
-                yield data
-
-    def _new_connection(self) -> http.client.HTTPConnection:
+    def _connect(self, wait_s: float) -> http.client.HTTPConnection:
         host, port = split_address(self.address)
-        if self._tls is None:
-            return http.client.HTTPConnection(host, port)
-        return http.client.HTTPSConnection(host, port, context=self._tls)
-
-    def _prepare(
-        self, path: str, timeout: float | None, query: Query | None
-    ) -> tuple[str, float, float]:
-        """The whole path, the timeout, and how long to wait for the response."""
-        timeout = self._timeout if timeout is None else checked_timeout(timeout)
-        if query is None:
-            return path, timeout, timeout
-        return f"{path}?{urlencode({**query, 'timeout': timeout})}", timeout, timeout + _GRACE_S
-
-    @contextmanager
-    def _explained(self, timeout: float) -> Iterator[None]:
+        connection = http.client.HTTPConnection(host, port, wait_s)
+        if self._tls is not None:
+            connection = http.client.HTTPSConnection(host, port, timeout=wait_s, context=self._tls)
         try:
-            yield
-        except OverlayError:
+            connection.connect()
+        except BaseException:
+            connection.close()
             raise
-        except TimeoutError:
-            raise Timeout(f"{self.address} did not answer within {timeout:g} s") from None
-        except ssl.SSLCertVerificationError as error:
-            raise Refused(
-                f"the certificate of {self.address} is not trusted: {error.verify_message}"
-            ) from None
-        except (http.client.RemoteDisconnected, ConnectionResetError):
-            raise Unreachable(
-                f"{self.address} closed the connection: it stopped, is overloaded, or needs TLS"
-            ) from None
-        except ssl.SSLError as error:
-            raise Refused(f"TLS with {self.address} failed: {reason(error)}") from None
-        except OSError as error:
-            raise Unreachable(f"cannot reach {self.address}: {reason(error)}") from None
-        except http.client.HTTPException:
-            raise ProtocolError(f"{self.address} sent no complete HTTP response") from None
+        close_on_fork(connection.sock)
+        return connection
+
+    def _checked(self, timeout: float | None) -> float:
+        return self._timeout if timeout is None else checked_timeout(timeout)
 
     def _failure(self, status: int, data: bytes) -> OverlayError:
         if status == 400 and data.startswith(b"Got more than"):
@@ -173,33 +200,18 @@ class ApiConnection:
             return response.read()
 
     def _exchange(
-        self, method: str, path: str, body: bytes | None, wait_s: float
+        self, pool: ConnectionPool, method: str, path: str, body: bytes | None, wait_s: float
     ) -> tuple[int, bytes]:
-        connection = self._connection
+        connection = pool.take() or self._connect(wait_s)
         try:
-            if not self._is_reusable():
-                connection.close()
-                connection.timeout = wait_s
-                connection.connect()
             connection.sock.settimeout(wait_s)
             connection.request(method, path, body, self._headers)
             data = self._read(response := connection.getresponse())
         except BaseException:
             connection.close()
             raise
-        self._last_used = time.monotonic()
+        pool.keep(connection)
         return response.status, data
-
-    def _is_reusable(self) -> bool:
-        sock = self._connection.sock
-        if sock is None or time.monotonic() - self._last_used > _REUSE_S:
-            return False
-        sock.settimeout(0)
-        try:
-            sock.recv(1)
-        except OSError as error:
-            return isinstance(error, BlockingIOError | ssl.SSLWantReadError)
-        return False
 
     def decode(self, data: bytes, shape: type[T], status: int = 200) -> T:
         try:
@@ -209,3 +221,34 @@ class ApiConnection:
 
     def _not_a_peer(self, detail: str) -> OverlayError:
         return ProtocolError(f"{self.address} does not answer like an overlay peer ({detail})")
+
+
+def _timed(path: str, query: Query | None, timeout: float) -> tuple[str, float]:
+    """The whole path, and how long to wait for the response."""
+    if query is None:
+        return path, timeout
+    return f"{path}?{urlencode({**query, 'timeout': timeout})}", timeout + _GRACE_S
+
+
+@contextmanager
+def _explained(address: str, timeout: float) -> Iterator[None]:
+    try:
+        yield
+    except OverlayError:
+        raise
+    except TimeoutError:
+        raise Timeout(f"{address} did not answer within {timeout:g} s") from None
+    except ssl.SSLCertVerificationError as error:
+        raise Refused(
+            f"the certificate of {address} is not trusted: {error.verify_message}"
+        ) from None
+    except (http.client.RemoteDisconnected, ConnectionResetError):
+        raise Unreachable(
+            f"{address} closed the connection: it stopped, is overloaded, or needs TLS"
+        ) from None
+    except ssl.SSLError as error:
+        raise Refused(f"TLS with {address} failed: {reason(error)}") from None
+    except OSError as error:
+        raise Unreachable(f"cannot reach {address}: {reason(error)}") from None
+    except http.client.HTTPException:
+        raise ProtocolError(f"{address} sent no complete HTTP response") from None

@@ -3,6 +3,7 @@ import signal
 
 import pytest
 
+from tests.ports import closed_port
 from tests.swarm.support import eventually
 
 pytestmark = pytest.mark.slow
@@ -42,3 +43,16 @@ def test_publish_and_subscribe(cli, peer_id):
     cli("publish", "news", input="two\nlines")
     message = json.loads(subscribe.stdout.read())
     assert (message["sender"], message["payload"], message["missed"]) == (peer_id, "two\nlines", 0)
+
+
+def test_announce_outlasts_a_restart_of_its_peer_but_not_a_long_absence(cli):
+    address = cli.environment["OVERLAY_VIA"] = f"127.0.0.1:{closed_port()}"
+    peer = cli.start("peer", "--listen", address)
+    peer.stdout.readline()
+    patient, impatient = (cli.start("announce", "db", "--timeout", limit) for limit in (60, 2))
+    assert all("is announced" in each.stdout.readline() for each in (patient, impatient))
+    peer.kill()
+    assert "is not announced" in patient.stderr.readline()
+    assert impatient.wait(20) == 1 and "cannot reach" in impatient.stderr.read()
+    cli.start("peer", "--listen", address)
+    assert "is announced again" in patient.stderr.readline()

@@ -4,6 +4,7 @@ import os
 
 import click
 
+from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields
 from overlay.cli.options.target import Target, target_options, timeout_option
 from overlay.cli.output.exits import Absent
@@ -18,7 +19,11 @@ from overlay.core.coordination import MAX_DISCOVERED
 @timeout_option
 @json_option
 def announce(service: str, payload: str, target: Target, timeout: float, as_json: bool) -> None:
-    """Have the peer that is asked found under SERVICE, with PAYLOAD, until interrupted."""
+    """Have the peer that is asked found under SERVICE, with PAYLOAD, until interrupted.
+
+    It outlasts a restart of that peer, and fails if the peer is away for longer than --timeout.
+    """
+    set_up_logging()
     with (
         target.client(timeout) as client,
         client.announce(os.fsencode(service), os.fsencode(payload)) as announcement,
@@ -28,7 +33,7 @@ def announce(service: str, payload: str, target: Target, timeout: float, as_json
             print_json({"announced": True, "peer": peer_id}, None)
         else:
             say(f"{peer_id} is announced as {service}")
-        announcement.wait()
+        announcement.wait(grace=timeout)
 
 
 @click.command("discover")

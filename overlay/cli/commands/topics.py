@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 import click
 
+from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields, piped_unless, read_payload
 from overlay.cli.options.target import Target, count_option, target_options, timeout_option
 from overlay.cli.output.text import counted, escape, json_option, note, print_json, say
@@ -42,6 +43,7 @@ def publish(
 @json_option
 def subscribe(topic: str, count: int | None, target: Target, timeout: float, as_json: bool) -> None:
     """Print each message that is published to TOPIC on a line, until interrupted."""
+    set_up_logging()
     with target.client(timeout) as client, client.subscribe(os.fsencode(topic)) as messages:
         note(f"subscribed to {topic}")
         for message in islice(messages, count):
