@@ -54,6 +54,7 @@ _FRAMES = [
     m.Prune(bytes(17)),
     m.Reject(bytes(17), "overloaded", "why"),
     m.Multicast(bytes(17), b"x"),
+    m.TreeAck(4096),
 ]
 _PROPOSAL = c.Proposal(bytes(24), b"v", 9.0)
 _PUBLICATION = c.Publication(_RECORD.id, 5, 2, 1, 0, b"hi")

@@ -9,4 +9,5 @@ Watches and topics both spread over such trees. This folder keeps the edges, and
 3. **The root is the owner**: the one peer that has no neighbour with a better claim.
 4. **A peer has few children.** Beyond `FAN_OUT` it takes only those that have no other way.
    An outbound-only peer is one of those: it is always a leaf below its gateway.
+5. **The trees never fill a link** (`flow_control`), so calls and heartbeats do not wait for them.
 """

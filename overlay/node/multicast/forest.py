@@ -13,8 +13,9 @@ from overlay.core.errors import (
     error_from_code,
 )
 from overlay.core.limits import Limits
-from overlay.core.messages import TREES, Graft, Multicast, Prune, Reject
+from overlay.core.messages import TREE_ACKS, TREES, Graft, Multicast, Prune, Reject
 from overlay.node.inbox import Inbox
+from overlay.node.multicast.flow_control import FlowControl
 from overlay.node.multicast.parents import Uplink, choose_parent, leads_nearer
 from overlay.node.multicast.tree import Tree
 from overlay.node.neighbors.failure_detector import FailureDetector
@@ -33,7 +34,7 @@ _ACTIVE_S = 5.0
 
 
 class Forest(Service):
-    features = (TREES,)
+    features = (TREES, TREE_ACKS)
 
     def __init__(
         self,
@@ -49,6 +50,7 @@ class Forest(Service):
         self._table = table
         self._detector = detector
         self._is_sure_owner = is_sure_owner
+        self.flow = FlowControl(runtime, table, links)
         self.kinds: dict[bytes, Callable[[bytes, bytes], Tree]] = {}
         """By the first byte of a tree's id: what makes one from its id and its detail."""
         self.trees: dict[bytes, Tree] = {}
@@ -225,6 +227,7 @@ class Forest(Service):
             self.review(tree)
 
     def _multicast_received(self, sender: Neighbor, frame: Multicast) -> None:
+        self.flow.note_received(sender, frame)
         tree = self.trees.get(frame.tree)
         if tree is None and frame.invites:
             try:

@@ -7,6 +7,7 @@ from typing import Any
 from overlay.core.coordination import position_of_hash
 from overlay.core.messages import Multicast, encode
 from overlay.node.inbox import Inbox
+from overlay.node.multicast.flow_control import FlowControl
 from overlay.node.multicast.parents import Uplink
 from overlay.node.neighbors.table import Neighbor
 
@@ -14,7 +15,8 @@ from overlay.node.neighbors.table import Neighbor
 class Tree(ABC):
     """`Forest` keeps the attributes, and calls the abstract methods once it has changed them."""
 
-    def __init__(self, tree_id: bytes, detail: bytes) -> None:
+    def __init__(self, flow: FlowControl, tree_id: bytes, detail: bytes) -> None:
+        self._flow = flow
         self.id = tree_id
         """A byte for its kind, and the hash of its name."""
         self.detail = detail
@@ -38,8 +40,12 @@ class Tree(ABC):
         return None if self.uplink is None else self.uplink.parent
 
     def send(self, neighbor: Neighbor, message: object, *, invites: bool = False) -> bool:
-        """False if the link has no room."""
-        return neighbor.link.send(Multicast(self.id, encode(message), invites))
+        """False if the link has no room. Then `resume` follows."""
+        return self._flow.send(neighbor, Multicast(self.id, encode(message), invites), self.resume)
+
+    @abstractmethod
+    def resume(self) -> None:
+        """Send what is still unsent. This peer may have left the tree since."""
 
     @abstractmethod
     def moved(self) -> None:

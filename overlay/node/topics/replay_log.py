@@ -73,11 +73,11 @@ class ReplayLog:
             if stream.numbers
         ]
 
-    def trim(self, max_bytes: float) -> None:
+    def trim(self, max_bytes: float, max_count: float = MAX_REPLAYED) -> None:
         """Drop the oldest messages: those past their time, and those beyond the bounds."""
         expired_at = self._now() - REPLAY_S
         while self.entries and (
-            len(self.entries) > MAX_REPLAYED
+            len(self.entries) > max_count
             or self.bytes > max_bytes
             or self.entries[self.start].published_at < expired_at
         ):

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
+from math import inf
 
 from overlay.core.coordination import PUBLISH, Publication, Publish, hash_of_name, position_of_hash
 from overlay.core.limits import Limits
@@ -18,7 +19,7 @@ from overlay.node.routing.router import MessageRouter
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.stats import Stats
-from overlay.node.topics.replay_log import REPLAY_S
+from overlay.node.topics.replay_log import MAX_REPLAYED, REPLAY_S
 from overlay.node.topics.subscription import Subscription
 from overlay.node.topics.tree import TopicTree
 
@@ -60,12 +61,12 @@ class Topics(Service):
         self._streams: dict[bytes, _Stream] = {}
         self._sizes: dict[TopicTree, int] = {}
         self._logged_bytes = 0
-        self._fresh: dict[TopicTree, int] = {}
-        """From which index on each log has publications that are not yet passed on or answered."""
-        self._shipped: asyncio.Future[bytes] | None = None
+        self._behind: set[TopicTree] = set()
+        self._fresh: dict[TopicTree, tuple[int, asyncio.Future[bytes]]] = {}
+        """From which index on each log has publications of this turn, and the answer to them."""
         self._shipping = runtime.alarm(self._ship_fresh)
         self._trimming = runtime.alarm(self._trim_all)
-        forest.kinds[_KIND] = partial(TopicTree, runtime, stats, self._logged)
+        forest.kinds[_KIND] = partial(TopicTree, runtime, stats, self._logged, forest.flow)
         detector.paused.append(self._paused)
         router.serve("publish", self._published)
 
@@ -111,29 +112,28 @@ class Topics(Service):
         tree.held_until = self._runtime.now() + REPLAY_S
         if not tree.is_root:
             self._forest.review(tree)
-        self._fresh.setdefault(tree, tree.log.end)
-        tree.take([publish.publication], None)
-        if self._shipped is None:
-            self._shipped = asyncio.get_running_loop().create_future()
+        if tree not in self._fresh:
+            self._fresh[tree] = tree.log.end, asyncio.get_running_loop().create_future()
             self._shipping.set(0)
-        return self._shipped
+        tree.take([publish.publication], None)
+        return self._fresh[tree][1]
 
     def _ship_fresh(self) -> None:
         fresh, self._fresh = self._fresh, {}
-        for tree, start in fresh.items():
-            for neighbor in dict.fromkeys(self._table.adjacent):
-                if TREES in neighbor.features:
-                    tree.copy_to(neighbor, start)
-            tree.ship()
-        assert self._shipped is not None
-        self._shipped.set_result(b"")
-        self._shipped = None
+        successors = [n for n in dict.fromkeys(self._table.adjacent) if TREES in n.features]
+        for tree, (start, answer) in fresh.items():
+            tree.pass_on(start, successors, answer)
 
     def _logged(self, tree: TopicTree) -> None:
-        """All logs share one budget, and the largest makes way."""
+        """All logs share one budget, and the largest makes way.
+
+        While messages wait for a link, the logs stand in for its send queue, and have its room too.
+        """
         if tree in self._fresh:
             return
-        budget = self._limits.max_replay_bytes
+        self._behind.add(tree) if tree.is_behind else self._behind.discard(tree)
+        limits = self._limits
+        budget = limits.max_replay_bytes + (limits.max_send_queue_bytes if self._behind else 0)
         self._trim(tree, budget)
         while (excess := self._logged_bytes - budget) > 0:
             largest = max(self._sizes, key=self._sizes.__getitem__)
@@ -142,7 +142,7 @@ class Topics(Service):
             self._trimming.set(_TRIM_EVERY_S)
 
     def _trim(self, tree: TopicTree, max_bytes: int) -> None:
-        tree.log.trim(max_bytes)
+        tree.log.trim(max_bytes, inf if tree in self._behind else MAX_REPLAYED)
         self._logged_bytes += tree.log.bytes - self._sizes.pop(tree, 0)
         if tree.log.bytes:
             self._sizes[tree] = tree.log.bytes

@@ -1,5 +1,7 @@
 """The tree of one topic. Each edge has a cursor into this peer's log, and is sent what follows."""
 
+import asyncio
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,6 +19,7 @@ from overlay.core.coordination import (
 )
 from overlay.core.limits import KIB, MIB
 from overlay.core.records import TopicMessage
+from overlay.node.multicast.flow_control import FlowControl
 from overlay.node.multicast.tree import Tree
 from overlay.node.neighbors.table import Neighbor
 from overlay.node.runtime import Alarm, Runtime
@@ -26,7 +29,7 @@ from overlay.node.topics.sequencer import Sequencer
 from overlay.node.topics.subscription import Subscription
 
 _BATCH_BYTES = 32 * KIB
-_RETRY_S = 0.05
+_LOOK_AGAIN_S = 0.05
 
 
 @dataclass(slots=True)
@@ -45,11 +48,12 @@ class TopicTree(Tree):
         runtime: Runtime,
         stats: Stats,
         logged: Callable[["TopicTree"], None],
+        flow: FlowControl,
         tree_id: bytes,
         detail: bytes,
     ) -> None:
         """`logged` is called when new messages have been passed on, and the log may be trimmed."""
-        super().__init__(tree_id, detail)
+        super().__init__(flow, tree_id, detail)
         self._runtime = runtime
         self._stats = stats
         self._logged = logged
@@ -58,13 +62,24 @@ class TopicTree(Tree):
         """Whether this peer has been the root, or has had a parent's log."""
         self._edges: dict[Neighbor, _Edge] = {}
         self._sequencer: Sequencer | None = None
-        self._retry = Alarm(runtime, self.ship)
-        self._ask_again = Alarm(runtime, self._ask_parent)
+        self._owes_want = False
+        self._successors: list[Neighbor] = []
+        self._copies: dict[Neighbor, _Edge] = {}
+        """To the successors that are not in the tree, while they are behind."""
+        self._unanswered: deque[tuple[int, asyncio.Future[bytes]]] = deque()
+        """Publishers' answers, each with the end of the log that it waits for."""
+        self._look_again = Alarm(runtime, self.resume)
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether some of the log waits for room on a link."""
+        end = self.log.end
+        return bool(self._copies) or any(edge.cursor < end for edge in self._edges.values())
 
     def moved(self) -> None:
         if self.is_root:
             self._prime()
-        self._ask_again.cancel()
+        self._owes_want = True
         self._ask_parent()
 
     def child_added(self, child: Neighbor) -> None:
@@ -94,43 +109,71 @@ class TopicTree(Tree):
                 self._open_edge(sender, summaries)
             case Seen(summaries) if sender is self.parent or sender in self._edges:
                 self._merge(sender, summaries)
-        self.ship()
+        self.resume()
 
     def close(self) -> None:
-        self._retry.cancel()
-        self._ask_again.cancel()
+        self._look_again.cancel()
+        self._copies.clear()
+        self._edges.clear()
         if self._sequencer is not None:
             self._sequencer.close()
         self.log.trim(0)
         self._logged(self)
 
     def take(self, publications: list[Publication], source: Neighbor | None) -> None:
-        """Log and deliver those that are new. `ship` passes them on."""
+        """Log and deliver those that are new. `resume` passes them on."""
         for publication in publications:
             if self.log.add(publication, source) and self._sequencer is not None:
                 self._sequencer.offer(publication)
 
-    def ship(self) -> None:
+    def resume(self) -> None:
+        self._ask_parent()
         if self._is_primed:
             for neighbor, edge in self._edges.items():
-                if not self._catch_up(neighbor, edge):
-                    self._retry.set(_RETRY_S)
+                self._catch_up(neighbor, edge)
+        for neighbor, edge in list(self._copies.items()):
+            if neighbor in self._edges or self._send_batches(neighbor, edge, invites=True):
+                del self._copies[neighbor]
+        if self._unanswered:
+            self._answer_publishers()
         self._logged(self)
 
-    def copy_to(self, neighbor: Neighbor, start: int) -> None:
-        """Send the log from this index on to a peer that need not be in the tree. It then joins."""
-        if neighbor not in self.children and neighbor is not self.parent:
-            self._send_batches(neighbor, _Edge(start, {}, start, False), invites=True)
+    def pass_on(
+        self, start: int, successors: list[Neighbor], answer: "asyncio.Future[bytes]"
+    ) -> None:
+        """Send what was published from this index on, and then give its publishers their answer.
+
+        The `successors` would be the next root. They get it even if they are not in the tree, and
+        then join.
+        """
+        self._successors = successors
+        self._copies = {
+            n: self._copies.get(n) or _Edge(start, {}, start, owes_summary=False)
+            for n in successors
+            if n not in self.children and n is not self.parent
+        }
+        self._unanswered.append((self.log.end, answer))
+        self.resume()
+
+    def _answer_publishers(self) -> None:
+        """They wait for a successor's window to open, but never for a link that is too slow."""
+        edges = self._copies | self._edges if self._is_primed else self._copies
+        awaited = (n for n in self._successors if n in edges and self._flow.is_about_to_open(n))
+        sent = min((edges[n].cursor for n in awaited), default=self.log.end)
+        while self._unanswered and self._unanswered[0][0] <= sent:
+            self._unanswered.popleft()[1].set_result(b"")
+        if self._unanswered:
+            self._look_again.set(_LOOK_AGAIN_S)
 
     def _ask_parent(self) -> None:
-        if self.parent is not None and not self.send(self.parent, Want(self.log.summaries())):
-            self._ask_again.set(_RETRY_S)
+        if self._owes_want and self.parent is not None:
+            self._owes_want = not self.send(self.parent, Want(self.log.summaries()))
 
     def _prime(self) -> None:
         if not self._is_primed:
             self._is_primed = True
             self.members_changed()
-            self.ship()
+            self.resume()
 
     def _open_edge(self, neighbor: Neighbor, summaries: list[StreamSummary]) -> None:
         known = {(each.sender, each.stream): each.numbers for each in summaries}
@@ -153,28 +196,29 @@ class TopicTree(Tree):
             self._stats.topic_missed += message.missed or 0
             member.put(message)
 
-    def _catch_up(self, neighbor: Neighbor, edge: _Edge) -> bool:
-        """False if the link has run out of room."""
-        if not self._send_batches(neighbor, edge):
-            return False
-        if edge.owes_summary:
+    def _catch_up(self, neighbor: Neighbor, edge: _Edge) -> None:
+        if self._send_batches(neighbor, edge) and edge.owes_summary:
             edge.owes_summary = not self.send(neighbor, Seen(self.log.summaries()))
-        return not edge.owes_summary
 
     def _send_batches(self, neighbor: Neighbor, edge: _Edge, *, invites: bool = False) -> bool:
+        """False if the link has run out of room."""
         if edge.cursor < self.log.start:
             edge.cursor, edge.owes_summary = self.log.start, True
         while edge.cursor < self.log.end:
-            batch, cursor = self._next_batch(neighbor, edge)
+            if not (room := self._flow.room(neighbor, self.resume)):
+                return False
+            batch, cursor = self._next_batch(neighbor, edge, min(room, _BATCH_BYTES))
             if batch and not self.send(neighbor, Batch(batch), invites=invites):
                 return False
             edge.cursor = cursor
             self._stats.topic_sent += len(batch)
         return True
 
-    def _next_batch(self, neighbor: Neighbor, edge: _Edge) -> tuple[list[Publication], int]:
+    def _next_batch(
+        self, neighbor: Neighbor, edge: _Edge, room: float
+    ) -> tuple[list[Publication], int]:
         batch: list[Publication] = []
-        log, known, now, room = self.log, edge.known, self._runtime.now(), _BATCH_BYTES
+        log, known, now = self.log, edge.known, self._runtime.now()
         for index in range(edge.cursor, log.end):
             publication, source, published_at = log.entries[index]
             numbers = known.get((publication.sender, publication.stream)) if known else None

@@ -22,7 +22,7 @@ class Watches(Service):
         self._stats = stats
         self._forest = forest
         reader, roots = Reader(runtime, keys), Roots(runtime, keys)
-        forest.kinds[_KIND] = partial(WatchTree, runtime, reader, roots)
+        forest.kinds[_KIND] = partial(WatchTree, runtime, reader, roots, forest.flow)
 
     @asynccontextmanager
     async def watch(self, key: bytes, timeout_s: float) -> AsyncIterator[Changes]:

@@ -8,16 +8,16 @@ from overlay.core.entries import Entry
 from overlay.core.records import VersionedValue
 from overlay.core.versions import value_of
 from overlay.node.inbox import Inbox
+from overlay.node.multicast.flow_control import FlowControl
 from overlay.node.multicast.tree import Tree
 from overlay.node.neighbors.table import Neighbor
-from overlay.node.runtime import Alarm, Runtime
+from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
 from overlay.node.watches.follower import Follower
 from overlay.node.watches.reader import Reader
 from overlay.node.watches.roots import Roots
 
 _MAX_UNREAD = 16
-_RETRY_S = 0.1
 
 
 class Changes(Inbox[VersionedValue | None]):
@@ -41,15 +41,20 @@ class Changes(Inbox[VersionedValue | None]):
 
 class WatchTree(Tree):
     def __init__(
-        self, runtime: Runtime, reader: Reader, roots: Roots, tree_id: bytes, key: bytes
+        self,
+        runtime: Runtime,
+        reader: Reader,
+        roots: Roots,
+        flow: FlowControl,
+        tree_id: bytes,
+        key: bytes,
     ) -> None:
-        super().__init__(tree_id, key)
+        super().__init__(flow, tree_id, key)
         self._follow = partial(Follower, runtime, reader, key)
         self._roots = roots
         self._notice: Notice | None = None
         self._followers: dict[Inbox[Any], Follower] = {}
         self._unsent: dict[Neighbor, None] = {}
-        self._retry = Alarm(runtime, self._send_unsent)
 
     def moved(self) -> None:
         self._roots.discard(self.detail)
@@ -58,7 +63,7 @@ class WatchTree(Tree):
 
     def child_added(self, child: Neighbor) -> None:
         self._unsent[child] = None
-        self._send_unsent()
+        self.resume()
 
     def edge_removed(self, neighbor: Neighbor) -> None:
         self._unsent.pop(neighbor, None)
@@ -80,7 +85,6 @@ class WatchTree(Tree):
 
     def close(self) -> None:
         self._roots.discard(self.detail)
-        self._retry.cancel()
         for follower in self._followers.values():
             follower.close()
 
@@ -94,7 +98,7 @@ class WatchTree(Tree):
     def _spread(self, notice: Notice) -> None:
         is_first, self._notice = self._notice is None, notice
         self._unsent = dict.fromkeys(self.children)
-        self._send_unsent()
+        self.resume()
         for follower in self._followers.values():
             follower.offer(notice)
         if notice.stamp and notice.stamp.expires_in_s is not None:
@@ -102,8 +106,6 @@ class WatchTree(Tree):
         if is_first:
             self.members_changed()
 
-    def _send_unsent(self) -> None:
+    def resume(self) -> None:
         if self._unsent and self._notice is not None:
             self._unsent = {to: None for to in self._unsent if not self.send(to, self._notice)}
-            if self._unsent:
-                self._retry.set(_RETRY_S)
