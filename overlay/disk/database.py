@@ -9,13 +9,14 @@ import sqlite3
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from overlay.core.errors import StorageError, StorageFull
 from overlay.disk.free_space import Space
+from overlay.disk.inspection import has_journal, inspect
 from overlay.disk.migration import migrate
 from overlay.disk.schema import (
     APPLICATION_ID,
@@ -100,42 +101,56 @@ class Database:
 
     def _load(self) -> list[Row]:
         path = self._path.resolve()  # SQLite keeps its log beside the target of a link
+        version, rows = self._read_checked(path)
+        if version == 1:
+            migrate(path)
+            version, rows = self._read_checked(path)
         connection = connect(path)
         try:
-            tables = self._checked_tables(connection)
-            if isinstance(tables, Format1Tables):
-                for _ in tables.rows():  # a damaged entry is found before anything is written
-                    pass
-                connection.close()
-                migrate(path)
-                connection = connect(path)
-                tables = self._checked_tables(connection)
-            rows = [row._replace(value=b"") for row in tables.rows()]
-            tables.clock()
+            if version is None:
+                create_tables(connection)
+            self._tables = _tables_of(connection, version)
             self._space = Space(connection, path, max((row.size for row in rows), default=0))
         except BaseException:
             connection.close()
             raise
-        self._tables = tables
         self._reclaim_soon()
         return rows
 
-    def _checked_tables(self, connection: sqlite3.Connection) -> Tables:
+    def _read_checked(self, path: Path) -> tuple[int | None, list[Row]]:
+        """The file's format and rows. It changes nothing in a file that it refuses."""
+        if not (path.exists() and path.stat().st_size):
+            return None, []
+        if has_journal(path):
+            with suppress(sqlite3.Error), inspect(path) as half_done:
+                self._checked_version(half_done)
+            with closing(connect(path)) as connection:
+                pragma(connection, "user_version")  # The first read rolls the journal back.
+        with inspect(path) as connection:
+            if (version := self._checked_version(connection)) is None:
+                return None, []
+            if (verdict := connection.execute("PRAGMA quick_check(1)").fetchall()[0][0]) != "ok":
+                raise sqlite3.DatabaseError(" ".join(verdict.split()))
+            tables = _tables_of(connection, version)
+            tables.clock()
+            with closing(tables.rows()) as rows:
+                return version, [row._replace(value=b"") for row in rows]
+
+    def _checked_version(self, connection: sqlite3.Connection) -> int | None:
+        """The file's format, or None if it is blank. Raises unless this release can read it."""
         application = pragma(connection, "application_id")
         version = pragma(connection, "user_version")
         has_tables = connection.execute("SELECT 1 FROM sqlite_master").fetchall()
         if not (application or version or has_tables):
-            create_tables(connection)
-        elif application != APPLICATION_ID:
+            return None
+        if application != APPLICATION_ID:
             raise StorageError(f"{self._path} is another program's database; move it away")
-        elif version > SCHEMA_VERSION:
+        if version > SCHEMA_VERSION:
             raise StorageError(
                 f"{self._path} is from a newer release (schema {version}; this one reads "
                 f"{SCHEMA_VERSION}); upgrade, or use another data directory"
             )
-        if (verdict := connection.execute("PRAGMA quick_check(1)").fetchall()[0][0]) != "ok":
-            raise sqlite3.DatabaseError(" ".join(verdict.split()))
-        return Format1Tables(connection) if version == 1 else Tables(connection)
+        return version
 
     def _write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
         assert self._space is not None
@@ -201,3 +216,7 @@ class Database:
             return False
         self._reclaim_failing = False
         return more
+
+
+def _tables_of(connection: sqlite3.Connection, version: int | None) -> Tables:
+    return Format1Tables(connection) if version == 1 else Tables(connection)
