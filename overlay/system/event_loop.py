@@ -5,6 +5,8 @@ import signal
 from collections.abc import Callable, Coroutine
 from typing import Any
 
+from overlay.system.output import never_block
+
 try:
     from uvloop import new_event_loop
 except ImportError:
@@ -18,7 +20,10 @@ def run_until_signalled(
 
     If the first signal is SIGTERM, `drain` is called, and returns the seconds for which to let
     `serve` go on. Any later signal cancels it at once, or again, which cuts its clean-up short.
+    From here on, a stalled reader of stdout or stderr holds up neither the loop nor the exit.
     """
+    never_block("stdout")
+    never_block("stderr")
 
     async def supervise() -> None:
         task = asyncio.create_task(serve())

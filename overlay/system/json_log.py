@@ -4,6 +4,8 @@ import json
 import logging
 from datetime import UTC, datetime
 
+from overlay.system.output import never_block
+
 _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 
@@ -24,7 +26,8 @@ class JsonFormatter(logging.Formatter):
 
 
 def log_to_stderr(level: str, formatter: logging.Formatter) -> None:
-    """Log this package from `level` up, and other libraries from warnings up."""
+    """Log this package from `level` up, and other libraries from warnings up. It never blocks."""
+    never_block("stderr")
     handler = logging.StreamHandler()
     handler.setFormatter(formatter)
     threshold = logging.getLevelNamesMapping()[level.upper()]
