@@ -24,7 +24,7 @@ from overlay.api.schemas import (
 from overlay.core.addresses import parse_address
 from overlay.core.conditions import NetworkConditions
 from overlay.core.coordination import MAX_DISCOVERED
-from overlay.core.errors import NoSuchKey, NotRunning
+from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning
 from overlay.core.limits import DEFAULT_TIMEOUT_S, KIB
 from overlay.core.records import (
     Announcement,
@@ -228,7 +228,11 @@ class ApiClient:
     def set_conditions(
         self, conditions: NetworkConditions, *, timeout: float | None = None
     ) -> None:
-        self._call("PUT", "/v1/conditions", timeout, body=msgspec.json.encode(conditions))
+        try:
+            body = msgspec.json.encode(conditions)
+        except (TypeError, ValueError) as error:
+            raise InvalidInput(f"bad conditions: {error}") from None
+        self._call("PUT", "/v1/conditions", timeout, body=body)
 
     def _route(self, query: Query, timeout: float | None) -> Route:
         return self._decode(self._call("GET", "/v1/lookup", timeout, query), RouteView).route
@@ -250,4 +254,8 @@ def _destination(peer_id: str, coordinates: tuple[float, float] | None) -> Query
     query = {"peer": checked_key(peer_id, _MAX_QUERY_BYTES, "peer id")}
     if coordinates is None:
         return query
-    return {**query, "r": coordinates[0], "theta": coordinates[1]}
+    try:
+        r, theta = coordinates
+    except (TypeError, ValueError):
+        raise InvalidInput(f"coordinates are a pair (r, theta), not {coordinates!r:.80}") from None
+    return {**query, "r": r, "theta": theta}

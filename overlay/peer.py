@@ -105,6 +105,17 @@ class Peer(PeerInterface):
         app: App | None = None,
         conditions: Conditions | NetworkConditions | None = None,
     ) -> None:
+        for name, value, kind, example in (
+            ("data_dir", data_dir, str | os.PathLike, "a path"),
+            ("tls", tls, Tls, "a Tls(cert, key, ca)"),
+            ("topology", topology, Topology, "an object such as PaperTopology()"),
+            ("limits", limits, Limits, "a Limits(...)"),
+            ("identity", identity, Identity, "an Identity"),
+            ("seed", seed, int | float | str | bytes | bytearray, "a number"),
+            ("conditions", conditions, Conditions | NetworkConditions, "a Conditions(...)"),
+        ):
+            if value is not None and not isinstance(value, kind):
+                raise InvalidInput(f"{name} must be {example}, not {type(value).__name__}")
         self._listen = None if listen is None else parse_address(listen, listening=True)
         self._bootstrap = parse_addresses(bootstrap or ())
         if advertise is not None:
@@ -123,8 +134,6 @@ class Peer(PeerInterface):
         self._data_dir = data_dir
         self._open = open
         self._tls = tls
-        if not isinstance(topology, Topology | None):
-            raise InvalidInput(f"topology is an object such as PaperTopology(), not {topology!r}")
         self._topology = topology or ResilientTopology()
         if listen is None and advertise is not None:
             raise InvalidInput("an outbound-only peer has no address to advertise")
@@ -142,8 +151,6 @@ class Peer(PeerInterface):
         self._app: RunningApp | None = None
         if isinstance(conditions, Conditions):
             conditions = NetworkConditions(everyone=conditions)
-        if not isinstance(conditions, NetworkConditions | None):
-            raise InvalidInput(f"conditions is an object such as Conditions(), not {conditions!r}")
         self._conditions = conditions
         self._early_handlers: list[Callable[[Node], None]] = []
         self._node: Node | None = None

@@ -119,9 +119,9 @@ class ApiConnection:
         self._timeout = checked_timeout(timeout)
         self._headers = {}
         if token is not None:
-            token = token.strip()
+            token = token.strip() if isinstance(token, str) else ""
             if not (token.isascii() and token.isalnum()):
-                raise InvalidInput("an API token consists of letters and digits")
+                raise InvalidInput("an API token is text that consists of letters and digits")
             self._headers["Authorization"] = f"Bearer {token}"
         self._tls = None if ca is None else anonymous_context(ca)
         self._pool = ConnectionPool()
@@ -227,7 +227,8 @@ def _timed(path: str, query: Query | None, timeout: float) -> tuple[str, float]:
     """The whole path, and how long to wait for the response."""
     if query is None:
         return path, timeout
-    return f"{path}?{urlencode({**query, 'timeout': timeout})}", timeout + _GRACE_S
+    parameters = urlencode({**query, "timeout": timeout}, errors="backslashreplace")
+    return f"{path}?{parameters}", timeout + _GRACE_S
 
 
 @contextmanager

@@ -48,12 +48,13 @@ class DataDirectory:
     """Holds the lock from construction to `close`. Every failure is a `StorageError`."""
 
     def __init__(self, path: StrPath) -> None:
-        self.path = Path(path).expanduser()
+        self.path = Path(path)
         try:
+            self.path = self.path.expanduser()
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             descriptor = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
             self._lock = close_on_fork(FileIO(descriptor, "r+", closefd=False))
-        except OSError as error:
+        except (OSError, ValueError, RuntimeError) as error:
             cause = "it is a file" if isinstance(error, FileExistsError) else reason(error)
             raise StorageError(f"cannot use the data directory {self.path}: {cause}") from None
         try:

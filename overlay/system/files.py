@@ -21,6 +21,8 @@ def read_text(path: StrPath) -> str:
 
     Raises `OSError`, or a `ValueError` that never quotes the contents.
     """
+    if not isinstance(path, str | bytes | os.PathLike):  # `open` would take True for stdout.
+        raise ValueError("it is not a path")
     with open(path, "rb") as file:
         data = file.read(_MAX_FILE_BYTES + 1)
     if len(data) > _MAX_FILE_BYTES:
