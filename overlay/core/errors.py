@@ -20,6 +20,15 @@ def error_from_code(code: str, message: str) -> OverlayError:
     return _BY_CODE.get(code, OverlayError)(message)
 
 
+def describe(error: BaseException) -> str:
+    """The type and the text of a user's exception, in a form that can be sent."""
+    try:
+        text = str(error)
+    except Exception:
+        text = "<it cannot be printed>"
+    return f"{type(error).__name__}: {text}".removesuffix(": ").encode(errors="replace").decode()
+
+
 class InvalidInput(OverlayError, ValueError):
     """An argument, option or file cannot be used as given."""
 

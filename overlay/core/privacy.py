@@ -6,7 +6,7 @@ from msgspec import Meta, Struct
 
 from overlay.core.errors import ProtocolError
 from overlay.core.limits import KIB, MIB
-from overlay.core.messages import Codec, Count, Name
+from overlay.core.messages import Codec, Count, Name, encode
 from overlay.core.records import PeerRecord
 
 SEGMENT_BYTES = 512 * KIB
@@ -20,12 +20,18 @@ Certificate = Annotated[bytes, Meta(max_length=2 * KIB)]
 
 
 class ChannelEnd(Struct, frozen=True, array_like=True):
-    """Asks for a channel, and answers that request. Only the TLS handshake proves any of it."""
+    """Asks for a channel, and answers that request. The TLS handshake proves all of it."""
 
     channel: Count
     record: PeerRecord
     certificate: Certificate
     max_message_bytes: Count
+
+
+def terms_of(network: str, opener: ChannelEnd, acceptor: ChannelEnd) -> bytes:
+    """What both ends of a channel must have seen alike. The certificates are pinned instead."""
+    ends = ((end.channel, end.record, end.max_message_bytes) for end in (opener, acceptor))
+    return encode((network, *ends))
 
 
 class Segment(Struct, frozen=True, array_like=True, gc=False):
@@ -66,6 +72,8 @@ class Response(_Message, frozen=True, tag=2):
 @final
 class Open(_Message, frozen=True, tag=3):
     name: str
+    age_ms: Count = 0
+    """As that of a `Request`."""
 
 
 class Data(_Message, frozen=True, tag=4):
@@ -83,13 +91,24 @@ class End(_Message, frozen=True, tag=6):
 
     closes: bool
     """Nor will any more be read."""
+    discards: bool = False
+    """Some of what has arrived was not read."""
 
 
 class Reset(_Message, frozen=True, tag=7):
     reason: Annotated[str, Meta(max_length=512)]
 
 
-PrivateMessage = Request | Response | Open | Data | Credit | End | Reset
+@final
+class Renew(_Message, frozen=True, tag=8):
+    """Part of the handshake of the next TLS session. Its id is 0."""
+
+    handshake: Annotated[bytes, Meta(max_length=16 * KIB)]
+    is_last: bool
+    """The sender's later segments belong to that session."""
+
+
+PrivateMessage = Request | Response | Open | Data | Credit | End | Reset | Renew
 
 CHANNEL_END = Codec(ChannelEnd, "request for a channel")
 SEGMENT = Codec(Segment, "segment")

@@ -22,7 +22,7 @@ from overlay.node.arguments import (
 )
 from overlay.node.coordination import Coordination
 from overlay.node.privacy.service import ConnectionHandler, Listener, Privacy
-from overlay.node.privacy.stream import Streams
+from overlay.node.privacy.stream_io import Streams
 from overlay.node.requests.service import Handler, Requests
 from overlay.node.routing.admission import WRITE_WEIGHT, Admission
 from overlay.node.routing.router import MessageRouter, Target

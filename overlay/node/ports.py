@@ -1,6 +1,7 @@
 """What a node needs from the world. HTTP and the simulator each provide all of it."""
 
-from collections.abc import Callable, Sequence
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from overlay.core.entries import Rank
@@ -103,7 +104,15 @@ class Cipher(Protocol):
     def is_established(self) -> bool:
         """Whether the other side has proved its key. Until then nothing may be written."""
 
-    def write(self, plaintext: bytes | memoryview, /) -> object:
+    @property
+    def has_agreed_terms(self) -> bool:
+        """Whether the handshake has proved the terms too. Release 0.2.0 knows of none."""
+
+    @property
+    def records(self) -> int:
+        """How many records it has sent, or received if those are more."""
+
+    def write(self, plaintext: bytes | memoryview, /) -> None:
         """It must not be empty."""
 
     def drain(self) -> bytes:
@@ -111,6 +120,14 @@ class Cipher(Protocol):
 
     def feed(self, ciphertext: bytes | memoryview, /) -> bytes:
         """The plaintext that this completes. Raises `Tampered`."""
+
+
+StartTls = Callable[
+    [asyncio.Transport, object, bool, str | None, float], Awaitable[asyncio.Transport]
+]
+"""Takes a transport, a user's `SSLContext`, whether this is the server, the server's name and a
+timeout. It gives the transport that runs TLS over the first.
+"""
 
 
 class Keyring(Protocol):
@@ -126,13 +143,19 @@ class Keyring(Protocol):
     @property
     def certificate(self) -> bytes: ...
 
+    @property
+    def start_tls(self) -> StartTls: ...
+
     def sign(self, data: bytes) -> bytes: ...
 
     def verify(self, peer_id: str, public_key: bytes, signature: bytes, data: bytes) -> bool:
         """Whether the key is that peer's, and has signed the data."""
 
-    def cipher(self, peer_id: str, certificate: bytes, is_client: bool) -> Cipher:
-        """A session that only that peer can complete. Raises `Tampered` for another's key."""
+    def cipher(self, peer_id: str, certificate: bytes, is_client: bool, terms: bytes) -> Cipher:
+        """A session that only that peer can complete, and only if it names no other `terms`.
+
+        Raises `Tampered` for another's key.
+        """
 
 
 class Row(NamedTuple):

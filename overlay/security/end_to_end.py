@@ -2,16 +2,20 @@
 
 No CA takes part. Each side trusts exactly one certificate, whose key it has checked against the
 other's id. The dates span all time, so that no clock matters.
+
+What the two have told each other beforehand, the *terms*, is proved through ALPN, which the
+handshake covers. Each side offers the terms' digest, and after that a fixed name. So the fixed name
+is chosen if the terms differ, and no name if one side is of release 0.2.0.
 """
 
 import os
 import secrets
 import ssl
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from hashlib import sha256
 from pathlib import Path
 
 from cryptography import x509
@@ -25,6 +29,7 @@ from overlay.security.identity import Identity
 from overlay.system.files import reason
 
 _RECORD_BYTES = 16 * 1024
+_OTHER_TERMS = "overlay/other-terms"
 _ALWAYS = datetime(1970, 1, 1, tzinfo=UTC), datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC)
 
 
@@ -46,18 +51,19 @@ class PinnedTls:
     def key_of(certificate: bytes) -> bytes:
         """Raises `Tampered` unless it is a certificate of an Ed25519 key."""
         try:
-            with warnings.catch_warnings(action="error"):
-                key = x509.load_der_x509_certificate(certificate).public_key()
+            key = x509.load_der_x509_certificate(certificate).public_key()
         except (ValueError, Warning, UnsupportedAlgorithm, x509.InvalidVersion):
             key = None
         if not isinstance(key, Ed25519PublicKey):
             raise Tampered("a peer's certificate is malformed")
         return key.public_bytes_raw()
 
-    def session(self, pinned: bytes, is_client: bool) -> "TlsSession":
+    def session(self, pinned: bytes, is_client: bool, terms: bytes) -> "TlsSession":
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT if is_client else ssl.PROTOCOL_TLS_SERVER)
         context.minimum_version = ssl.TLSVersion.TLSv1_3
         context.check_hostname, context.verify_mode = False, ssl.CERT_REQUIRED
+        if terms:
+            context.set_alpn_protocols([f"overlay/{sha256(terms).hexdigest()}", _OTHER_TERMS])
         if not is_client:
             context.num_tickets = 0
         try:
@@ -79,9 +85,17 @@ class TlsSession:
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=not is_client)
         self._pinned = pinned
-        self.is_established = False
-        self.write, self.drain = self._tls.write, self._outgoing.read
+        self.is_established = self.has_agreed_terms = False
+        self._sent_records = self._received_records = 0
+        self.drain = self._outgoing.read
         self.feed(b"")
+
+    @property
+    def records(self) -> int:
+        return max(self._sent_records, self._received_records)
+
+    def write(self, plaintext: bytes | memoryview) -> None:
+        self._sent_records += -(-self._tls.write(plaintext) // _RECORD_BYTES)
 
     def feed(self, ciphertext: bytes | memoryview) -> bytes:
         self._incoming.write(ciphertext)
@@ -90,6 +104,7 @@ class TlsSession:
             if not self.is_established:
                 self._shake_hands()
             while part := self._tls.read(_RECORD_BYTES):
+                self._received_records += 1
                 if not self._incoming.pending:
                     return b"".join([*parts, part]) if parts else part
                 parts.append(part)
@@ -104,7 +119,12 @@ class TlsSession:
         self._tls.do_handshake()
         if self._tls.getpeercert(binary_form=True) != self._pinned:
             raise Tampered("the handshake was made with another certificate")
-        self.is_established = True
+        if (chosen := self._tls.selected_alpn_protocol()) == _OTHER_TERMS:
+            raise Tampered(
+                "the opening of a private connection was altered or forged on its way, "
+                "or was taken to another network"
+            )
+        self.is_established, self.has_agreed_terms = True, chosen is not None
 
 
 @contextmanager

@@ -7,9 +7,12 @@ from overlay.core.ring import id_of_public_key
 from overlay.security.end_to_end import PinnedTls, TlsSession
 from overlay.security.identity import Identity, is_signed_by
 from overlay.security.secret import DEFAULT_NETWORK
+from overlay.security.stream_tls import start_tls
 
 
 class IdentityKeyring:
+    start_tls = staticmethod(start_tls)
+
     def __init__(self, identity: Identity, network: str = DEFAULT_NETWORK) -> None:
         self._identity = identity
         self.network = network
@@ -28,10 +31,12 @@ class IdentityKeyring:
     def verify(self, peer_id: str, public_key: bytes, signature: bytes, data: bytes) -> bool:
         return self._belongs_to(peer_id, public_key) and is_signed_by(public_key, signature, data)
 
-    def cipher(self, peer_id: str, certificate: bytes, is_client: bool) -> TlsSession:
+    def cipher(
+        self, peer_id: str, certificate: bytes, is_client: bool, terms: bytes = b""
+    ) -> TlsSession:
         if not self._belongs_to(peer_id, self._tls.key_of(certificate)):
             raise Tampered(f"the certificate that came in the name of {peer_id} has another's key")
-        return self._tls.session(certificate, is_client)
+        return self._tls.session(certificate, is_client, terms)
 
     def _belongs_to(self, peer_id: str, public_key: bytes) -> bool:
         return id_of_public_key(public_key) == peer_id

@@ -14,6 +14,7 @@ from overlay.core.errors import (
     Overloaded,
     PeerNotFound,
     ProtocolError,
+    Tampered,
     Timeout,
     Unavailable,
 )
@@ -24,8 +25,9 @@ from overlay.node.routing.router import MessageRouter, Replier, Target
 from overlay.node.runtime import Alarm, Runtime
 
 TICK_S = 1.0
-GIVE_UP_TICKS = 30
-GIVE_UP_S = GIVE_UP_TICKS * TICK_S
+GIVE_UP_TICKS = 42
+"""An outage of 30 s, the quiet before a keep-alive, and 9 s to find the network again."""
+CALL_TIMEOUT_S = 30.0
 
 _WINDOW, _FULL_SEGMENTS = 64, 4
 """So many segments may be unacknowledged, and so many of the largest size."""
@@ -69,8 +71,8 @@ class Channel:
         self._is_opener = is_opener
         self._user = user
         self.error: OverlayError | None = None
-        self.absence_ticks = 0
-        """For how long the other peer may be reported gone. It may be changing its gateway."""
+        self.bears_absence = False
+        """Whether a report that the other peer has gone counts only as silence: it may return."""
         self.unacked: dict[int, bytes] = {}
         self._acked = self._sent = 0
         self._segment_bytes, self._acked_bytes = _LEAST_SEGMENT_BYTES, 0
@@ -136,6 +138,8 @@ class Channel:
             self.wake()
 
     def tick(self, is_busy: bool) -> None:
+        if self.error is not None:
+            return
         self._fit_segments(self._segment_bytes // 2 if self.unacked else self._segment_bytes)
         self._acked_bytes = 0
         if self.held is not None:
@@ -143,7 +147,7 @@ class Channel:
         self._resend_due()
         self._quiet_ticks = self._quiet_ticks + 1 if is_busy or self.unacked else 0
         if self._quiet_ticks > GIVE_UP_TICKS:
-            self.close(ConnectionLost(f"nothing has got through for {GIVE_UP_S:g} s"))
+            self.close(ConnectionLost(f"nothing has got through for {GIVE_UP_TICKS * TICK_S:g} s"))
         elif self._told < self._received or (
             self._quiet_ticks >= _KEEP_ALIVE_TICKS and not self._calls
         ):
@@ -190,7 +194,7 @@ class Channel:
 
     def _call(self, number: int | None, waits: bool = False) -> None:
         payload = self._packed(number, waits)
-        tag = self._router.send(self._target, "channel", payload, GIVE_UP_S, self._answered)
+        tag = self._router.send(self._target, "channel", payload, CALL_TIMEOUT_S, self._answered)
         self._calls[tag] = number
 
     def _answered(self, tag: int, outcome: bytes | OverlayError) -> None:
@@ -210,9 +214,12 @@ class Channel:
             self._call(None)
 
     def _failed(self, number: int | None, error: OverlayError) -> None:
-        is_absent = isinstance(error, PeerNotFound) and self._quiet_ticks < self.absence_ticks
-        if not (is_absent or isinstance(error, Unavailable | Overloaded | Timeout | NoRoute)):
-            self.close(error)
+        """Any relay may have made the error up, so users never get it as the other peer's word."""
+        is_absent = isinstance(error, PeerNotFound) and self.bears_absence
+        if isinstance(error, Tampered | ProtocolError):
+            self.close(Tampered(str(error)))
+        elif not (is_absent or isinstance(error, Unavailable | Overloaded | Timeout | NoRoute)):
+            self.close(ConnectionLost(str(error)))
         elif number in self.unacked:
             self._due[number] = self._runtime.now() + self._pause_s
             self._resending.set(self._pause_s + 0.001)
@@ -243,7 +250,7 @@ class Channel:
 
     def _acknowledged(self, count: int) -> None:
         if count > self._sent:
-            raise ProtocolError("a segment was acknowledged that has not been sent")
+            raise Tampered("a segment was acknowledged that has not been sent")
         while (number := self._acked) < count:
             self._acked_bytes += len(self.unacked.pop(number))
             self._acked = number + 1
@@ -263,4 +270,4 @@ class Channel:
         self._early[number] = data
         held_bytes = sum(map(len, self._early.values()))
         if number >= self._received + _WINDOW or held_bytes > _WINDOW_BYTES + 2 * SEGMENT_BYTES:
-            raise ProtocolError("a segment lies beyond the window")
+            raise Tampered("a segment lies beyond the window")

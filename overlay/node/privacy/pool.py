@@ -5,15 +5,28 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal
 
-from overlay.core.errors import ConnectionLost, NotRunning, Overloaded, Tampered
+from overlay.core.errors import (
+    ConnectionLost,
+    NoRoute,
+    NotRunning,
+    OverlayError,
+    Overloaded,
+    PeerNotFound,
+    StorageError,
+    Tampered,
+    Timeout,
+    Unavailable,
+    Unsupported,
+)
 from overlay.core.limits import Limits, carried_bytes
 from overlay.core.messages import Forward, encode
-from overlay.core.privacy import CHANNEL_END, SEGMENT, ChannelEnd
+from overlay.core.privacy import CHANNEL_END, SEGMENT, ChannelEnd, terms_of
 from overlay.core.records import PeerRecord
 from overlay.node.neighbors.table import Table
 from overlay.node.ports import Keyring
-from overlay.node.privacy.channel import GIVE_UP_S, GIVE_UP_TICKS, TICK_S, Channel
+from overlay.node.privacy.channel import CALL_TIMEOUT_S, GIVE_UP_TICKS, TICK_S, Channel
 from overlay.node.privacy.connection import Connection, Server, Usage
+from overlay.node.privacy.keys import Keys
 from overlay.node.routing.router import MessageRouter, Replier
 from overlay.node.runtime import Runtime
 
@@ -21,6 +34,18 @@ Lane = Literal["requests", "streams"]
 
 _IDLE_TICKS = 300
 """The end that has accepted a connection keeps it a little longer."""
+
+_OPENING_ERRORS = (
+    NoRoute,
+    Overloaded,
+    PeerNotFound,
+    StorageError,
+    Tampered,
+    Timeout,
+    Unavailable,
+    Unsupported,
+)
+"""All that an honest network answers when a channel is asked for. None is a handler's word."""
 
 _Name = tuple[str, int, bool]
 """The other peer, the channel's number, and whether this end has opened it."""
@@ -59,7 +84,7 @@ class Pool:
         return self._opened.get((peer if isinstance(peer, str) else peer.id, lane))
 
     async def open(self, peer: str | PeerRecord, lane: Lane, timeout_s: float) -> Connection:
-        """Callers at the same time share one. Its handshake is still to come."""
+        """Open a connection, and finish its handshake. Callers at the same time share one."""
         runtime, key = self._runtime, (peer if isinstance(peer, str) else peer.id, lane)
         opening = self._opening.get(key)
         if opening is None:
@@ -80,35 +105,45 @@ class Pool:
 
     async def _open(self, peer: str | PeerRecord, key: tuple[str, Lane]) -> None:
         ours = self._our_end(self._serial())
-        call = self._router.call(peer, "open-channel", encode(ours), GIVE_UP_S)
-        theirs = CHANNEL_END.decode(await call)
+        call = self._router.call(peer, "open-channel", encode(ours), CALL_TIMEOUT_S)
+        try:
+            theirs = CHANNEL_END.decode(await call)
+        except OverlayError as error:
+            if isinstance(error, _OPENING_ERRORS) or self._runtime.stopped:
+                raise
+            raise Tampered(f"a false answer came in the name of {key[0]}: {error}") from None
         if theirs.record.id != key[0]:
             raise Tampered(f"another peer has answered in the place of {key[0]}")
-        self._opened[key] = connection = self._add(theirs, ours.channel, is_opener=True)
-        connection.channel.wake()
+        connection = self._add(ours, theirs, is_opener=True)
+        await connection.shake_hands()
+        if connection.channel.error is None:
+            self._opened[key] = connection
 
     def _accept(self, request: Forward) -> bytes:
         theirs = CHANNEL_END.decode(request.payload)
         if theirs.record.id != request.origin:
             raise Tampered("the request for a channel names another peer than its origin")
-        if (request.origin, theirs.channel, False) not in self.connections:
-            self._add(theirs, theirs.channel, is_opener=False)
-        return encode(self._our_end(theirs.channel))
+        if (connection := self.connections.get((request.origin, theirs.channel, False))) is None:
+            connection = self._add(self._our_end(theirs.channel), theirs, is_opener=False)
+        return encode(connection.our_end)
 
     def _our_end(self, number: int) -> ChannelEnd:
         record, max_bytes = self._table.own.record, self.usage.max_message_bytes
         return ChannelEnd(number, record, self._keyring.certificate, max_bytes)
 
-    def _add(self, theirs: ChannelEnd, number: int, *, is_opener: bool) -> Connection:
-        runtime, record = self._runtime, theirs.record
-        cipher = self._keyring.cipher(record.id, theirs.certificate, is_opener)
+    def _add(self, ours: ChannelEnd, theirs: ChannelEnd, *, is_opener: bool) -> Connection:
+        runtime, keyring, record, number = self._runtime, self._keyring, theirs.record, ours.channel
+        terms = terms_of(keyring.network, *((ours, theirs) if is_opener else (theirs, ours)))
+        new_session = partial(keyring.cipher, record.id, theirs.certificate, is_opener, terms)
+        keys = Keys(new_session, is_opener)
         self._make_room()
         name, target = (record.id, number, is_opener), record.id if self._routes_by_id else record
         self.connections[name] = connection = Connection(
             runtime,
             self.usage,
+            ours,
             theirs,
-            cipher,
+            keys,
             partial(Channel, runtime, self._router, target, number, is_opener),
             None if is_opener else self._server,
             partial(self._ended, name),
@@ -119,7 +154,8 @@ class Pool:
     def _make_room(self) -> None:
         if len(self.connections) < self._limits.max_connections:
             return
-        idle = (c for c in self.connections.values() if c.idle_ticks and not c.is_busy)
+        unused = (c for c in self.connections.values() if c.idle_ticks and not c.is_busy)
+        idle = (c for c in unused if not (c.channel.bears_absence and c.channel.unacked))
         if (oldest := max(idle, key=lambda each: each.idle_ticks, default=None)) is None:
             count = len(self.connections)
             raise Overloaded(f"{self._table.id} is at its limit of {count} private connections")
@@ -147,6 +183,7 @@ class Pool:
             if connection.idle_ticks > max_ticks:
                 channel.close(ConnectionLost("it was idle"))
             else:
+                connection.look_after_keys()
                 channel.tick(is_busy)
         if self.connections:
             self._ticker.set(TICK_S)

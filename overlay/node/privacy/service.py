@@ -6,18 +6,21 @@ from collections.abc import Awaitable, Callable, Coroutine
 from functools import partial
 from inspect import isawaitable
 from itertools import count
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from msgspec.structs import replace
 
 from overlay.core.errors import (
     ConnectionLost,
     NoSuchHandler,
+    NotRunning,
     OverlayError,
     Overloaded,
-    PeerNotFound,
     Refused,
+    Tampered,
+    Timeout,
     Unavailable,
+    describe,
 )
 from overlay.core.limits import Limits
 from overlay.core.messages import Call
@@ -26,15 +29,21 @@ from overlay.core.records import PeerRecord
 from overlay.node.neighbors.table import Table
 from overlay.node.ports import Keyring
 from overlay.node.privacy.connection import Connection
-from overlay.node.privacy.pool import Pool
-from overlay.node.privacy.stream import Stream, Streams
+from overlay.node.privacy.pool import Lane, Pool
+from overlay.node.privacy.stream import Stream
+from overlay.node.privacy.stream_io import Streams, streams_of
 from overlay.node.routing.router import MessageRouter
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 
 ConnectionHandler = Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
 
+_Opening = TypeVar("_Opening", Request, Open)
+T = TypeVar("T")
+
 _ATTEMPTS = 3
+_AGE_MS_PER_S = 1001
+"""An age is overstated by as much as two clocks that NTP slews can differ in rate."""
 _POLL_S = 0.01
 
 log = logging.getLogger("overlay.node")
@@ -43,9 +52,16 @@ log = logging.getLogger("overlay.node")
 class Handlers(Protocol):
     """The peer's request handlers."""
 
+    @property
+    def remembers_since(self) -> float:
+        """What was first sent before this time may have run, and is refused."""
+
     def serve(
-        self, call: Call, sender: str, serial: int, *, verified: bool
+        self, call: Call, sender: str, serial: int, sent_after: float
     ) -> "bytes | asyncio.Future[bytes] | Coroutine[Any, Any, bytes]": ...
+
+    def claim(self, sender: str, serial: int, sent_after: float) -> None:
+        """Raises `OverlayError` if the handler of this stream may have run."""
 
     async def until_released(self) -> None:
         """Wait until the peer's app has had its chance to register them."""
@@ -74,7 +90,7 @@ class Privacy(Service):
         self._limits = limits
         self._id = table.id
         self._handlers = handlers
-        self._started_at = runtime.now()
+        self._start_tls = keyring.start_tls
         self._serial = count(incarnation % (1 << 29) << 32).__next__
         self._pool = Pool(runtime, limits, table, router, keyring, self, self._serial, routes_by_id)
         self.listeners: dict[str, Listener] = {}
@@ -94,7 +110,7 @@ class Privacy(Service):
             for stream in list(connection.streams.values()):
                 if not stream.is_closing():
                     stream.reset(f"{self._id} has left", ConnectionLost("the peer is closed"))
-            connection.channel.absence_ticks = 0
+            connection.channel.bears_absence = False
         while unfinished := [c for c in connections if c.streams or not c.channel.is_drained]:
             for connection in unfinished:
                 connection.channel.resend_now()
@@ -104,57 +120,87 @@ class Privacy(Service):
         self._pool.close_all()
 
     async def request(self, peer: str | PeerRecord, call: Call, timeout_s: float) -> bytes:
-        now, request = self._runtime.now(), Request(self._serial(), call.handler, call.payload, 0)
-        deadline, attempts, sent_at = now + timeout_s, _ATTEMPTS, None
-        while True:
-            try:
-                connection = self._pool.find(peer, "requests")
-                if connection is None:
-                    connection = await self._pool.open(peer, "requests", deadline - now)
-                    now = self._runtime.now()
-                if sent_at is None:
-                    sent_at = now
-                else:
-                    request = replace(request, age_ms=1 + int(1000 * (now - sent_at)))
-                return await connection.ask(request, deadline, timeout_s)
-            except (ConnectionLost, PeerNotFound) as error:
-                now, attempts = self._runtime.now(), attempts - 1
-                if sent_at is None:
-                    raise
-                if connection is None or not attempts:
-                    raise Unavailable(f"{error}; the handler may have run") from None
+        request = Request(self._serial(), call.handler, call.payload, 0)
+        return await self._send_once(peer, "requests", request, timeout_s, Connection.ask)
 
     async def open_connection(self, peer: str | PeerRecord, name: str, timeout_s: float) -> Streams:
-        deadline, attempts = self._runtime.now() + timeout_s, _ATTEMPTS
+        if self.streams >= self._limits.max_streams:
+            await self._runtime.sleep(0)  # One that has just been closed makes way.
+        request = Open(self._serial(), name)
+        return await self._send_once(peer, "streams", request, timeout_s, self._open_stream)
+
+    async def _send_once(
+        self,
+        peer: str | PeerRecord,
+        lane: Lane,
+        request: _Opening,
+        timeout_s: float,
+        ask: Callable[[Connection, _Opening, float, float], Awaitable[T]],
+    ) -> T:
+        """Ask, and ask again over a new connection if that one is lost.
+
+        A repeat carries its age. That is taken after the handshake, which no relay can make for the
+        other peer, so it covers all the time up to that peer's start of the connection.
+        """
+        now = self._runtime.now
+        deadline, attempts, sent_at = now() + timeout_s, _ATTEMPTS, None
         while True:
-            connection = self._pool.find(peer, "streams") or await self._pool.open(
-                peer, "streams", deadline - self._runtime.now()
-            )
-            self._check_room()
-            if not connection.streams:
-                connection.channel.absence_ticks = 0
-            stream = connection.new_stream(self._serial())
-            streams = stream.open()
+            connection = self._pool.find(peer, lane)
             try:
-                await connection.ask(Open(stream.id, name), deadline, timeout_s)
-                connection.bear_absence()
-                return streams
-            except BaseException as error:
-                stream.abort()
-                attempts -= 1
-                if not (attempts and isinstance(error, ConnectionLost)):
-                    raise
+                connection = connection or await self._pool.open(peer, lane, deadline - now())
+                if sent_at is None:
+                    sent_at = now()
+                else:
+                    request = replace(request, age_ms=1 + int(_AGE_MS_PER_S * (now() - sent_at)))
+                return await ask(connection, request, deadline, timeout_s)
+            except ConnectionLost as error:
+                if not (attempts := attempts - 1):
+                    raise Unavailable(f"{error}; the handler may have run") from None
+            except (NotRunning, Tampered, Timeout):
+                raise
+            except OverlayError as error:
+                if connection is None and sent_at is not None:
+                    raise Unavailable(f"{error}; the handler may have run") from None
+                raise
+
+    async def _open_stream(
+        self, connection: Connection, request: Open, deadline: float, timeout_s: float
+    ) -> Streams:
+        self._check_room()
+        channel = connection.channel
+        if not (connection.streams or channel.unacked):
+            channel.bears_absence = False  # Nothing is at stake, so a quick refusal is better.
+        stream = connection.new_stream(request.id)
+        streams = streams_of(stream, self._start_tls, is_server=False)
+        try:
+            await connection.ask(request, deadline, timeout_s)
+        except BaseException:
+            stream.abort()
+            raise
+        channel.bears_absence = True
+        return streams
 
     def _check_room(self) -> None:
         if self.streams >= self._limits.max_streams:
-            raise Overloaded(f"{self._id} is at its limit of {self.streams} streams")
+            raise Overloaded(f"{self._id} is at its limit of {self.streams} streams (max_streams)")
+
+    def _sent_after(self, connection: Connection, request: Request | Open) -> float:
+        """A time before the request was first sent.
+
+        If that is too early to be of use, it raises `ConnectionLost`. The request then comes again
+        over a new connection, with its age.
+        """
+        if not request.age_ms and connection.began_at < self._handlers.remembers_since:
+            raise ConnectionLost("the connection is older than what this peer remembers")
+        return connection.began_at - request.age_ms / 1000
 
     def request_received(self, connection: Connection, request: Request) -> None:
+        call, sent_after = (
+            Call(request.handler, request.payload),
+            self._sent_after(connection, request),
+        )
         try:
-            if request.age_ms and request.age_ms > 1000 * (connection.opened_at - self._started_at):
-                raise Unavailable(f"{self._id} has restarted; the handler may have run before")
-            call = Call(request.handler, request.payload)
-            answer = self._handlers.serve(call, connection.peer_id, request.id, verified=True)
+            answer = self._handlers.serve(call, connection.peer_id, request.id, sent_after)
         except OverlayError as error:
             connection.respond(request.id, error)
             return
@@ -165,42 +211,51 @@ class Privacy(Service):
             later.add_done_callback(partial(_respond, connection, request.id))
 
     def stream_requested(self, connection: Connection, request: Open) -> None:
+        sent_after = self._sent_after(connection, request)
         try:
             self._check_room()
         except Overloaded as error:
             connection.respond(request.id, error)
             return
         stream = connection.new_stream(request.id)
-        streams = stream.open()
+        streams = streams_of(stream, self._start_tls, is_server=True)
         stream.writer = streams[1]
-        self._runtime.spawn(self._serve(connection, stream, request.name, streams))
+        self._runtime.spawn(self._serve(connection, stream, request.name, sent_after, streams))
 
     async def _serve(
-        self, connection: Connection, stream: Stream, name: str, streams: Streams
+        self, connection: Connection, stream: Stream, name: str, sent_after: float, streams: Streams
     ) -> None:
         if name not in self.listeners:
             await self._handlers.until_released()
-        if refusal := self._refusal(name, connection.peer_id):
+        if stream.is_closing():
+            return
+        try:
+            self._handlers.claim(connection.peer_id, stream.id, sent_after)
+            serve = self._handler_for(name, connection.peer_id)
+        except OverlayError as refusal:
             connection.respond(stream.id, refusal)
             stream.lose(None)
             return
         connection.respond(stream.id, b"")
-        connection.bear_absence()
+        connection.channel.bears_absence = True
         try:
-            if isawaitable(serving := self.listeners[name].serve(*streams)):
+            if isawaitable(serving := serve(*streams)):
                 await serving
-        except Exception as error:
-            level = logging.DEBUG if isinstance(error, ConnectionError) else logging.INFO
+        except (Exception, BaseExceptionGroup, asyncio.CancelledError) as error:
+            if isinstance(error, asyncio.CancelledError) and self._runtime.stopped:
+                raise
+            level = logging.DEBUG if error is stream.error else logging.ERROR
             log.log(level, "the connection handler %r raised", name, exc_info=True)
-            stream.reset(f"the handler {name!r} raised {type(error).__name__}: {error}")
+            if not stream.is_closing():
+                stream.reset(f"the handler {name!r} raised {describe(error)}")
 
-    def _refusal(self, name: str, peer_id: str) -> OverlayError | None:
+    def _handler_for(self, name: str, peer_id: str) -> ConnectionHandler:
         if (listener := self.listeners.get(name)) is None:
-            return NoSuchHandler(f"{self._id} takes no connections named {name!r}")
+            raise NoSuchHandler(f"{self._id} takes no connections named {name!r}")
         if listener.allowed is not None and peer_id not in listener.allowed:
             log.info("refused %s a connection to %r", peer_id, name)
-            return Refused(f"{self._id} does not allow {peer_id} to connect to {name!r}")
-        return None
+            raise Refused(f"{self._id} does not allow {peer_id} to connect to {name!r}")
+        return listener.serve
 
 
 def _respond(connection: Connection, request_id: int, answer: "asyncio.Future[bytes]") -> None:

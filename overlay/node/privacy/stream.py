@@ -1,19 +1,23 @@
-"""One stream of a connection, as the transport under asyncio's own reader and writer."""
+"""One stream of a connection, as an asyncio transport that behaves like a TCP socket's.
+
+The other side's credit stands for the kernel's send buffer: what fits in it counts as sent, and
+still goes out after an abort. What waits for a paused reader stands for the receive buffer.
+"""
 
 import asyncio
 from collections import deque
-from typing import Protocol
+from errno import EPIPE
+from typing import Any, Protocol, cast
 
 from overlay.core.errors import ConnectionLost, OverlayError, ProtocolError
 from overlay.core.limits import KIB
 from overlay.core.privacy import STREAM_WINDOW_BYTES, Credit, Data, End, PrivateMessage, Reset
 
-Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
-
 _HIGH_WATER_BYTES = 512 * KIB
 _CREDIT_STEP_BYTES = STREAM_WINDOW_BYTES // 4
 _LEAST_CREDIT_BYTES = 32 * KIB
 """Less is not worth a segment, since more is due (TCP's silly window avoidance, RFC 1122)."""
+_UNREAD = "the other side has closed the stream without reading all that was written"
 
 
 class Carrier(Protocol):
@@ -27,77 +31,96 @@ class Carrier(Protocol):
 
 class Stream(asyncio.Transport):
     def __init__(self, carrier: Carrier, stream_id: int, peer_id: str) -> None:
-        super().__init__({"peer_id": peer_id})
+        self._info: dict[str, Any] = {"peer_id": peer_id, "peername": (peer_id, 0)}
+        super().__init__(self._info)
         self.id = stream_id
-        self._carrier = carrier
-        self._protocol: asyncio.StreamReaderProtocol
-        self._unsent: deque[memoryview] = deque()
-        self._unsent_bytes = self._uncredited_bytes = 0
-        self._credit_bytes = STREAM_WINDOW_BYTES
-        self._high_bytes, self._low_bytes = _HIGH_WATER_BYTES, _HIGH_WATER_BYTES // 2
-        self._is_reading, self._is_writer_paused = True, False
-        self._is_ending = self._has_sent_end = self._has_received_end = False
-        self._is_closing = self._is_unheard = self._is_lost = False
+        self.error: OverlayError | None = None
         self.writer: asyncio.StreamWriter | None = None
         """An accepted stream keeps its writer, as a connection of `asyncio.start_server` does."""
-
-    def open(self) -> Streams:
-        reader = asyncio.StreamReader()
-        self._protocol = protocol = asyncio.StreamReaderProtocol(reader)
+        self._carrier: Carrier | None = carrier
+        """None once no more messages will pass in either direction."""
         self._loop = asyncio.get_running_loop()
-        protocol.connection_made(self)
-        return reader, asyncio.StreamWriter(self, protocol, reader, self._loop)
+        self._protocol: asyncio.Protocol
+        self._is_closing = self._is_lost = False
+        self._reset: Reset | None = None
 
-    def next_message(self, max_bytes: int) -> Data | End | None:
-        if self._unsent:
-            if self._credit_bytes < min(self._unsent_bytes, _LEAST_CREDIT_BYTES):
-                return None
+        self._unsent: deque[memoryview] = deque()
+        self._unsent_bytes, self._credit_bytes = 0, STREAM_WINDOW_BYTES
+        self._high_bytes, self._low_bytes = _HIGH_WATER_BYTES, _HIGH_WATER_BYTES // 2
+        self._is_writer_paused = self._has_dropped_write = False
+        self._is_ending = self._has_sent_end = False
+
+        self._undelivered, self._uncredited_bytes = bytearray(), 0
+        self._is_reading, self._has_unread_data = True, False
+        self._has_received_end = self._has_delivered_end = False
+
+    # What its connection and the service see.
+
+    def next_message(self, max_bytes: int) -> Data | End | Reset | None:
+        """What is to be sent next, if anything can be."""
+        if self._unsent and self._credit_bytes >= min(self._unsent_bytes, _LEAST_CREDIT_BYTES):
             return self._next_data(min(max_bytes, self._credit_bytes))
-        if self._is_closing and not self._is_lost:
+        if self._unsent and self._reset is None:
+            return None
+        if self._is_closing:
             self.lose(None)
-            return End(self.id, closes=True)
-        if self._is_ending and not (self._has_sent_end or self._is_lost):
+            return self._reset or End(self.id, closes=True, discards=self._has_unread_data)
+        if self._is_ending and not self._has_sent_end:
             self._has_sent_end = True
             return End(self.id, closes=False)
         return None
 
     def received(self, message: Data | Credit | End | Reset) -> None:
-        """Raises `ProtocolError`."""
+        """Take a message from the other side. Raises `ProtocolError`."""
         match message:
             case Data(data=data):
-                self._uncredited_bytes += len(data)
-                if self._has_received_end or self._uncredited_bytes > STREAM_WINDOW_BYTES:
-                    raise ProtocolError("a stream has sent more than it was allowed to")
-                if not self._is_closing:
-                    self._protocol.data_received(data)  # type: ignore[arg-type]
-                self._give_credit()
-            case Credit(size=size):
+                self._data_received(data)
+            case Credit(size=size) if self._reset is None:
                 self._credit_bytes += size
-                self._carrier.offer(self)
-            case End(closes=closes):
-                self._has_received_end = True
-                self._protocol.eof_received()
-                if closes:
-                    self._is_unheard = True
-                    self._carrier.forget(self)
-                    if self._unsent or self._is_closing:
-                        self.lose(None)
+                self._offer()
+            case End():
+                self._end_received(message)
             case Reset(reason=reason):
                 self.lose(ConnectionLost(reason))
 
     def reset(self, reason: str, error: OverlayError | None = None) -> None:
-        if not (self._is_lost or self._is_unheard):
-            self._carrier.send(Reset(self.id, reason[:512]))
-        self.lose(error)
+        """End the stream here at once, and at the other side with an error that gives `reason`."""
+        if not self._is_lost:
+            self._reset = Reset(self.id, reason[:512])
+            self._undelivered.clear()
+            self._offer()
+            self._report_loss(error)
 
     def lose(self, error: OverlayError | None) -> None:
+        """End the stream here, and send nothing more."""
+        self._leave_carrier()
+        self._unsent.clear()
+        self._unsent_bytes = 0
+        self._report_loss(error)
+
+    def _offer(self) -> None:
+        if self._carrier is not None:
+            self._carrier.offer(self)
+
+    def _leave_carrier(self) -> None:
+        carrier, self._carrier = self._carrier, None
+        if carrier is not None:
+            carrier.forget(self)
+            self._info["peer_closed"] = True
+
+    def _report_loss(self, error: OverlayError | None) -> None:
         if not self._is_lost:
             self._is_lost = self._is_closing = True
-            self._unsent.clear()
-            self._unsent_bytes, self.writer = 0, None
-            self._carrier.forget(self)
+            self.error, self.writer = error, None
             if not self._loop.is_closed():
-                self._loop.call_soon(self._protocol.connection_lost, error)
+                self._loop.call_soon(self._tell_protocol_of_loss)
+
+    def _tell_protocol_of_loss(self) -> None:
+        if self.error is not None:
+            self._deliver()
+        self._protocol.connection_lost(self.error)
+
+    # Sending.
 
     def _next_data(self, max_bytes: int) -> Data:
         unsent, parts, size = self._unsent, [], 0
@@ -110,16 +133,87 @@ class Stream(asyncio.Transport):
             size += len(part)
         self._credit_bytes -= size
         self._unsent_bytes -= size
-        if self._is_writer_paused and self._unsent_bytes <= self._low_bytes:
-            self._is_writer_paused = False
-            self._protocol.resume_writing()
+        self._pace_writer()
         return Data(self.id, parts[0] if len(parts) == 1 else memoryview(b"".join(parts)))
 
+    def _pace_writer(self) -> None:
+        if self._is_lost:
+            return
+        if not self._is_writer_paused and self._unsent_bytes > self._high_bytes:
+            self._is_writer_paused = True
+            self._protocol.pause_writing()
+        elif self._is_writer_paused and self._unsent_bytes <= self._low_bytes:
+            self._is_writer_paused = False
+            self._protocol.resume_writing()
+
+    def _drop_unsent(self) -> None:
+        """Drop what the closed other side will not read. As on TCP, only once without an error."""
+        if self._has_dropped_write or self._unsent_bytes > self._credit_bytes:
+            self.lose(ConnectionLost(EPIPE, _UNREAD))
+        else:
+            self._unsent.clear()
+            self._unsent_bytes, self._has_dropped_write = 0, True
+            self._pace_writer()
+
+    # Receiving.
+
+    def _data_received(self, data: memoryview) -> None:
+        self._uncredited_bytes += len(data)
+        if self._has_received_end or self._uncredited_bytes > STREAM_WINDOW_BYTES:
+            raise ProtocolError("a stream has sent more than it was allowed to")
+        if self._is_closing:
+            self._refuse_data()
+        elif self._is_reading and not self._undelivered:
+            self._pass_on(data)
+        else:
+            self._undelivered += data
+            self._has_unread_data = True
+
+    def _end_received(self, end: End) -> None:
+        self._has_received_end = True
+        if end.closes:
+            self._leave_carrier()
+            if end.discards:
+                self.lose(ConnectionLost(EPIPE, _UNREAD))
+            elif self._unsent:
+                self._drop_unsent()
+            if self._is_closing:
+                self.lose(None)
+        self._deliver_if_reading()
+
+    def _deliver_if_reading(self) -> None:
+        if self.is_reading():
+            self._deliver()
+
+    def _deliver(self) -> None:
+        if self._undelivered:
+            data, self._undelivered = self._undelivered, bytearray()
+            self._pass_on(data)
+        if self._has_received_end and not self._has_delivered_end:
+            self._has_delivered_end = True
+            if not self._protocol.eof_received():
+                self.close()
+
+    def _pass_on(self, data: bytearray | memoryview) -> None:
+        self._has_unread_data = False
+        takes_any_buffer = type(self._protocol) is asyncio.StreamReaderProtocol
+        self._protocol.data_received(cast(bytes, data) if takes_any_buffer else bytes(data))
+        if not self._is_closing:
+            self._has_unread_data = not self._is_reading
+            self._give_credit()
+
     def _give_credit(self) -> None:
-        is_taken = (self._is_reading or self._is_closing) and not self._is_lost
-        if is_taken and self._uncredited_bytes >= _CREDIT_STEP_BYTES:
-            size, self._uncredited_bytes = self._uncredited_bytes, 0
+        size = self._uncredited_bytes - len(self._undelivered)
+        if size >= _CREDIT_STEP_BYTES and self._carrier is not None and self.is_reading():
+            self._uncredited_bytes -= size
             self._carrier.send(Credit(self.id, size))
+
+    def _refuse_data(self) -> None:
+        """Reset a closed stream if each side waits for credit, which this one no longer gives."""
+        if self._unsent_bytes > self._credit_bytes:
+            self._has_unread_data = True
+            if self._uncredited_bytes > STREAM_WINDOW_BYTES - _LEAST_CREDIT_BYTES:
+                self.reset(_UNREAD, ConnectionLost("the stream was closed with data still coming"))
 
     # What follows is `asyncio.Transport`.
 
@@ -130,31 +224,32 @@ class Stream(asyncio.Transport):
             raise RuntimeError("cannot write after write_eof()")
         if not data or self._is_closing:
             return
-        if self._is_unheard:
-            self.lose(None)
-            return
         self._unsent.append(part := memoryview(bytes(data)))
         self._unsent_bytes += len(part)
-        self._carrier.offer(self)
-        if self._unsent_bytes > self._high_bytes and not self._is_writer_paused:
-            self._is_writer_paused = True
-            self._protocol.pause_writing()
+        if self._carrier is None:
+            self._drop_unsent()
+        else:
+            self._carrier.offer(self)
+            self._pace_writer()
 
     def can_write_eof(self) -> bool:
         return True
 
     def write_eof(self) -> None:
-        self._is_ending = True
-        if not (self._is_unheard or self._is_lost):
-            self._carrier.offer(self)
+        if not self._is_closing:
+            self._is_ending = True
+            self._offer()
 
     def close(self) -> None:
-        if self._is_unheard:
+        if self._is_closing:
+            return
+        self._is_closing = True
+        self._undelivered.clear()
+        if self._carrier is None:
             self.lose(None)
-        elif not self._is_closing:
-            self._is_closing = True
-            self._give_credit()
-            self._carrier.offer(self)
+        elif self._has_unread_data:
+            self._refuse_data()
+        self._offer()
 
     def abort(self) -> None:
         self.reset("the other side has aborted the stream")
@@ -169,9 +264,13 @@ class Stream(asyncio.Transport):
         self._is_reading = False
 
     def resume_reading(self) -> None:
-        self._is_reading = True
-        if not self._is_unheard:
-            self._give_credit()
+        if self._is_reading or self._is_closing:
+            return
+        self._is_reading, self._has_unread_data = True, bool(self._undelivered)
+        self._give_credit()
+        if self._undelivered or self._has_received_end:
+            # Not at once: a `StreamReader` resumes just before it begins to wait.
+            self._loop.call_soon(self._deliver_if_reading)
 
     def get_write_buffer_size(self) -> int:
         return self._unsent_bytes
@@ -182,7 +281,17 @@ class Stream(asyncio.Transport):
     def set_write_buffer_limits(self, high: int | None = None, low: int | None = None) -> None:
         if high is None:
             high = _HIGH_WATER_BYTES if low is None else 4 * low
-        self._high_bytes, self._low_bytes = high, high // 4 if low is None else low
+        if low is None:
+            low = high // 4
+        if not high >= low >= 0:
+            raise ValueError(f"high ({high!r}) must be >= low ({low!r}) must be >= 0")
+        self._high_bytes, self._low_bytes = high, low
+        self._pace_writer()
 
     def get_protocol(self) -> asyncio.BaseProtocol:
         return self._protocol
+
+    def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
+        if not isinstance(protocol, asyncio.Protocol):
+            raise TypeError(f"a stream needs an asyncio.Protocol, not {type(protocol).__name__}")
+        self._protocol = protocol

@@ -1,16 +1,17 @@
 """Runs each request at most once, however many paths deliver it.
 
 Results are remembered for a while. When one is forgotten, its serial number becomes a floor for
-its sender: anything at or below the floor that is not remembered is refused, never run.
+its sender: anything at or below the floor that is not remembered is refused, never run. When a
+floor is forgotten too, `complete_since` says from when on the memory can still be relied on.
 """
 
 import asyncio
 from collections import OrderedDict
 from collections.abc import Callable, Coroutine
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from overlay.core.errors import Overloaded
+from overlay.core.errors import Overloaded, Unavailable
 from overlay.core.limits import Limits
 from overlay.node.runtime import Runtime
 
@@ -20,6 +21,15 @@ _MAX_SENDERS = 65_536
 _Key = tuple[str, int]
 
 
+class _Floor(NamedTuple):
+    serial: int
+    finished_at: float
+    """When the latest of the requests that it stands for did."""
+
+
+_NO_FLOOR = _Floor(-1, 0.0)
+
+
 class AtMostOnce:
     def __init__(self, runtime: Runtime, limits: Limits) -> None:
         self._runtime = runtime
@@ -27,7 +37,9 @@ class AtMostOnce:
         self._running: dict[_Key, asyncio.Future[bytes]] = {}
         self._finished: OrderedDict[_Key, tuple[float, bytes | BaseException]] = OrderedDict()
         self._finished_bytes = 0
-        self._floors: OrderedDict[_Key, int] = OrderedDict()
+        self._floors: OrderedDict[_Key, _Floor] = OrderedDict()
+        self.complete_since = runtime.now()
+        """Whatever has run at this peer since then is known to have run."""
         self._expiry = runtime.alarm(self._forget_old)
 
     def run(
@@ -40,13 +52,19 @@ class AtMostOnce:
             if isinstance(finished[1], bytes):
                 return finished[1]
             raise finished[1]
-        if serial <= self._floors.get(_sender(key), -1):
-            raise Overloaded("the request came too late to tell it from one that has already run")
+        self._check_floor(key)
         if len(self._running) >= self._limits.max_handlers:
             raise Overloaded(f"{len(self._running)} handlers are already running")
         self._running[key] = task = self._runtime.spawn(work())
         task.add_done_callback(partial(self._remember, key))
         return task
+
+    def claim(self, sender: str, serial: int) -> None:
+        """Note work that has no result to repeat. Raises `OverlayError` if it may have run."""
+        if (key := (sender, serial)) in self._finished:
+            raise Unavailable("the handler has run, but its connection was lost")
+        self._check_floor(key)
+        self._keep(key, b"")
 
     async def drain(self) -> None:
         """Wait for the work that is running now, other than the caller's own."""
@@ -54,12 +72,18 @@ class AtMostOnce:
         if others:
             await asyncio.wait(others)
 
+    def _check_floor(self, key: _Key) -> None:
+        if key[1] <= self._floors.get(_sender(key), _NO_FLOOR).serial:
+            raise Overloaded("the request came too late to tell it from one that has already run")
+
     def _remember(self, key: _Key, task: "asyncio.Future[bytes]") -> None:
         del self._running[key]
         if task.cancelled():
             return
         error = task.exception()
-        outcome = task.result() if error is None else type(error)(*error.args)
+        self._keep(key, task.result() if error is None else type(error)(*error.args))
+
+    def _keep(self, key: _Key, outcome: bytes | BaseException) -> None:
         self._finished[key] = self._runtime.now() + _REMEMBER_S, outcome
         self._finished_bytes += len(outcome) if isinstance(outcome, bytes) else 0
         while (
@@ -78,12 +102,13 @@ class AtMostOnce:
             self._expiry.set(1.0)
 
     def _forget_oldest(self) -> None:
-        key, (_, outcome) = self._finished.popitem(last=False)
+        key, (expires_at, outcome) = self._finished.popitem(last=False)
         self._finished_bytes -= len(outcome) if isinstance(outcome, bytes) else 0
         sender = _sender(key)
-        self._floors[sender] = max(key[1], self._floors.pop(sender, -1))
+        serial = max(key[1], self._floors.pop(sender, _NO_FLOOR).serial)
+        self._floors[sender] = _Floor(serial, expires_at - _REMEMBER_S)
         if len(self._floors) > _MAX_SENDERS:
-            self._floors.popitem(last=False)
+            self.complete_since = self._floors.popitem(last=False)[1].finished_at
 
 
 def _sender(key: _Key) -> _Key:

@@ -6,7 +6,14 @@ from collections.abc import Awaitable, Callable, Coroutine
 from inspect import isawaitable
 from typing import Any
 
-from overlay.core.errors import HandlerError, NoSuchHandler, Refused, TooLarge
+from overlay.core.errors import (
+    HandlerError,
+    NoSuchHandler,
+    Refused,
+    TooLarge,
+    Unavailable,
+    describe,
+)
 from overlay.core.limits import Limits
 from overlay.core.messages import CALL, Call, Forward, encode
 from overlay.core.records import Message
@@ -25,6 +32,7 @@ class Requests(Service):
     def __init__(
         self, runtime: Runtime, limits: Limits, router: MessageRouter, own_id: str
     ) -> None:
+        self._runtime = runtime
         self._id = own_id
         self._router = router
         self._once = AtMostOnce(runtime, limits)
@@ -55,11 +63,27 @@ class Requests(Service):
         if self._released is not None:
             await self._released.wait()
 
-    def serve(self, call: Call, sender: str, serial: int, *, verified: bool) -> _Answer:
-        """`sender` and `serial` name the request, so that it runs once. Raises `OverlayError`."""
+    @property
+    def remembers_since(self) -> float:
+        return self._once.complete_since
+
+    def claim(self, sender: str, serial: int, sent_after: float) -> None:
+        """Let the handler of a stream run once, as `serve` does. Raises `OverlayError`."""
+        self._check_memory(sent_after)
+        self._once.claim(f"{sender} streams", serial)
+
+    def serve(self, call: Call, sender: str, serial: int, sent_after: float | None) -> _Answer:
+        """Run a request's handler, unless it has run. Raises `OverlayError`.
+
+        `sender` and `serial` name the request. Only a private one has `sent_after`, a time before
+        it was first sent.
+        """
+        verified = sent_after is not None
+        if sent_after is not None:
+            self._check_memory(sent_after)
         if call.handler not in self._handlers:
             if self._released is not None:
-                return self._serve_later(call, sender, serial, verified)
+                return self._serve_later(call, sender, serial, sent_after)
             raise NoSuchHandler(f"{self._id} has no handler named {call.handler!r}")
         handler, is_private = self._handlers[call.handler]
         if is_private and not verified:
@@ -71,13 +95,22 @@ class Requests(Service):
         name = f"{sender} verified" if verified else sender
         return self._once.run(name, serial, lambda: self._run(call.handler, handler, message))
 
+    def _check_memory(self, sent_after: float) -> None:
+        if sent_after < self.remembers_since:
+            raise Unavailable(
+                f"{self._id} has restarted, or has had too many callers to remember this one; "
+                "the handler may have run before"
+            )
+
     def _called(self, request: Forward) -> _Answer:
         call = CALL.decode(request.payload)
-        return self.serve(call, request.origin, request.serial, verified=False)
+        return self.serve(call, request.origin, request.serial, None)
 
-    async def _serve_later(self, call: Call, sender: str, serial: int, verified: bool) -> bytes:
+    async def _serve_later(
+        self, call: Call, sender: str, serial: int, sent_after: float | None
+    ) -> bytes:
         await self.until_released()
-        answer = self.serve(call, sender, serial, verified=verified)
+        answer = self.serve(call, sender, serial, sent_after)
         return answer if isinstance(answer, bytes) else await asyncio.shield(answer)
 
     async def _run(self, name: str, handler: Handler, message: Message) -> bytes:
@@ -85,20 +118,18 @@ class Requests(Service):
             reply: object = handler(message)
             if isawaitable(reply):
                 reply = await reply
-        except (Exception, asyncio.CancelledError) as error:
-            task = asyncio.current_task()
-            if task is not None and task.cancelling():
+        except (Exception, BaseExceptionGroup, asyncio.CancelledError) as error:
+            if isinstance(error, asyncio.CancelledError) and self._runtime.stopped:
                 raise
-            log.info("the handler %r raised", name, exc_info=True)
-            raise HandlerError(f"handler {name!r} raised {type(error).__name__}: {error}") from None
+            log.exception("the handler %r raised", name)
+            raise HandlerError(f"handler {name!r} raised {describe(error)}") from None
         if reply is None:
             return b""
         if not isinstance(reply, bytes | bytearray | memoryview):
-            raise HandlerError(f"handler {name!r} returned {type(reply).__name__}, not bytes")
-        body = bytes(reply)
-        if len(body) > self._limits.max_payload_bytes:
-            raise HandlerError(
-                f"handler {name!r} returned {len(body)} bytes; "
-                f"the limit is {self._limits.max_payload_bytes}"
-            )
-        return body
+            fault = f"{type(reply).__name__}, not bytes"
+        elif len(body := bytes(reply)) > (limit := self._limits.max_payload_bytes):
+            fault = f"{len(body)} bytes; the limit is {limit}"
+        else:
+            return body
+        log.error("the handler %r returned %s", name, fault)
+        raise HandlerError(f"handler {name!r} returned {fault}")

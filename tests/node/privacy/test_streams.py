@@ -1,10 +1,12 @@
 """Streams in the simulator, with real TLS."""
 
+import asyncio
+
 import pytest
 
-from overlay import Conditions, ConnectionLost, Limits, NoSuchHandler, Overloaded, Refused
+from overlay import Conditions, ConnectionLost, Limits, NoSuchHandler, Overloaded, Refused, Timeout
 from overlay.core.limits import MIB
-from overlay.core.privacy import Request
+from overlay.core.privacy import Data, Request
 from tests.stories import far_apart, outbound, outcomes, swarm
 
 
@@ -97,7 +99,7 @@ def test_a_stream_survives_the_death_of_its_relays(fault, count):
         assert transfer.result() == data + one.id.encode()
 
 
-@pytest.mark.parametrize(("fault", "within_s"), [("crash", 12), ("freeze", 35), ("leave", 1)])
+@pytest.mark.parametrize(("fault", "within_s"), [("crash", 45), ("freeze", 45), ("leave", 1)])
 def test_the_end_of_a_peer_is_an_error_and_never_the_end_of_the_data(fault, within_s):
     with swarm(10) as simulation:
         one, other = far_apart(simulation)
@@ -166,3 +168,124 @@ def test_a_request_that_bears_a_streams_number_ends_the_connection():
         simulation.run_for(1)
         assert other.node.privacy.connections == one.node.privacy.streams == 0
         writer.close()
+
+
+@pytest.mark.parametrize("moves", [False, True], ids=["same address", "new address"])
+@pytest.mark.parametrize("outbound_only", [False, True], ids=["full", "outbound-only"])
+@pytest.mark.parametrize(("seed", "outage_s"), [(0, 12), (1, 21), (2, 29.9), (3, 29.9)])
+def test_a_stream_survives_an_outage_of_either_end(seed, outage_s, outbound_only, moves):
+    with swarm(6, seed) as simulation:
+        ends = one, other = [simulation.start(outbound_only=outbound_only) for _ in range(2)]
+        simulation.run_for(8)
+        other.peer.handle_connection("echo", echo)
+        idle, busy = (simulation.run(one.peer.open_connection(other.id, "echo")) for _ in range(2))
+        simulation.run_for(2.9)  # A keep-alive is nearly due.
+        simulation.partition([away := ends[seed % 2]])
+        busy[1].write(data := simulation.rng.randbytes(200_000))
+        busy[1].write_eof()
+        simulation.run_for(outage_s)
+        if moves:  # Nothing that was under way arrives, and nobody can dial it.
+            simulation.network._cut_off.clear()
+            away.firewalled = True
+        simulation.heal()
+        assert simulation.run(busy[0].read()) == data + one.id.encode()
+        simulation.run_for(50)
+        idle[1].write_eof()
+        assert simulation.run(idle[0].read()) == one.id.encode()
+        for _, writer in (idle, busy):
+            writer.close()
+
+
+def test_the_last_data_of_a_closed_stream_survives_an_outage_in_which_another_is_tried():
+    with swarm(6) as simulation:
+        (one, other), ends = outbound(simulation, 2), []
+        other.peer.handle_connection(
+            "keep", lambda *streams: asyncio.sleep(0, ends.append(streams))
+        )
+        _, writer = simulation.run(one.peer.open_connection(other.id, "keep"))
+        simulation.partition([other])
+        writer.write(b"last words")
+        writer.close()
+        simulation.run_for(10)
+        assert outcomes(simulation, [one.peer.open_connection(other.id, "keep")]) == [Timeout]
+        simulation.heal()
+        assert simulation.run(ends[0][0].read()) == b"last words"
+        ends[0][1].close()
+
+
+def test_a_closing_peer_waits_five_seconds_for_a_reader_who_then_gets_an_error():
+    with swarm(3) as simulation:
+        one, other, _ = simulation.live
+
+        async def flood(_, writer):
+            writer.write(bytes(4 * MIB))
+            writer.close()
+
+        other.peer.handle_connection("flood", flood)
+        reader, writer = simulation.run(one.peer.open_connection(other.id, "flood"))
+        began = simulation.now
+        simulation.run(other.peer.close())
+        assert 5 <= simulation.now - began < 6
+        assert outcomes(simulation, [reader.read()]) == [ConnectionLost] and writer.is_closing()
+
+
+def test_two_ends_that_close_without_reading_each_others_data_both_get_an_error():
+    with swarm(2) as simulation:
+        (one, other), closing = simulation.live, []
+
+        async def write_and_close(_, writer):
+            writer.write(bytes(4 * MIB))
+            writer.close()
+            closing.append(writer)
+
+        other.peer.handle_connection("flood", write_and_close)
+        simulation.run(
+            write_and_close(*simulation.run(one.peer.open_connection(other.id, "flood")))
+        )
+        assert outcomes(simulation, [w.wait_closed() for w in closing]) == [ConnectionLost] * 2
+        simulation.run_for(1)
+        assert one.node.privacy.streams == other.node.privacy.streams == 0
+
+
+def test_data_that_was_whole_is_read_to_its_end_although_the_peer_has_gone_since():
+    with swarm(3) as simulation:
+        one, other, _ = simulation.live
+
+        async def answer(_, writer):
+            writer.write(bytes(500_000))
+            writer.write_eof()
+
+        other.peer.handle_connection("answer", answer)
+        reader, writer = simulation.run(one.peer.open_connection(other.id, "answer"))
+        simulation.run_for(1)
+        simulation.crash([other])
+        simulation.run_for(50)
+        assert outcomes(simulation, [reader.read(), writer.drain()]) == [
+            bytes(500_000),
+            ConnectionLost,
+        ]
+
+
+def test_a_stream_that_has_just_been_closed_makes_way_for_the_next():
+    async def in_turn(peer, other):
+        for end in ("close", "abort", "close"):
+            _, writer = await peer.open_connection(other.id, "echo")
+            getattr(writer.transport, end)()
+
+    with swarm(2, limits=Limits(max_streams=1)) as simulation:
+        one, other = simulation.live
+        other.peer.handle_connection("echo", echo)
+        assert outcomes(simulation, [in_turn(one.peer, other)]) == [None]
+
+
+def test_a_writer_that_ignores_its_credit_loses_the_connection():
+    with swarm(2) as simulation:
+        one, other = simulation.live
+        other.peer.handle_connection("deaf", lambda *_: asyncio.Event().wait())
+        reader, writer = simulation.run(one.peer.open_connection(other.id, "deaf"))
+        connection = one.node.privacy._pool.find(other.id, "streams")
+        for _ in range(3):
+            simulation.loop.call_soon(connection.send, Data(writer.transport.id, bytes(MIB // 2)))
+        with pytest.raises(ConnectionLost, match="more than it was allowed"):
+            simulation.run(reader.read())
+        assert other.node.privacy.connections == 0
