@@ -129,16 +129,19 @@ class Calls:
 
     async def put_signed(self, name: str | bytes, value: bytes, timeout_s: float) -> None:
         value = checked_bytes(value, "value", self.limits.max_payload_bytes - ENVELOPE_BYTES)
-        call = partial(self._signed_values().write, self._signed_name(name), value)
-        await self._admission.run(call, self._usable(timeout_s), True, len(value), WRITE_WEIGHT)
+        await self._write_signed(name, value, timeout_s)
 
     async def get_signed(self, writer: str, name: str | bytes, timeout_s: float) -> bytes | None:
         call = partial(self._signed_values().read, checked_id(writer), self._signed_name(name))
         return await self._admission.run(call, self._usable(timeout_s), True)
 
     async def delete_signed(self, name: str | bytes, timeout_s: float) -> None:
-        call = partial(self._signed_values().write, self._signed_name(name), None)
-        await self._admission.run(call, self._usable(timeout_s), True, 0, WRITE_WEIGHT)
+        await self._write_signed(name, None, timeout_s)
+
+    async def _write_signed(self, name: str | bytes, value: bytes | None, timeout_s: float) -> None:
+        write, max_bytes = self._signed_values().write, self.limits.max_payload_bytes
+        call, size = partial(write, self._signed_name(name), value, max_bytes), len(value or b"")
+        await self._admission.run(call, self._usable(timeout_s), True, size, WRITE_WEIGHT)
 
     def _signed_values(self) -> SignedValues:
         self._keyed()

@@ -1,12 +1,18 @@
 """Writes and verifies signed values."""
 
+import logging
+
 from overlay.core.entries import Entry, EntryQuery
 from overlay.core.errors import ProtocolError, Tampered
 from overlay.core.messages import encode
 from overlay.core.signed_values import (
+    COUNTER_STEP,
     SIGNED_PREFIX,
     SIGNED_VALUE,
     SignedValue,
+    bound_counter,
+    is_bound,
+    network_statement,
     signed_key,
     statement,
     writer_of,
@@ -18,8 +24,9 @@ from overlay.node.service import Service
 from overlay.node.wall_clock import WallClock
 
 _MAX_REMEMBERED = 16_384
-_MAX_COUNTER = 1 << 61
-"""To sign a counter near the end of the range would leave no room for the next write."""
+_MAX_LEAP = 1000
+
+log = logging.getLogger("overlay.node")
 
 
 class SignedValues(Service):
@@ -31,24 +38,32 @@ class SignedValues(Service):
         self._keys = keys
         self._keyring = keyring
         self._id = own_id
-        self._writes = 0
+        self._rng = runtime.rng
+        self._counter = 0
+        """That of the latest write. No two may share one, whatever the clock says."""
         self._seen: dict[bytes, int] = {}
         """The greatest counter that each key is known to have had."""
         keys.guard(SIGNED_PREFIX, lambda entry: self._verified(entry) is not None)
 
-    async def write(self, name: bytes, value: bytes | None, timeout_s: float) -> None:
-        """A value of None deletes."""
-        key, deadline = signed_key(self._id, name), self._now() + timeout_s
-        held = await self._keys.read(EntryQuery(key, with_value=False), deadline)
-        if (stored := held.stamp.counter if held else 0) >= _MAX_COUNTER:
-            raise Tampered("another peer has stored a value under this name that cannot be topped")
-        clock_us = int(self._wall_clock.now() * 1e6)
-        # Writes at the same time must not share a counter, whatever the clock says.
-        self._writes += 1
-        counter = max(clock_us, stored, self._seen.get(key, 0)) + self._writes
-        keyring, version = self._keyring, counter.to_bytes(8) + bytes.fromhex(self._id)
-        signature = keyring.sign(statement(key, counter, value))
-        envelope = encode(SignedValue(1, keyring.public_key, signature, value))
+    async def write(
+        self, name: bytes, value: bytes | None, max_bytes: int, timeout_s: float
+    ) -> None:
+        """A value of None deletes. With its signatures, it may take `max_bytes`."""
+        keyring, key = self._keyring, signed_key(self._id, name)
+        deadline = self._now() + timeout_s
+        stored = await self._counter_to_top(key, deadline)
+        self._counter = counter = self._next_counter(key, stored)
+        envelope = self._signed(key, counter, value)
+        if len(envelope) > max_bytes:
+            log.warning(
+                "the signed value %r has no room for the signature that binds it to the network "
+                "%r; make it %d bytes shorter",
+                name,
+                keyring.network,
+                len(envelope) - max_bytes,
+            )
+            envelope = self._signed(key, counter := counter + 1, value)
+        version = counter.to_bytes(8) + bytes.fromhex(self._id)
         await self._keys.write_as(version, key, envelope, None, deadline, lasting=True)
         self._remember(key, counter)
 
@@ -58,7 +73,9 @@ class SignedValues(Service):
         entry = await self._keys.read(EntryQuery(key, settles=True), self._now() + timeout_s)
         signed = None if entry is None or entry.key != key else self._verified(entry)
         if entry is not None and signed is None:
-            raise Tampered(f"what is stored under this name was not signed by {writer}")
+            raise Tampered(
+                f"what is stored under this name was not signed by {writer} in this network"
+            )
         if (counter := 0 if entry is None else entry.stamp.counter) < least:
             raise Tampered(f"a value of {writer} that this peer has seen was lost or rolled back")
         if signed is None:
@@ -66,8 +83,41 @@ class SignedValues(Service):
         self._remember(key, counter)
         return signed.value
 
-    def _verified(self, entry: Entry) -> SignedValue | None:
-        stamp, writer = entry.stamp, writer_of(entry.key)
+    async def _counter_to_top(self, key: bytes, deadline: float) -> int:
+        """A counter beyond the stored one, or 0 if the next write tops that anyway.
+
+        Only a counter that this peer has signed is believed. Otherwise one false answer could make
+        it sign the last one that there is.
+        """
+        entry = await self._keys.read(EntryQuery(key, with_value=False), deadline)
+        if self._is_topped(key, entry):
+            return 0
+        entry = await self._keys.read(EntryQuery(key), deadline)
+        if entry is None or self._is_topped(key, entry):
+            return 0
+        if entry.key != key or self._verified(entry, in_any_network=True) is None:
+            raise Tampered(
+                "a value that this peer has not signed is said to be stored under this name"
+            )
+        # An earlier run may have signed the very next counter, in a write that few replicas took.
+        return entry.stamp.counter + self._rng.randrange(_MAX_LEAP) * COUNTER_STEP
+
+    def _is_topped(self, key: bytes, entry: Entry | None) -> bool:
+        return entry is None or entry.stamp.counter < self._next_counter(key, 0)
+
+    def _next_counter(self, key: bytes, above: int) -> int:
+        above = max(above, self._counter, self._seen.get(key, 0))
+        return bound_counter(self._wall_clock.now(), above)
+
+    def _signed(self, key: bytes, counter: int, value: bytes | None) -> bytes:
+        keyring, text = self._keyring, statement(key, counter, value)
+        second = (
+            keyring.sign(network_statement(keyring.network, text)) if is_bound(counter) else None
+        )
+        return encode(SignedValue(1, keyring.public_key, keyring.sign(text), value, second))
+
+    def _verified(self, entry: Entry, *, in_any_network: bool = False) -> SignedValue | None:
+        keyring, stamp, writer = self._keyring, entry.stamp, writer_of(entry.key)
         if stamp.dead or stamp.ttl_s is not None or stamp.writer != writer:
             return None
         try:
@@ -75,7 +125,12 @@ class SignedValues(Service):
         except ProtocolError:
             return None
         text = statement(entry.key, stamp.counter, signed.value)
-        is_valid = self._keyring.verify(writer, signed.public_key, signed.signature, text)
+        claims = [(signed.signature, text)]
+        if is_bound(stamp.counter) and not in_any_network:
+            claims.append(
+                (signed.network_signature or b"", network_statement(keyring.network, text))
+            )
+        is_valid = all(keyring.verify(writer, signed.public_key, *claim) for claim in claims)
         return signed if is_valid else None
 
     def _remember(self, key: bytes, counter: int) -> None:
