@@ -1,50 +1,136 @@
 """Joins two streams, as a tunnel does at each of its ends."""
 
 import asyncio
+import errno
+import os
 import socket
 import struct
 from contextlib import suppress
+from typing import NamedTuple, cast
+
+from overlay.system.tasks import start_task
+from overlay.transport.sockets import undelivered_bytes
 
 Streams = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 _READ_BYTES = 256 * 1024
 _NO_LINGER = struct.pack("ii", 1, 0)
+_LAST_DATA_S = 5.0
+"""After one side has failed, the other has this long to take what that side had sent."""
+_DELIVERY_POLL_S = 0.01
+_DEPARTURE_POLL_S = 1.0
+_PROBE_EVERY_S = 10
+
+
+class _Failure(NamedTuple):
+    side: Streams
+    error: OSError
+
+
+_Copies = dict[Streams, asyncio.Task[_Failure | None]]
+"""By the side that each reads from."""
 
 
 async def splice(one: Streams, other: Streams) -> OSError | None:
-    """Copy both ways until both have ended. Returns the error, if one has ended them.
+    """Copy both ways until both have ended, or a side has gone. Returns the error, if any.
 
     A failure on one side resets the other, so that nobody takes a cut for the end of the data.
+    What the failed side had sent is delivered first.
     """
-    ways = (one[0], other[1]), (other[0], one[1])
-    copies = [asyncio.create_task(_copy(*way)) for way in ways]
+    opposite = {one: other, other: one}
+    copies = {source: start_task(_copy(source, sink)) for source, sink in opposite.items()}
     is_whole = False
     try:
-        await asyncio.gather(*copies)
-        is_whole = True
-    except OSError as error:
-        return error
+        if (failure := await _until_ended(copies)) is None:
+            is_whole = True
+            return None
+        with suppress(OSError):  # which a `TimeoutError` is too
+            async with asyncio.timeout(_LAST_DATA_S):
+                await copies[failure.side]
+                await _until_delivered(opposite[failure.side][1])
+        return failure.error
     finally:
         for _, writer in (one, other):
             writer.close() if is_whole else reset(writer)
-        for copy in copies:
+        for copy in copies.values():
             copy.cancel()
-        await asyncio.gather(*copies, return_exceptions=True)
-    return None
+        await asyncio.gather(*copies.values(), return_exceptions=True)
 
 
 def reset(writer: asyncio.StreamWriter) -> None:
-    if (connection := writer.get_extra_info("socket")) is not None:
-        with suppress(OSError, ValueError):
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+    """Abort a connection so that its other end gets an error, and not the end of the data."""
+    _set_option(writer, socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
     writer.transport.abort()
 
 
-async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-    while data := await reader.read(_READ_BYTES):
-        if writer.is_closing():
-            raise ConnectionResetError("the other side has closed the connection")
-        writer.write(data)
-        await writer.drain()
-    if not writer.is_closing():
-        writer.write_eof()
+async def _copy(source: Streams, sink: Streams) -> _Failure | None:
+    reader, writer = source[0], sink[1]
+    while True:
+        try:
+            data = await reader.read(_READ_BYTES)
+            # libuv reports a reset that follows data as the end of the data.
+            if not data and _take_error(source[1]) == errno.ECONNRESET:
+                raise ConnectionResetError(errno.ECONNRESET, os.strerror(errno.ECONNRESET))
+        except OSError as error:
+            return _Failure(source, error)
+        try:
+            if writer.is_closing():
+                await writer.drain()  # which raises the cause, as a rule
+                raise ConnectionResetError("the other side has closed the connection")
+            if not data:
+                writer.write_eof()
+                return None
+            writer.write(data)
+            await writer.drain()
+        except OSError as error:
+            return _Failure(sink, error) if data else None
+
+
+async def _until_ended(copies: _Copies) -> _Failure | None:
+    """Wait until both directions have ended, one has failed, or a half-closed side has gone."""
+    done, running = await asyncio.wait(copies.values(), return_when=asyncio.FIRST_COMPLETED)
+    source, first = next((source, copy) for source, copy in copies.items() if copy in done)
+    if first.result() is None and running:
+        _probe(source[1])
+        while running and not _has_gone(source[1]):
+            _, running = await asyncio.wait(running, timeout=_DEPARTURE_POLL_S)
+    results = (copy.result() for copy in copies.values() if copy.done())
+    return next((failure for failure in results if failure), None)
+
+
+async def _until_delivered(writer: asyncio.StreamWriter) -> None:
+    """Wait until a reset would drop nothing that has been written."""
+    transport = cast(asyncio.Transport, writer.transport)
+    transport.set_write_buffer_limits(0)
+    await writer.drain()
+    while _socket_of(writer) and undelivered_bytes(transport):
+        await asyncio.sleep(_DELIVERY_POLL_S)
+
+
+def _probe(writer: asyncio.StreamWriter) -> None:
+    """Have TCP send keep-alives. Nothing else tells a half-closed connection from a closed one."""
+    _set_option(writer, socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name in ("TCP_KEEPIDLE", "TCP_KEEPALIVE", "TCP_KEEPINTVL"):  # The second is macOS's first.
+        if hasattr(socket, name):
+            _set_option(writer, socket.IPPROTO_TCP, getattr(socket, name), _PROBE_EVERY_S)
+
+
+def _has_gone(writer: asyncio.StreamWriter) -> bool:
+    return bool(writer.get_extra_info("peer_closed") or _take_error(writer))
+
+
+def _take_error(writer: asyncio.StreamWriter) -> int:
+    """The error that a socket has met since it was last used, or 0."""
+    if (connection := _socket_of(writer)) is None:
+        return 0
+    return connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+
+
+def _set_option(writer: asyncio.StreamWriter, level: int, name: int, value: int | bytes) -> None:
+    if (connection := _socket_of(writer)) is not None:
+        with suppress(OSError):
+            connection.setsockopt(level, name, value)
+
+
+def _socket_of(writer: asyncio.StreamWriter) -> socket.socket | None:
+    return None if writer.is_closing() else writer.get_extra_info("socket")

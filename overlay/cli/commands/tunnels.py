@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from overlay.cli.options.bundle import bundle
+from overlay.cli.options.limits import limit_option
 from overlay.cli.options.logs import log_options, set_up_logging
 from overlay.cli.options.secret import find_secret, network_option, secret_file_option
 from overlay.cli.options.target import timeout_option
@@ -32,6 +33,7 @@ class Membership:
     network: str
     secret_file: Path | None
     join_timeout: float
+    max_streams: int | None
 
     def peer(self, tls: TlsFiles) -> Peer:
         if not (self.bootstrap or self.data_dir):
@@ -46,6 +48,7 @@ class Membership:
             secret=find_secret(self.secret_file),
             data_dir=self.data_dir,
             tls=tls.load(),
+            limits=Limits(max_streams=self.max_streams) if self.max_streams else None,
             join_timeout=self.join_timeout,
         )
 
@@ -68,6 +71,7 @@ _membership_options = bundle(
         default=30.0,
         help="How long to keep trying the bootstrap peers.",
     ),
+    limit_option("max_streams"),
 )
 
 

@@ -1,14 +1,17 @@
 """An option for every field of `Limits`, listed in a section of the help of their own."""
 
 import re
+from collections.abc import Callable
 from dataclasses import fields
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from overlay.core.limits import Limits
 from overlay.swarm.peer_defaults import MAP_MAX_HOPS
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _BOUNDS = {
     "max_payload_bytes": "A request, a reply or a value.",
@@ -35,7 +38,7 @@ _BOUNDS = {
     "max_unread_bytes": "Their payloads.",
     "max_outbound_peers": "Outbound-only peers that it is a gateway for.",
     "max_connections": "Private connections to other peers.",
-    "max_streams": "Streams over those.",
+    "max_streams": "Open streams; a tunnel takes one for each connection.",
 }
 _PREFIXES = "KMGT"
 _SIZE = re.compile(
@@ -65,16 +68,23 @@ def _format_size(size: int) -> str:
     return str(size)
 
 
-def _option_for(name: str) -> click.Option:
+def limit_option(name: str) -> Callable[[F], F]:
+    """The option for one limit, in a command that has no use for the others."""
+    return click.option(_flag(name), **_attributes(name))
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _attributes(name: str) -> dict[str, Any]:
     default, is_size = getattr(Limits(), name), name.endswith("_bytes")
     shown = _format_size(default) if is_size else default
-    return click.Option(
-        ["--" + name.replace("_", "-")],
-        type=parse_size if is_size else click.IntRange(min=1),
-        metavar="SIZE" if is_size else "N",
-        help=f"{_BOUNDS.get(name, '')}  [default: {shown}]".strip(),
-        hidden=True,
-    )
+    return {
+        "type": parse_size if is_size else click.IntRange(min=1),
+        "metavar": "SIZE" if is_size else "N",
+        "help": f"{_BOUNDS.get(name, '')}  [default: {shown}]".strip(),
+    }
 
 
 class CommandWithLimits(click.Command):
@@ -82,7 +92,10 @@ class CommandWithLimits(click.Command):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._limits = [_option_for(field.name) for field in fields(Limits)]
+        self._limits = [
+            click.Option([_flag(field.name)], hidden=True, **_attributes(field.name))
+            for field in fields(Limits)
+        ]
         self.params += self._limits
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
