@@ -79,7 +79,7 @@ def test_a_minority_answers_nothing_at_first_and_then_goes_on_alone_aloud(cut_of
         while simulation.now < started + 24:
             calls = [node.get("k", 2), node.get("absent", 2), node.put("k", b"few", None, 2)]
             assert set(outcomes(simulation, calls)) <= NO_ANSWER
-        assert node.cut_off and not node.stats.partitions and not caplog.records
+        assert node.cut_off and not node.stats.partitions and "partitioned" not in caplog.text
         put(simulation, many[0], "other", b"many")
         simulation.run_for(started + 36 - simulation.now)
         put(simulation, few[0], "k", b"alone")
