@@ -406,6 +406,7 @@ async def test_it_cannot_push_a_request_out_of_the_memory_and_have_it_run_again(
         relay, runs, held = Relay(gateway), [], []
         other.handle("pay", lambda message: runs.append(message.payload), private=True)
         other.handle("other", lambda _: b"")
+        other._node._requests._once.complete_since -= 60  # as if it had not only just started
 
         def pay(payload):
             return one.request(other.id, "pay", payload, private=True)

@@ -59,11 +59,14 @@ class AtMostOnce:
         task.add_done_callback(partial(self._remember, key))
         return task
 
+    def knows(self, sender: str, serial: int) -> bool:
+        return (key := (sender, serial)) in self._running or key in self._finished
+
     def claim(self, sender: str, serial: int) -> None:
         """Note work that has no result to repeat. Raises `OverlayError` if it may have run."""
-        if (key := (sender, serial)) in self._finished:
+        if self.knows(sender, serial):
             raise Unavailable("the handler has run, but its connection was lost")
-        self._check_floor(key)
+        self._check_floor(key := (sender, serial))
         self._keep(key, b"")
 
     async def drain(self) -> None:

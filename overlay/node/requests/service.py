@@ -69,8 +69,8 @@ class Requests(Service):
 
     def claim(self, sender: str, serial: int, sent_after: float) -> None:
         """Let the handler of a stream run once, as `serve` does. Raises `OverlayError`."""
-        self._check_memory(sent_after)
-        self._once.claim(f"{sender} streams", serial)
+        self._check_memory(name := f"{sender} streams", serial, sent_after)
+        self._once.claim(name, serial)
 
     def serve(self, call: Call, sender: str, serial: int, sent_after: float | None) -> _Answer:
         """Run a request's handler, unless it has run. Raises `OverlayError`.
@@ -79,8 +79,10 @@ class Requests(Service):
         it was first sent.
         """
         verified = sent_after is not None
+        # Anybody can name a sender in a plain request, and must not get a private reply by that.
+        name = f"{sender} verified" if verified else sender
         if sent_after is not None:
-            self._check_memory(sent_after)
+            self._check_memory(name, serial, sent_after)
         if call.handler not in self._handlers:
             if self._released is not None:
                 return self._serve_later(call, sender, serial, sent_after)
@@ -91,12 +93,10 @@ class Requests(Service):
         if (size := len(call.payload)) > (limit := self._limits.max_payload_bytes):
             raise TooLarge(f"the payload has {size} bytes; the limit of {self._id} is {limit}")
         message = Message(sender, call.payload, verified)
-        # Anybody can name a sender in a plain request, and must not get a private reply by that.
-        name = f"{sender} verified" if verified else sender
         return self._once.run(name, serial, lambda: self._run(call.handler, handler, message))
 
-    def _check_memory(self, sent_after: float) -> None:
-        if sent_after < self.remembers_since:
+    def _check_memory(self, name: str, serial: int, sent_after: float) -> None:
+        if sent_after < self.remembers_since and not self._once.knows(name, serial):
             raise Unavailable(
                 f"{self._id} has restarted, or has had too many callers to remember this one; "
                 "the handler may have run before"
