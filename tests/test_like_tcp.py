@@ -15,6 +15,7 @@ import uvloop
 from overlay import Limits, Peer, make_certificates
 from overlay.core.addresses import split_address
 from overlay.core.limits import MIB
+from overlay.transport import splice
 from overlay.transport.splice import reset
 from overlay.tunnels import expose, forward
 from tests.sockets import no_faults_logged as no_faults_logged
@@ -84,7 +85,10 @@ async def _tcp_service(serve):
 def side_by_side(case):
     @pytest.mark.parametrize("kind", ["tcp", "stream", "tunnel"])
     @pytest.mark.parametrize("run", [asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
-    def test(run, kind, certificates):
+    def test(run, kind, certificates, monkeypatch):
+        monkeypatch.setattr(splice, "_POLL_S", 0.05)
+        monkeypatch.setattr(splice, "_LAST_DATA_S", 1.0)
+
         async def main():
             async with asyncio.timeout(60), AsyncExitStack() as stack:
                 wire = Wire(kind, stack)
@@ -390,6 +394,19 @@ async def test_connections_that_clients_have_reset_take_no_room(wire):
         reader, writer = await connect()
         assert await reader.readline() == REPLY
         reset(writer)
+    await wire.until_all_are_freed()
+
+
+@side_by_side
+async def test_a_client_that_gives_up_on_a_service_that_does_not_read_takes_no_room(wire):
+    async def serve(reader, writer):
+        await asyncio.Event().wait()
+
+    _, writer = await (await wire.to(serve))()
+    writer.write(BEYOND_ALL_BUFFERS)
+    with pytest.raises(TimeoutError):
+        await asyncio.wait_for(writer.drain(), 0.1)
+    reset(writer)
     await wire.until_all_are_freed()
 
 

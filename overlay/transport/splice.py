@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import select
 import socket
 import struct
 from contextlib import suppress
@@ -18,7 +19,7 @@ _NO_LINGER = struct.pack("ii", 1, 0)
 _LAST_DATA_S = 5.0
 """After one side has failed, the other has this long to take what that side had sent."""
 _DELIVERY_POLL_S = 0.01
-_DEPARTURE_POLL_S = 1.0
+_POLL_S = 1.0
 _PROBE_EVERY_S = 10
 
 
@@ -70,7 +71,7 @@ async def _copy(source: Streams, sink: Streams) -> _Failure | None:
             data = await reader.read(_READ_BYTES)
             # libuv reports a reset that follows data as the end of the data.
             if not data and _take_error(source[1]) == errno.ECONNRESET:
-                raise ConnectionResetError(errno.ECONNRESET, os.strerror(errno.ECONNRESET))
+                raise _reset_error()
         except OSError as error:
             return _Failure(source, error)
         try:
@@ -87,15 +88,27 @@ async def _copy(source: Streams, sink: Streams) -> _Failure | None:
 
 
 async def _until_ended(copies: _Copies) -> _Failure | None:
-    """Wait until both directions have ended, one has failed, or a half-closed side has gone."""
-    done, running = await asyncio.wait(copies.values(), return_when=asyncio.FIRST_COMPLETED)
-    source, first = next((source, copy) for source, copy in copies.items() if copy in done)
-    if first.result() is None and running:
-        _probe(source[1])
-        while running and not _has_gone(source[1]):
-            _, running = await asyncio.wait(running, timeout=_DEPARTURE_POLL_S)
-    results = (copy.result() for copy in copies.values() if copy.done())
-    return next((failure for failure in results if failure), None)
+    """Wait until both directions have ended, a side has failed, or a half-closed side has gone.
+
+    A socket that is not being read, at its end or behind a slow reader, has to be polled for that.
+    """
+    running = set(copies.values())
+    while running:
+        done, running = await asyncio.wait(
+            running, timeout=_POLL_S, return_when=asyncio.FIRST_COMPLETED
+        )
+        for source, copy in copies.items():
+            if copy in done and (failure := copy.result()):
+                return failure
+            if copy in done:
+                _probe(source[1])
+        for source, copy in copies.items():
+            is_broken = _is_broken(source[1])
+            if copy not in running and (is_broken or source[1].get_extra_info("peer_closed")):
+                return None
+            if is_broken:
+                return _Failure(source, _reset_error())
+    return None
 
 
 async def _until_delivered(writer: asyncio.StreamWriter) -> None:
@@ -115,8 +128,17 @@ def _probe(writer: asyncio.StreamWriter) -> None:
             _set_option(writer, socket.IPPROTO_TCP, getattr(socket, name), _PROBE_EVERY_S)
 
 
-def _has_gone(writer: asyncio.StreamWriter) -> bool:
-    return bool(writer.get_extra_info("peer_closed") or _take_error(writer))
+def _is_broken(writer: asyncio.StreamWriter) -> bool:
+    """Whether a socket has met an error. That is left for the next read to report."""
+    if (connection := _socket_of(writer)) is None or not hasattr(select, "poll"):
+        return False
+    poll = select.poll()
+    poll.register(connection.fileno(), select.POLLERR)
+    return any(events & select.POLLERR for _, events in poll.poll(0))
+
+
+def _reset_error() -> OSError:
+    return ConnectionResetError(errno.ECONNRESET, os.strerror(errno.ECONNRESET))
 
 
 def _take_error(writer: asyncio.StreamWriter) -> int:
