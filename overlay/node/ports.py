@@ -1,7 +1,7 @@
 """What a node needs from the world. HTTP and the simulator each provide all of it."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from overlay.core.entries import Rank
@@ -122,12 +122,18 @@ class Cipher(Protocol):
         """The plaintext that this completes. Raises `Tampered`."""
 
 
-StartTls = Callable[
-    [asyncio.Transport, object, bool, str | None, float], Awaitable[asyncio.Transport]
-]
-"""Takes a transport, a user's `SSLContext`, whether this is the server, the server's name and a
-timeout. It gives the transport that runs TLS over the first.
-"""
+class StartTls(Protocol):
+    async def __call__(
+        self,
+        plain: asyncio.Transport,
+        context: object,
+        *,
+        is_server: bool,
+        hostname: str | None,
+        timeout_s: float,
+        received: bytes,
+    ) -> asyncio.Transport:
+        """Run TLS with a user's `SSLContext` over `plain`, which has `received` the first bytes."""
 
 
 class Keyring(Protocol):

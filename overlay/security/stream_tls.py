@@ -15,9 +15,11 @@ _RECORD_BYTES = 16 * 1024
 async def start_tls(
     plain: asyncio.Transport,
     context: object,
+    *,
     is_server: bool,
     hostname: str | None,
     timeout_s: float,
+    received: bytes,
 ) -> asyncio.Transport:
     """Put TLS between a transport and its protocol. A failed handshake ends the transport."""
     if not isinstance(context, ssl.SSLContext):
@@ -27,7 +29,7 @@ async def start_tls(
     secure = _TlsTransport(plain, context, is_server, None if is_server else hostname or None)
     try:
         async with asyncio.timeout(timeout_s):
-            await secure.shake_hands()
+            await secure.shake_hands(received)
     except BaseException as error:
         plain.abort()
         if isinstance(error, TimeoutError):
@@ -55,10 +57,10 @@ class _TlsTransport(asyncio.Transport, asyncio.Protocol):
         self._handshake_ended = asyncio.Event()
         self._failure: Exception | None = None
 
-    async def shake_hands(self) -> None:
+    async def shake_hands(self, received: bytes) -> None:
         self._plain.set_protocol(self)
         self._plain.resume_reading()
-        self.data_received(b"")
+        self.data_received(received)
         await self._handshake_ended.wait()
         if not self._is_established:
             raise self._failure or ConnectionResetError("the stream ended in the TLS handshake")

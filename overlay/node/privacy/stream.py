@@ -294,4 +294,6 @@ class Stream(asyncio.Transport):
     def set_protocol(self, protocol: asyncio.BaseProtocol) -> None:
         if not isinstance(protocol, asyncio.Protocol):
             raise TypeError(f"a stream needs an asyncio.Protocol, not {type(protocol).__name__}")
-        self._protocol = protocol
+        self._protocol, self._has_delivered_end = protocol, False
+        if self._has_received_end:
+            self._loop.call_soon(self._deliver_if_reading)

@@ -1,6 +1,7 @@
 """The reader and the writer that a user gets for a stream."""
 
 import asyncio
+import sys
 from errno import EPIPE
 from typing import Any, cast
 
@@ -86,9 +87,25 @@ class Writer(asyncio.StreamWriter):
         await self.drain()
         plain = cast(asyncio.Transport, self.transport)
         secure = await self._start_tls(
-            plain, sslcontext, self._is_server, server_hostname, timeout_s
+            plain,
+            sslcontext,
+            is_server=self._is_server,
+            hostname=server_hostname,
+            timeout_s=timeout_s,
+            received=await self._take_buffered(plain) if self._is_server else b"",
         )
         super().__init__(secure, *self._beside_transport)
+
+    async def _take_buffered(self, plain: asyncio.Transport) -> bytes:
+        """Empty the reader, which holds the start of the handshake if the client was quicker."""
+        plain.pause_reading()
+        try:
+            async with asyncio.timeout(0):
+                return await self._beside_transport[1].read(sys.maxsize)
+        except (TimeoutError, RuntimeError):  # The second says that another task waits to read.
+            return b""
+        finally:
+            plain.resume_reading()
 
 
 def streams_of(stream: Stream, start_tls: StartTls, *, is_server: bool) -> Streams:

@@ -4,7 +4,16 @@ import asyncio
 
 import pytest
 
-from overlay import Conditions, ConnectionLost, Limits, NoSuchHandler, Overloaded, Refused, Timeout
+from overlay import (
+    Conditions,
+    ConnectionLost,
+    Limits,
+    NoSuchHandler,
+    Overloaded,
+    Refused,
+    Timeout,
+    make_certificates,
+)
 from overlay.core.limits import MIB
 from overlay.core.privacy import Data, Request
 from tests.stories import far_apart, outbound, outcomes, swarm
@@ -289,3 +298,32 @@ def test_a_writer_that_ignores_its_credit_loses_the_connection():
         with pytest.raises(ConnectionLost, match="more than it was allowed"):
             simulation.run(reader.read())
         assert other.node.privacy.connections == 0
+
+
+@pytest.mark.parametrize("client", ["is quicker", "has hung up"])
+def test_a_handler_that_starts_tls_late_misses_nothing_of_what_came_before(tmp_path, client):
+    tls, served = make_certificates(tmp_path)[0], []
+
+    async def serve(reader, writer):
+        await asyncio.sleep(1)
+        try:
+            await writer.start_tls(tls.server_context)
+            served.append(await reader.read())
+        except ConnectionResetError as error:
+            served.append(str(error))
+
+    async def visit(peer, other):
+        _, writer = await peer.open_connection(other.id, "tls")
+        if client == "is quicker":
+            await writer.start_tls(tls.client_context)
+            writer.write(b"secret")
+        writer.close()
+
+    with swarm(2) as simulation:
+        one, other = simulation.live
+        other.peer.handle_connection("tls", serve)
+        simulation.run(visit(one.peer, other), 5)
+        simulation.run_for(2)
+        assert served == [
+            b"secret" if client == "is quicker" else "the stream ended in the TLS handshake"
+        ]
