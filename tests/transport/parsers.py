@@ -72,7 +72,7 @@ _PRIVACY = {
     "relayed request": (m.FORWARD, _FRAMES[:1]),
     "channel end": (p.CHANNEL_END, [p.ChannelEnd(7, _RECORD, b"certificate", 9000)]),
     "segment": (p.SEGMENT, [p.Segment(7, True, 2, memoryview(b"data"), 1, False)]),
-    "signed value": (SIGNED_VALUE, [SignedValue(1, bytes(32), bytes(64), b"v")]),
+    "signed value": (SIGNED_VALUE, [SignedValue(1, bytes(32), bytes(64), b"v", bytes(64))]),
 }
 _PRIVATE_MESSAGES = [
     p.Request(1, "pay", b"5", 0),
@@ -82,6 +82,7 @@ _PRIVATE_MESSAGES = [
     p.Credit(2, 9),
     p.End(2, True),
     p.Reset(2, "why"),
+    p.Renew(0, b"handshake", True),
 ]
 _CLIENT, _SERVER = (
     Credentials(Identity.from_seed(bytes([n]) * 32), "overlay", "resilient", b"k" * 32)
