@@ -234,6 +234,7 @@ class Channel:
             self._resending.set(wait_s + 0.001)
 
     def _absorb(self, segment: Segment) -> None:
+        quiet_ticks = self._quiet_ticks
         try:
             if segment.received > self._acked:
                 self._acknowledged(segment.received)
@@ -247,6 +248,9 @@ class Channel:
                 self._quiet_ticks = 0
         except OverlayError as error:
             self.close(error)
+        if segment.received < self._acked:
+            # It is old, or an acknowledgement was false and the other side waits for lost data.
+            self._quiet_ticks = quiet_ticks
 
     def _acknowledged(self, count: int) -> None:
         if count > self._sent:

@@ -48,7 +48,7 @@ class SignedValues(Service):
     async def write(
         self, name: bytes, value: bytes | None, max_bytes: int, timeout_s: float
     ) -> None:
-        """A value of None deletes. With its signatures, it may take `max_bytes`."""
+        """Sign and store a value, or delete it with None. Signed, it may take `max_bytes`."""
         keyring, key = self._keyring, signed_key(self._id, name)
         deadline = self._now() + timeout_s
         stored = await self._counter_to_top(key, deadline)

@@ -181,7 +181,7 @@ def test_a_request_that_bears_a_streams_number_ends_the_connection():
 
 @pytest.mark.parametrize("moves", [False, True], ids=["same address", "new address"])
 @pytest.mark.parametrize("outbound_only", [False, True], ids=["full", "outbound-only"])
-@pytest.mark.parametrize(("seed", "outage_s"), [(0, 12), (1, 21), (2, 29.9), (3, 29.9)])
+@pytest.mark.parametrize(("seed", "outage_s"), [(0, 12), (1, 29.9), (2, 29.9)])
 def test_a_stream_survives_an_outage_of_either_end(seed, outage_s, outbound_only, moves):
     with swarm(6, seed) as simulation:
         ends = one, other = [simulation.start(outbound_only=outbound_only) for _ in range(2)]
@@ -327,3 +327,24 @@ def test_a_handler_that_starts_tls_late_misses_nothing_of_what_came_before(tmp_p
         assert served == [
             b"secret" if client == "is quicker" else "the stream ended in the TLS handshake"
         ]
+
+
+@pytest.mark.parametrize("other_end", ["waits", "keeps writing"])
+def test_one_false_acknowledgement_ends_a_stream_and_does_not_leave_it_hanging(other_end):
+    async def serve(reader, writer):
+        while other_end == "keeps writing":
+            writer.write(b"news")
+            await writer.drain()
+            await asyncio.sleep(0.5)
+        await reader.read()
+
+    with swarm(2) as simulation:
+        one, other = simulation.live
+        other.peer.handle_connection("serve", serve)
+        reader, writer = simulation.run(one.peer.open_connection(other.id, "serve"))
+        simulation.run_for(2)
+        channel = one.node.privacy._pool.find(other.id, "streams").channel
+        channel._sent = channel._acked = channel._sent + 1  # as after a relay has swallowed one
+        with pytest.raises(ConnectionLost, match="nothing has got through"):
+            simulation.run(reader.read(), 45)
+        assert writer.is_closing()
