@@ -2,9 +2,12 @@
 
 import asyncio
 import logging
+import signal
 import sys
 import traceback
 from collections.abc import Awaitable, Callable
+from contextvars import Context, ContextVar
+from functools import partial
 from importlib.machinery import PathFinder, SourceFileLoader
 from importlib.util import module_from_spec, spec_from_loader
 from inspect import iscoroutinefunction, signature
@@ -13,13 +16,18 @@ from typing import Any
 
 import msgspec
 
-from overlay.core.errors import AppError
+from overlay.core.errors import AppError, NotRunning, OverlayError
 from overlay.core.records import AppStatus, Message
+from overlay.system.tasks import start_task
 
 App = Callable[[Any], Awaitable[object]]
 """Its argument has the public interface of `Peer`."""
 
 _STOP_S = 1.0
+_IMPORT_S = 120
+
+_caller: ContextVar["RunningApp | None"] = ContextVar("caller", default=None)
+"""The app whose code is running, in `main` or in a task that it has started."""
 
 log = logging.getLogger(__name__)
 
@@ -72,35 +80,80 @@ def load_app(path: Path) -> App:
     return main
 
 
+def check_app(path: Path) -> None:
+    """Raise `AppError` unless the app can be loaded. None of it runs in this process."""
+    from overlay.system.isolation import Isolation  # a peer has no use for it
+
+    try:
+        with Isolation(f"the import of the app {path}") as isolation:
+            isolation.call(partial(_load_in_time, path))
+    except OverlayError as error:
+        failure = AppError(str(error))
+        failure.__notes__ = getattr(error, "__notes__", [])
+        raise failure from None
+
+
+def _load_in_time(path: Path, _: object) -> None:
+    def give_up(*_: object) -> None:
+        raise TimeoutError(f"it was still running after {_IMPORT_S} s")
+
+    if hasattr(signal, "alarm"):
+        signal.signal(signal.SIGALRM, give_up)
+        signal.alarm(_IMPORT_S)
+    load_app(path)
+
+
 class RunningApp:
     """One peer's app. Its peer goes on serving after it has returned or raised."""
 
-    def __init__(self, main: App, peer: Any, began: Callable[[], object]) -> None:
-        """`began` is called when `main` has reached its first await."""
+    def __init__(
+        self,
+        main: App,
+        peer: Any,
+        began: Callable[[], object],
+        failed: Callable[[str], object] = lambda _: None,
+    ) -> None:
+        """`began` is called when `main` has reached its first await, `failed` with its error."""
         self.status = AppStatus("running")
         self._peer_id: str = peer.id
-        self._is_stopping = False
-        loop = asyncio.get_running_loop()
-        self._task = loop.create_task(self._run(main, peer))
-        loop.call_soon(began)
+        self._failed = failed
+        self._excused: tuple[type[BaseException], ...] = ()
+        """What it may raise because its peer is stopping."""
+        self._stops_its_peer = False
+        self.task = start_task(self._run(main, peer))
+        asyncio.get_running_loop().call_soon(began)
 
-    def cancel(self) -> None:
-        self._is_stopping = True
-        if self._task is not asyncio.current_task():
-            self._task.cancel()
+    def cancel(self, excused: type[BaseException] = BaseException) -> None:
+        """Its peer is stopping. If that is its own doing, it has a moment to return or to raise."""
+        if self._excused:
+            return
+        self._stops_its_peer = _caller.get() is self
+        if self._stops_its_peer:
+            self._excused = (asyncio.CancelledError, NotRunning)
+            Context().run(lambda: self.task.get_loop().call_later(_STOP_S, self.task.cancel))
+        else:
+            self._excused = (asyncio.CancelledError, excused)
+            self.task.cancel()
 
     async def stop(self) -> None:
         """Give its clean-up a moment, while the peer can still make calls."""
-        self.cancel()
-        await asyncio.wait([self._task], timeout=_STOP_S)
+        self.cancel(OverlayError)
+        if not self._stops_its_peer:
+            await asyncio.wait([self.task], timeout=_STOP_S)
 
     async def _run(self, main: App, peer: Any) -> None:
+        _caller.set(self)
         try:
             result = await main(peer)
-        except (Exception, SystemExit, asyncio.CancelledError) as error:
-            if not self._is_stopping:
-                self.status = AppStatus("failed", error=_summary(error))
-                log.error("the app of %s raised %s", self._peer_id, _summary(error), exc_info=error)
+        except (KeyboardInterrupt, GeneratorExit):
+            raise
+        except self._excused:
+            pass
+        except BaseException as error:
+            self.status = AppStatus("failed", error=(summary := _summary(error)))
+            self._failed(summary)
+            fields = {"app_error": summary}
+            log.exception("the app of %s raised %s", self._peer_id, summary, extra=fields)
         else:
             self.status = AppStatus("returned", result=_as_json(result))
 

@@ -10,11 +10,11 @@ from random import Random
 from typing import Annotated, Self
 
 from msgspec import Meta, Struct
-from msgspec.structs import astuple, replace
+from msgspec.structs import astuple, force_setattr, replace
 
 from overlay.core.errors import InvalidInput
 from overlay.core.messages import CHUNK_BYTES
-from overlay.core.units import format_bandwidth, format_duration
+from overlay.core.units import format_bandwidth, format_duration, plain_float
 
 MAX_DELAY_S = 60.0
 SEGMENT_BYTES = 1460
@@ -40,6 +40,9 @@ class Conditions(Struct, frozen=True, kw_only=True):
     """In bits a second; 0 is no limit."""
 
     def __post_init__(self) -> None:
+        for name, value in zip(self.__struct_fields__, astuple(self), strict=True):
+            if type(value) is not float:
+                force_setattr(self, name, plain_float(value, name))
         if not (0 <= self.delay_s <= 2 * MAX_DELAY_S and 0 <= self.jitter_s <= MAX_DELAY_S):
             raise InvalidInput(f"a delay or a jitter must be from 0 to {MAX_DELAY_S:g} s")
         if not 0 <= self.loss < 1:

@@ -7,6 +7,7 @@ from typing import ClassVar
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import ALGORITHMS, Algorithm
 from overlay.core.geometry import MAX_RADIUS
+from overlay.core.units import plain_float
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +29,7 @@ class PaperTopology:
 
     def __post_init__(self) -> None:
         _check_forwarding(self.forwarding)
+        _make_floats(self, "alpha", "c")
         if not (0.25 <= self.alpha <= 10 and 1e-9 <= self.c < 1):
             raise InvalidInput(
                 f"the paper topology needs 0.25 ≤ alpha ≤ 10 and 1e-9 ≤ c < 1, "
@@ -46,6 +48,7 @@ class MapTopology:
 
     def __post_init__(self) -> None:
         _check_forwarding(self.forwarding)
+        _make_floats(self, "r", "theta")
         if not (0 <= self.r <= MAX_RADIUS and isfinite(self.theta)):
             raise InvalidInput(
                 f"coordinates need 0 ≤ r ≤ {MAX_RADIUS:g} and a finite angle, "
@@ -55,6 +58,11 @@ class MapTopology:
 
 
 Topology = ResilientTopology | PaperTopology | MapTopology
+
+
+def _make_floats(topology: Topology, *names: str) -> None:
+    for name in names:
+        object.__setattr__(topology, name, plain_float(getattr(topology, name), name))
 
 
 def _check_forwarding(forwarding: str) -> None:

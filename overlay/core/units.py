@@ -2,6 +2,7 @@
 
 import re
 from math import isfinite
+from numbers import Real
 
 from overlay.core.errors import InvalidInput
 
@@ -11,6 +12,13 @@ _SECONDS["d"] = 86_400
 _DURATION_PART = re.compile(rf"({_NUMBER}) *({'|'.join(sorted(_SECONDS, key=len)[::-1])}) *")
 _RATE = re.compile(rf"({_NUMBER}) *([kmg]?)(bit|bit/s|bps|b/s)", re.IGNORECASE)
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9}
+
+
+def plain_float(value: object, name: str) -> float:
+    """Any real number as a `float`. One of numpy's could not be sent to another peer."""
+    if not isinstance(value, Real):
+        raise InvalidInput(f"{name} must be a number, not {value!r:.80}")
+    return float(value)
 
 
 def parse_duration(value: object) -> float:

@@ -13,14 +13,24 @@ from overlay.core.link_rule import expected_links
 from overlay.core.records import Route
 from overlay.core.replica_audit import under_replicated
 from overlay.core.ring import owner, position_of_key
+from overlay.core.topology import ResilientTopology
 from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation
 
 
 def table_faults(peers: Sequence[SimPeer]) -> list[str]:
-    """How these peers' tables differ from the link rule applied to their records."""
+    """How these peers' tables differ from the link rule applied to their records.
+
+    The paper's walk may miss a node, and a map has no rule. There, both ends of a link must agree.
+    """
     records = {peer.id: peer.node.record for peer in peers}
-    expected = expected_links(records.values())
+    if all(isinstance(peer.node.topology, ResilientTopology) for peer in peers):
+        expected = expected_links(records.values())
+    else:
+        expected = {peer_id: set() for peer_id in records}
+        for peer in peers:
+            for neighbor in peer.node.neighbors:
+                expected.get(neighbor.id, set()).add(peer.id)
     faults = []
     for peer in peers:
         table = {record.id: record for record in peer.node.neighbors}

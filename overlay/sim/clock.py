@@ -10,15 +10,20 @@ _EPOCH_S = 1e9
 
 
 class _Timer:
-    __slots__ = ("callback", "slept_s", "when")
+    """It stays in the loop's queue when it is cancelled, so it then lets go of its machine."""
 
-    def __init__(self, callback: Callable[[], object], when: float, slept_s: float) -> None:
+    __slots__ = ("callback", "clock", "slept_s", "when")
+
+    def __init__(
+        self, clock: "SimClock", callback: Callable[[], object], when: float, slept_s: float
+    ) -> None:
+        self.clock: SimClock | None = clock
         self.callback: Callable[[], object] | None = callback
         self.when = when
         self.slept_s = slept_s
 
     def cancel(self) -> None:
-        self.callback = None
+        self.clock = self.callback = None
 
 
 class SimClock:
@@ -28,6 +33,7 @@ class SimClock:
         self._loop = loop
         self.clock_error_s = 0.0
         """How far ahead the wall clock is. Changing it steps the clock."""
+        self.running = True
         self.frozen = False
         self.backlog: list[Callable[[], object]] = []
         """All that waits for the machine to run again: timers, and what the network brings."""
@@ -45,19 +51,20 @@ class SimClock:
         return _EPOCH_S + self._loop.now + self.clock_error_s
 
     def call_later(self, delay: float, callback: Callable[[], object], /) -> _Timer:
-        timer = _Timer(callback, self._loop.now + delay, self._slept_s)
-        self._loop.post(timer.when, self._ring, timer)
+        timer = _Timer(self, callback, self._loop.now + delay, self._slept_s)
+        self._loop.post(timer.when, SimClock._ring, timer)
         return timer
 
-    def _ring(self, timer: _Timer) -> None:
-        if timer.callback is None:
+    @staticmethod
+    def _ring(timer: _Timer) -> None:
+        if (clock := timer.clock) is None or timer.callback is None:
             return
-        if self.frozen:
-            self.backlog.append(lambda: self._ring(timer))
-        elif timer.slept_s != self._slept_s:
-            timer.when += self._slept_s - timer.slept_s
-            timer.slept_s = self._slept_s
-            self._loop.post(max(timer.when, self._loop.now), self._ring, timer)
+        if clock.frozen:
+            clock.backlog.append(lambda: SimClock._ring(timer))
+        elif timer.slept_s != clock._slept_s:
+            timer.when += clock._slept_s - timer.slept_s
+            timer.slept_s = clock._slept_s
+            clock._loop.post(timer.when, SimClock._ring, timer)
         else:
             timer.callback()
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Container
 from functools import partial
 from random import Random
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from msgspec.structs import replace
 
@@ -17,7 +17,7 @@ from overlay.core.conditions import (
     Pacer,
     trips_s,
 )
-from overlay.core.errors import ProtocolError, Unreachable
+from overlay.core.errors import OverlayError, ProtocolError, Refused, Unreachable
 from overlay.core.messages import (
     CHUNK_BYTES,
     Forward,
@@ -35,6 +35,9 @@ from overlay.sim.disk import SimDisk
 from overlay.sim.loop import VirtualLoop
 from overlay.sim.peer import SimulatedPeer
 
+T = TypeVar("T")
+
+DEFAULT_LATENCY_S = (0.002, 0.02)
 _MIN_SEGMENT_GAP_S = 0.02
 
 
@@ -64,6 +67,13 @@ class Network:
     @property
     def bytes(self) -> int:
         return self.volume.total()
+
+    def post(self, when: float, callback: Callable[[T], object], argument: T) -> None:
+        """Schedule an arrival. Only latencies that nobody chose are rounded, which is faster."""
+        if self.conditions is None and self._latency_s == DEFAULT_LATENCY_S:
+            self.loop.post(when, callback, argument)
+        else:
+            self.loop.post_exactly(when, callback, argument)
 
     def draw_latency_s(self) -> float:
         return self.rng.uniform(*self._latency_s)
@@ -96,7 +106,7 @@ class Network:
     def carry(
         self, source: "SimPeer", to: "SimPeer", when: float, act: Callable[[], object]
     ) -> None:
-        self.loop.post(when, partial(self.land, source, to), act)
+        self.post(when, partial(self.land, source, to), act)
 
     def land(self, source: "SimPeer", to: "SimPeer", act: Callable[[], object]) -> None:
         """Let something sent by `source` take effect at `to`, now or as soon as it can."""
@@ -159,7 +169,7 @@ class _LinkEnd:
         if self.peer.bytes_per_s or self.far.peer.bytes_per_s:
             self._transmit(size)
         overtakes = self._network.conditions is not None and may_overtake(frame, size)
-        self._network.loop.post(self.next_arrival(size, overtakes), self.far._arrive, frame)
+        self._network.post(self.next_arrival(size, overtakes), self.far._arrive, frame)
         return True
 
     def _transmit(self, size: int) -> None:
@@ -245,7 +255,8 @@ class SimPeer(SimClock):
         self.site = 0
         """Which peer it is to `Network.conditions`."""
         self.disk: SimDisk | None = None
-        self.running = True
+        self.failure: OverlayError | None = None
+        """Why it ended by itself: it could not join, or its node had to stop."""
         self.side = side
         """Only peers on the same side of a partition hear each other."""
         self.lag_s = 0.0
@@ -359,6 +370,9 @@ class SimPeer(SimClock):
         def arrive() -> None:
             if not server.running:
                 self._refuse(server, latency_s, done)
+            elif (theirs := server.node.topology.name) != (ours := self.node.topology.name):
+                refusal = Refused(f"its topology is {theirs!r}, not {ours!r}")
+                self._refuse(server, latency_s, done, refusal=refusal)
             elif not done.done():
                 connected(server, latency_s)
 
@@ -366,9 +380,14 @@ class SimPeer(SimClock):
         self.network.carry(self, server, when + server.lag_s, arrive)
 
     def _refuse(
-        self, source: "SimPeer", latency_s: float, done: "asyncio.Future[Any]", trips: int = 1
+        self,
+        source: "SimPeer",
+        latency_s: float,
+        done: "asyncio.Future[Any]",
+        trips: int = 1,
+        refusal: OverlayError | None = None,
     ) -> None:
-        refusal = Unreachable("the connection was refused")
+        refusal = refusal or Unreachable("the connection was refused")
         when = self._loop.now + self.network.trips_s(trips, source, self, latency_s)
         self.network.carry(source, self, when, partial(_conclude, done, refusal))
 

@@ -1,18 +1,19 @@
 """A simulated peer with the public interface of `Peer`, so that programs run in virtual time."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Self
 
 from overlay.app import App, RunningApp
-from overlay.core.errors import InvalidInput
+from overlay.core.errors import InvalidInput, NotRunning
 from overlay.core.records import AppStatus, Message
+from overlay.node.arguments import checked_ids
 from overlay.node.node import Node
 from overlay.node.privacy.service import ConnectionHandler
 from overlay.node.requests.service import Handler
 from overlay.peer_interface import PeerInterface
 from overlay.sim.clock import SimClock
-from overlay.sim.loop import machine
+from overlay.sim.loop import VirtualLoop, machine
 
 
 class SimulatedPeer(PeerInterface):
@@ -21,8 +22,14 @@ class SimulatedPeer(PeerInterface):
     api_token = None
 
     def __init__(
-        self, node: Node, clock: SimClock, leave: Callable[[], None], crash: Callable[[], None]
+        self,
+        node: Node,
+        clock: SimClock,
+        loop: VirtualLoop,
+        leave: Callable[[], None],
+        crash: Callable[[], None],
     ) -> None:
+        self._loop = loop
         self._node = node
         self._clock = clock
         self._leave = leave
@@ -39,6 +46,10 @@ class SimulatedPeer(PeerInterface):
     def __repr__(self) -> str:
         return f"<SimulatedPeer {self.id} at {self.address}>"
 
+    def __hash__(self) -> int:
+        """Not by its address in memory, so that a set of peers has the same order in each run."""
+        return hash(self.id)
+
     @property
     def id(self) -> str:
         return self._node.id
@@ -48,6 +59,8 @@ class SimulatedPeer(PeerInterface):
         return self._app.status if self._app else None
 
     def handle(self, name: str, handler: Handler, *, private: bool = False) -> None:
+        _check_handler(handler)
+
         def on_this_machine(message: Message) -> object:
             machine.set(self._clock)
             return handler(message)
@@ -57,13 +70,15 @@ class SimulatedPeer(PeerInterface):
     def handle_connection(
         self, name: str, serve: ConnectionHandler, *, allow: str | Iterable[str] | None = None
     ) -> None:
-        async def on_this_machine(
-            reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-        ) -> None:
-            machine.set(self._clock)
-            await serve(reader, writer)
+        _check_handler(serve)
 
-        self._node.handle_connection(name, on_this_machine, allow)
+        def on_this_machine(
+            reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+        ) -> Awaitable[None]:
+            machine.set(self._clock)
+            return serve(reader, writer)
+
+        self._node.handle_connection(name, on_this_machine, checked_ids(allow))
 
     async def start(self) -> None:
         raise InvalidInput("a simulated peer is started by its simulation")
@@ -72,20 +87,25 @@ class SimulatedPeer(PeerInterface):
         """There is no load balancer to tell."""
 
     async def close(self) -> None:
-        if self._node.ready:
-            self._leave()
-        await self.wait_closed()
+        if self._clock.running:
+            self._stop(self._leave)
+            await self._closed.wait()
 
     async def abort(self) -> None:
-        self._crash()
+        if self._clock.running:
+            self._stop(self._crash)
 
     async def wait_closed(self) -> None:
-        await self._closed.wait()
+        if self._clock.running:
+            self._checked_node()
+            await self._closed.wait()
+        if self._node.failure is not None:
+            raise self._node.failure
 
-    def start_app(self, app: App) -> None:
+    def start_app(self, app: App, failed: Callable[[str], object]) -> None:
         """For the simulation, once the peer has joined."""
         token = machine.set(self._clock)
-        self._app = RunningApp(app, self, self._node.release_requests)
+        self._app = RunningApp(app, self, self._node.release_requests, failed)
         machine.reset(token)
 
     async def stop_app(self) -> None:
@@ -98,8 +118,29 @@ class SimulatedPeer(PeerInterface):
         if self._app is not None:
             self._app.cancel()
         for task in list(self._clock.tasks):
-            task.cancel()
+            if self._app is None or task is not self._app.task:
+                task.cancel()
         self._closed.set()
+
+    def _stop(self, end: Callable[[], None]) -> None:
+        self._checked_node()
+        if self._app is not None and machine.get() is self._clock:
+            self._app.cancel()
+        end()
+
+    def _checked_node(self) -> Node:
+        if self._loop.is_closed():
+            raise NotRunning("the peer's simulation has ended")
+        if asyncio._get_running_loop() not in (self._loop, None):
+            raise InvalidInput(
+                "the peer belongs to a simulation's event loop; pass the call to simulation.run()"
+            )
+        return self._node
 
     def _started(self) -> Node:
         return self._node
+
+
+def _check_handler(handler: object) -> None:
+    if not callable(handler):
+        raise InvalidInput(f"a handler is an async function, not {type(handler).__name__}")

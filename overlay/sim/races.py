@@ -129,4 +129,4 @@ class Races:
                         self._note_read(key, state, began_s)
                     watch.states.append(state)
             except OverlayError:
-                watch.is_running = peer.node.ready
+                watch.is_running = peer.node.joined

@@ -5,21 +5,26 @@ import gc
 import random
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy
+
 from overlay.core.conditions import NetworkConditions
-from overlay.core.errors import InvalidInput
+from overlay.core.errors import InvalidInput, OverlayError
 from overlay.core.records import AppStatus
 from overlay.sim.audit import LookupReport, Prober, converge, measure_lookups
 from overlay.sim.faults import churn
+from overlay.sim.loop import VirtualLoop
+from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation
 
 SCENARIOS = ("steady", "hub-loss", "churn", "partition")
 HUB_SHARE = 0.02
 RECOVERY_S = 60.0
+_ENDS_PER_LOOK = 32
 
 Progress = Callable[[str], None]
 
@@ -52,6 +57,7 @@ class Outcome:
     apps: dict[str, Any] = field(default_factory=dict)
     """What each peer's app returned, by id. None for one that has not."""
     app_errors: dict[str, str] = field(default_factory=dict)
+    """What each app that failed raised, also on the peers that are gone."""
 
 
 def run_scenario(
@@ -65,16 +71,17 @@ def run_scenario(
     progress: Progress = lambda _: None,
     app: Path | None = None,
     conditions: NetworkConditions | None = None,
+    supervise: Callable[[VirtualLoop], AbstractContextManager[object]] = nullcontext,
 ) -> Outcome:
     """Grow a swarm, put it through one scenario, and check it. Churn and a partition last for
-    `duration_s`, and apps are given as long again to return.
+    `duration_s`, and apps are given as long again to return. It all happens inside `supervise`.
     """
     if scenario not in SCENARIOS:
         raise InvalidInput(f"the scenario must be one of {', '.join(SCENARIOS)}, not {scenario!r}")
     if peers < 1 or lookups < 1 or not 0 < duration_s < 1e9 or not 0 < mean_lifetime_s < 1e12:
         raise InvalidInput("peers, lookups, the duration and the lifetime must all be positive")
     simulation = Simulation(seed, app=app, conditions=conditions)
-    with rare_collections(), seeded_random(seed), simulation:
+    with rare_collections(simulation), seeded_random(seed), supervise(simulation.loop), simulation:
         simulation.grow(peers, lambda joined: progress(f"growing: {joined} of {peers} peers"))
         report = None
         if scenario != "steady":
@@ -105,7 +112,7 @@ def _with_apps(outcome: Outcome, simulation: Simulation, patience_s: float) -> O
     return replace(
         outcome,
         apps={peer_id: status.result for peer_id, status in statuses().items()},
-        app_errors={peer_id: s.error for peer_id, s in statuses().items() if s.error},
+        app_errors=simulation.app_errors,
     )
 
 
@@ -117,7 +124,8 @@ def assess(
     faults = converge(simulation, RECOVERY_S)
     recovery_s = simulation.now - started_at
     report = report or measure_lookups(simulation, lookups)
-    nodes = [peer.node for peer in simulation.live]
+    if not (nodes := [peer.node for peer in simulation.live]):
+        raise OverlayError("no peer is left to measure")
     links = [len(node.neighbors) for node in nodes]
     return Outcome(
         scenario=scenario,
@@ -160,20 +168,38 @@ def _look_up_under_churn(
 
 @contextmanager
 def seeded_random(seed: int) -> Iterator[None]:
-    """So that a run replays even if its app uses the `random` module."""
-    state = random.getstate()
+    """Seed `random` and `numpy.random`, so that a run replays even if its app uses them."""
+    state, numpy_state = random.getstate(), numpy.random.get_state()
     random.seed(seed)
+    numpy.random.seed(seed % (1 << 32))
     try:
         yield
     finally:
         random.setstate(state)
+        numpy.random.set_state(numpy_state)
 
 
 @contextmanager
-def rare_collections() -> Iterator[None]:
-    """A large swarm is millions of long-lived objects; looking through them often is wasted."""
+def rare_collections(simulation: Simulation | None = None) -> Iterator[None]:
+    """Make the garbage collector run seldom: a large swarm is millions of long-lived objects.
+
+    A peer that has ended is garbage that only the collector finds. So with a `simulation`, it also
+    runs each time that the ended peers are half as many as the running ones.
+    """
+    uncollected = 0
+
+    def note_end(_: SimPeer) -> None:
+        nonlocal uncollected
+        assert simulation is not None
+        uncollected += 1
+        if uncollected % _ENDS_PER_LOOK == 0 and 0 < len(simulation.peers) <= 2 * uncollected:
+            uncollected = 0
+            gc.collect()
+
     thresholds = gc.get_threshold()
     gc.set_threshold(1_000_000, 50, 100)
+    if simulation is not None:
+        simulation.ended.append(note_end)
     try:
         yield
     finally:

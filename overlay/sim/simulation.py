@@ -2,37 +2,71 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Coroutine, Iterable, Sequence
+from collections.abc import Callable, Coroutine, Iterable, Sequence, Sized
 from contextlib import suppress
 from contextvars import Context
 from functools import partial
+from math import inf, isnan
 from pathlib import Path
 from random import Random
 from typing import Any, Self, TypeVar
 
 from overlay.app import App, echo, find_app, load_app
+from overlay.core.addresses import parse_address, parse_addresses
 from overlay.core.conditions import Conditions, NetworkConditions
-from overlay.core.errors import OverlayError
+from overlay.core.errors import InvalidInput, JoinFailed, ListenFailed, NotRunning, OverlayError
 from overlay.core.history import Interval
 from overlay.core.limits import Limits
 from overlay.core.records import NO_ADDRESS
-from overlay.core.topology import Topology
+from overlay.core.topology import MapTopology, ResilientTopology, Topology
+from overlay.core.units import plain_float
+from overlay.node.arguments import checked_id
 from overlay.node.node import Node
 from overlay.sim.disk import SimDisk
 from overlay.sim.keyring import SimKeyring
 from overlay.sim.loop import VirtualLoop
-from overlay.sim.network import Network, SimPeer
+from overlay.sim.network import DEFAULT_LATENCY_S, Network, SimPeer
 from overlay.sim.peer import SimulatedPeer
+from overlay.sim.threads import ADVICE
 
 T = TypeVar("T")
 
 _JOIN_TIMEOUT_S = 120.0
-_GROWTH_STEP_S = 0.25
-_GROWTH_PER_STEP = 0.05
+GROWTH_STEP_S = 0.25
+GROWTH_PATIENCE_S = 600.0
+"""Growth is given up when the swarm has not grown for this long."""
+
+
+def joins_per_step(joined: int) -> int:
+    """How many peers a growing swarm starts at once."""
+    return 1 + int(joined * 0.05)
 
 
 def _is_live(peer: SimPeer) -> bool:
     return peer.node.joined and not (peer.frozen or peer.node.outbound_only)
+
+
+def _check_type(value: object, kind: Any, name: str, example: str) -> None:
+    if not (value is None or isinstance(value, kind)):
+        raise InvalidInput(f"{name} is an object such as {example}, not {value!r:.80}")
+
+
+def _check_peer_options(topology: object, limits: object) -> None:
+    _check_type(topology, Topology, "topology", "PaperTopology()")
+    _check_type(limits, Limits, "limits", "Limits()")
+
+
+def _checked_seconds(value: object, name: str) -> float:
+    if not 0 <= (seconds := plain_float(value, name)) < inf:
+        raise InvalidInput(f"{name} must be a finite number of seconds from 0 up, not {seconds}")
+    return seconds
+
+
+def _checked_latencies(latency_s: Sequence[float]) -> tuple[float, float]:
+    if not (isinstance(latency_s, Sized) and len(latency_s) == 2):
+        raise InvalidInput(f"latency_s is the least and the greatest latency, not {latency_s!r}")
+    least_s, most_s = sorted(_checked_seconds(each, "latency_s") for each in latency_s)
+    return least_s, most_s
 
 
 class Simulation:
@@ -45,7 +79,7 @@ class Simulation:
         self,
         seed: int = 0,
         *,
-        latency_s: tuple[float, float] = (0.002, 0.02),
+        latency_s: tuple[float, float] = DEFAULT_LATENCY_S,
         topology: Topology | None = None,
         limits: Limits | None = None,
         persistent: bool = False,
@@ -53,6 +87,12 @@ class Simulation:
         conditions: Conditions | NetworkConditions | None = None,
     ) -> None:
         """`app` runs on every peer: an `async def main(peer)`, or the file or module of one."""
+        _check_peer_options(topology, limits)
+        _check_type(conditions, Conditions | NetworkConditions, "conditions", "Conditions()")
+        if not (app is None or callable(app) or isinstance(app, Path | str)):
+            raise InvalidInput(f"an app is an async function or a file, not {type(app).__name__}")
+        latency_s = _checked_latencies(latency_s)
+        self._app = find_app(str(app)) if isinstance(app, Path | str) else app
         self.seed = seed
         self.rng = Random(seed)
         self.loop = VirtualLoop()
@@ -60,7 +100,6 @@ class Simulation:
         if isinstance(conditions, Conditions):
             conditions = NetworkConditions(everyone=conditions)
         self.network.conditions = conditions or None
-        self._app = find_app(str(app)) if isinstance(app, Path | str) else app
         self._topology = topology
         self._limits = limits or Limits()
         self._persistent = persistent
@@ -72,24 +111,31 @@ class Simulation:
         """When each peer joined or ended."""
         self.woken: list[Callable[[SimPeer], None]] = []
         """Called as a frozen or suspended peer starts to run again."""
+        self.ended: list[Callable[[SimPeer], None]] = []
+        """Called when a peer has ended, for whatever reason."""
+        self._app_errors: dict[str, str] = {}
         self._partitioned_at: float | None = None
         self._started = self._sites = 0
         # Unless the program has set up logging, every peer's warnings would go to stderr.
         self._quiet = logging.NullHandler()
         self._lives: dict[SimPeer, asyncio.Task[None]] = {}
+        self._leaving: set[SimPeer] = set()
 
     def __enter__(self) -> Self:
         logging.getLogger("overlay").addHandler(self._quiet)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.crash(self.peers)
-        self.run_for(0)
-        for task in asyncio.all_tasks(self.loop):
-            task.cancel()
-        self.run_for(0)
-        self.loop.close()
-        logging.getLogger("overlay").removeHandler(self._quiet)
+        try:
+            if not self.loop.is_closed():
+                self.crash(self.peers)
+                self.run_for(0)
+                for task in asyncio.all_tasks(self.loop):
+                    task.cancel()
+                self.run_for(0)
+        finally:
+            self.loop.close()
+            logging.getLogger("overlay").removeHandler(self._quiet)
 
     @property
     def now(self) -> float:
@@ -111,19 +157,43 @@ class Simulation:
         awake = (peer for peer in self._lives if peer.node.joined and not peer.frozen)
         return [peer for peer in awake if peer.node.outbound_only]
 
+    @property
+    def app_errors(self) -> dict[str, str]:
+        """What each app that failed raised, by its peer's id, also if that peer has ended since.
+
+        An app that still runs beside a thread of its own counts too: it may be waiting for it.
+        """
+        waiting = {
+            peer.id: f"it has left a thread running, but {ADVICE}"
+            for peer in (self._lives if self.loop.threads.has_others else ())
+            if peer.peer.app_status and peer.peer.app_status.state == "running"
+        }
+        return waiting | self._app_errors
+
     def hubs(self, count: int) -> list[SimPeer]:
         """The best-linked live peers."""
         return sorted(self.live, key=lambda peer: -len(peer.links))[:count]
 
     def run(self, work: Coroutine[Any, Any, T], within_s: float = 3600) -> T:
         """Run a coroutine, such as a call on a node, to its end."""
+        if not asyncio.iscoroutine(work):
+            raise InvalidInput(f"run takes a coroutine such as peer.get(key), not {work!r:.80}")
+        try:
+            self._check_time_can_pass()
+            within_s = _checked_seconds(within_s, "within_s")
+        except OverlayError:
+            work.close()
+            raise
         return self.loop.complete(work, within_s)
 
     def run_for(self, duration_s: float) -> None:
-        self.loop.advance(self.now + duration_s)
+        self._check_time_can_pass()
+        self.loop.advance(self.now + _checked_seconds(duration_s, "the duration"))
 
     def run_until(self, holds: Callable[[], object], within_s: float, step_s: float = 0.5) -> bool:
         """Whether the condition, looked at every `step_s`, came to hold in time."""
+        if not step_s >= 0.001 or isnan(within_s):
+            raise InvalidInput("step_s must be at least 0.001, and within_s a number")
         deadline = self.now + within_s
         while not holds():
             if self.now >= deadline:
@@ -151,8 +221,18 @@ class Simulation:
 
         One that is `outbound_only` opens no port. One that is `firewalled` has to find out.
         """
+        self._check_open()
+        _check_peer_options(topology, limits)
+        topology, peer_id = topology or self._topology, peer_id and checked_id(peer_id)
+        if address is not None and (address := parse_address(address)) in self.network.peers:
+            raise ListenFailed(f"cannot listen on {address}: another simulated peer has it")
         if bootstrap is None:
             bootstrap = [peer.address for peer in self._some_live(3, side)]
+        bootstrap, remembered = parse_addresses(bootstrap), parse_addresses(remembered)
+        if outbound_only and not isinstance(topology, ResilientTopology | None):
+            raise InvalidInput("only the resilient topology has outbound-only peers")
+        if outbound_only and not (bootstrap or remembered):
+            raise InvalidInput("an outbound-only peer cannot found a network; give it a bootstrap")
         app = load_app(self._app) if isinstance(self._app, Path) else self._app
         self._started += 1
         peer = SimPeer(self.network, address or f"peer-{self._started}:7000", side)
@@ -170,7 +250,7 @@ class Simulation:
             peer,
             Random(self.rng.getrandbits(64)),
             SimKeyring(peer_id),
-            topology=topology or self._topology,
+            topology=topology,
             limits=limits or self._limits,
             bootstrap=bootstrap,
             remembered=remembered,
@@ -180,7 +260,7 @@ class Simulation:
         peer.node.handle("echo", echo)
         peer.node.failed.append(lambda: self.loop.call_soon(self.crash, [peer]))
         peer.peer = SimulatedPeer(
-            peer.node, peer, partial(self.leave, peer), partial(self.crash, [peer])
+            peer.node, peer, self.loop, partial(self.leave, peer), partial(self.crash, [peer])
         )
         self._lives[peer] = self.loop.create_task(self._join(peer, app))
         return peer
@@ -191,12 +271,20 @@ class Simulation:
         try:
             await peer.node.join(_JOIN_TIMEOUT_S)
             self.membership_changes.append(self.now)
-        except OverlayError:
+        except OverlayError as error:
             self._lives.pop(peer, None)
-            peer.stop()
+            peer.failure = error
+            self._end(peer)
         else:
             if app is not None:
-                peer.peer.start_app(app)
+                peer.peer.start_app(app, partial(self._app_errors.setdefault, peer.id))
+
+    def _end(self, peer: SimPeer) -> None:
+        peer.failure = peer.failure or peer.node.failure
+        self._leaving.discard(peer)
+        peer.stop()
+        for listener in self.ended:
+            listener(peer)
 
     def _some_live(self, count: int, side: int) -> list[SimPeer]:
         peers = self.peers
@@ -208,22 +296,32 @@ class Simulation:
         return []
 
     def grow(self, size: int, progress: Callable[[int], None] | None = None) -> None:
-        """Add peers, a few in a hundred at a time, until `size` have joined."""
+        """Add peers, a few in a hundred at a time, until `size` have joined.
+
+        Raises `JoinFailed` if the swarm has stopped growing.
+        """
+        if isinstance(self._topology, MapTopology):
+            raise InvalidInput("the peers of a map need their own coordinates; use start for each")
+        most, grew_at = 0, self.now
         while (joined := len(self.live)) < size:
             if progress is not None:
                 progress(joined)
+            if joined > most:
+                most, grew_at = joined, self.now
+            elif self.now - grew_at > GROWTH_PATIENCE_S:
+                raise JoinFailed(f"no more than {most} of {size} peers could join and stay")
             room = size - sum(not (p.frozen or p.node.outbound_only) for p in self._lives)
-            for _ in range(min(room, 1 + int(joined * _GROWTH_PER_STEP))):
+            for _ in range(min(room, joins_per_step(joined))):
                 self.start()
-            self.run_for(_GROWTH_STEP_S)
+            self.run_for(GROWTH_STEP_S)
 
     def crash(self, peers: Iterable[SimPeer]) -> None:
         """End these peers' processes at once, as SIGKILL does."""
-        for peer in list(peers):
+        for peer in self._own(peers):
             if (life := self._lives.pop(peer, None)) is not None:
                 life.cancel()
                 self.membership_changes.append(self.now)
-                self._within_loop(peer.stop)
+                self._within_loop(partial(self._end, peer))
 
     def restart(
         self,
@@ -252,7 +350,10 @@ class Simulation:
         )
 
     def leave(self, peer: SimPeer) -> None:
-        """Begin a graceful exit."""
+        """Begin a graceful exit, unless the peer is leaving or has ended."""
+        if self._own([peer])[0] not in self._lives or peer in self._leaving:
+            return
+        self._leaving.add(peer)
 
         async def leave() -> None:
             await peer.peer.stop_app()
@@ -260,26 +361,26 @@ class Simulation:
                 await peer.node.leave()
             del self._lives[peer]
             self.membership_changes.append(self.now)
-            peer.stop()
+            self._end(peer)
 
         self._lives[peer].cancel()
         self._lives[peer] = Context().run(self.loop.create_task, leave())  # not as the app's task
 
     def freeze(self, peers: Iterable[SimPeer]) -> None:
         """Stop these peers with their sockets open, as SIGSTOP does."""
-        for peer in peers:
-            peer.frozen = True
+        for peer in self._own(peers):
+            peer.frozen = peer.running
 
     def suspend(self, peers: Iterable[SimPeer], *, hidden: bool = True) -> None:
         """Put these machines to sleep until `thaw`. Their timers stand still meanwhile.
 
         If `hidden`, so do their monotonic clocks, and only the wall clock shows the pause.
         """
-        for peer in peers:
+        for peer in self._own(peers):
             peer.suspend(hidden=hidden)
 
     def thaw(self, peers: Iterable[SimPeer]) -> None:
-        for peer in peers:
+        for peer in self._own(peers):
             if peer.frozen:
                 peer.resume()
                 for listener in self.woken:
@@ -288,7 +389,7 @@ class Simulation:
 
     def partition(self, peers: Iterable[SimPeer]) -> None:
         """Cut these peers off from the rest. Nothing crosses, and nothing says so."""
-        for peer in peers:
+        for peer in self._own(peers):
             peer.side = 1
             if self._partitioned_at is None:
                 self._partitioned_at = self.now
@@ -299,6 +400,23 @@ class Simulation:
             self.partitions.append((self._partitioned_at, self.now))
             self._partitioned_at = None
         self._within_loop(self.network.heal)
+
+    def _own(self, peers: Iterable[SimPeer]) -> list[SimPeer]:
+        """The peers as a list. Raises `InvalidInput` unless all are this simulation's."""
+        self._check_open()
+        listed: list[Any] = list(peers) if isinstance(peers, Iterable) else [None]
+        if not all(isinstance(peer, SimPeer) and peer.network is self.network for peer in listed):
+            raise InvalidInput("expected a list of this simulation's peers, such as live[:2]")
+        return listed
+
+    def _check_open(self) -> None:
+        if self.loop.is_closed():
+            raise NotRunning("the simulation has ended")
+
+    def _check_time_can_pass(self) -> None:
+        self._check_open()
+        if self.loop.is_running():
+            raise InvalidInput("the simulation is running already; inside it, await instead")
 
     def _within_loop(self, act: Callable[[], None]) -> None:
         if self.loop.is_running():

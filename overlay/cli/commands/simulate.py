@@ -1,16 +1,22 @@
 """`overlay simulate`."""
 
 import logging
+import sys
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 
 import click
 
-from overlay.app import find_app
+from overlay.app import check_app, find_app
 from overlay.cli.options.testbed import LinkOptions, app_option, link_options
 from overlay.cli.options.units import DURATION
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import counted, json_option, note, print_facts, print_json
 from overlay.core.errors import OverlayError
 from overlay.sim import SCENARIOS, Outcome, run_scenario
+from overlay.sim.supervision import ending_on_a_stall
+from overlay.system.isolation import Isolation, Listener
 
 
 @click.command("simulate")
@@ -46,20 +52,22 @@ def command(
     """Run the real node code on a virtual clock, with faults, and check the result."""
     if not (duration and lifetime):
         raise click.UsageError("--duration and --lifetime must be above 0.")
-    if app is not None:
-        logging.getLogger("overlay.app").addHandler(_FirstTraceback())
-    with Progress() as progress:
-        outcome = run_scenario(
-            scenario,
-            peers,
-            seed,
-            lookups=lookups,
-            duration_s=duration,
-            mean_lifetime_s=lifetime,
-            progress=progress,
-            app=None if app is None else find_app(app),
-            conditions=links.conditions(),
-        )
+    if (path := None if app is None else find_app(app)) is not None:
+        check_app(path)
+    run = partial(
+        run_scenario,
+        scenario,
+        peers,
+        seed,
+        lookups=lookups,
+        duration_s=duration,
+        mean_lifetime_s=lifetime,
+        app=path,
+        conditions=links.conditions(),
+        supervise=nullcontext if path is None else ending_on_a_stall,
+    )
+    with Progress() as progress, Isolation("the simulator") as isolation:
+        outcome = isolation.call(partial(_simulate, run), progress, note)
     if as_json:
         print_json(outcome)
     else:
@@ -69,6 +77,12 @@ def command(
         raise OverlayError(f"the app failed on {count}; on {peer_id} it raised {error}")
     if outcome.table_faults:
         raise OverlayError(f"seed {seed} did not converge: {outcome.table_faults[0]}")
+
+
+def _simulate(run: Callable[..., Outcome], show: Listener) -> Outcome:
+    sys.stdout = sys.stderr  # which holds back nothing that an app prints
+    logging.getLogger("overlay.app").addHandler(_FirstTraceback())
+    return run(progress=show)
 
 
 class _FirstTraceback(logging.Handler):
