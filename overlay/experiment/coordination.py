@@ -1,7 +1,7 @@
 """A scenario's races, watches, announcements and subscriptions, and what they saw."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from random import Random
 from typing import Any
@@ -10,13 +10,13 @@ from overlay.core.coordination import MAX_DISCOVERED
 from overlay.core.coordination_history import ConditionalCall, Watch
 from overlay.core.errors import Conflict, OverlayError
 from overlay.core.records import VersionedValue
+from overlay.experiment.doubts import Doubts
 from overlay.experiment.recording import INCOMPLETE, OK, Call, Delivery, Recording
 from overlay.experiment.roster import Roster
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Testbed
 
-_NAME = "workload"
-_RACERS = 3
+NAME = "workload"
 _RACED_KEYS = 4
 _CATCH_UP_S = 15.0
 _POLL_S = 0.1
@@ -31,9 +31,12 @@ class CoordinationDriver:
         testbed: Testbed,
         roster: Roster,
         recording: Recording,
+        doubts: Doubts,
         now: Callable[[], float],
     ) -> None:
         self._seed = scenario.seed
+        self._first_peers = scenario.peers
+        self._doubts = doubts
         self._workload = scenario.workload
         self._timeout_s = scenario.workload.timeout_s
         self._peer = testbed.peer
@@ -42,27 +45,32 @@ class CoordinationDriver:
         self._history = recording.coordination
         self._now = now
         self._announcers: set[str] = set()
-        self._publishes: list[Call] = []
+        self._watches: list[tuple[str, Watch]] = []
+        self._publishes: list[tuple[Call, float]] = []
+        """Each with the time at which it was sent."""
 
     @asynccontextmanager
-    async def members(self) -> AsyncIterator[None]:
+    async def members(self, call_the_roll: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
         """Watchers, announcers and subscribers, on random peers. One ends with its peer."""
-        workload, rng = self._workload, Random(f"{self._seed} members")
-        tasks: dict[asyncio.Task[None], asyncio.Event] = {}
+        workload, roster = self._workload, self._roster
+        tasks: dict[asyncio.Task[None], tuple[str, asyncio.Event]] = {}
         kinds: list[tuple[int, _Member]] = [
             (workload.watchers, self._watch),
             (workload.announcers, self._announce),
             (workload.subscribers, self._subscribe),
         ]
         try:
-            for count, member in kinds:
-                for number, peer_id in enumerate(rng.sample(self._roster.running, count)):
-                    opened = asyncio.Event()
-                    tasks[asyncio.create_task(member(number, peer_id, opened))] = opened
-            while not all(opened.is_set() or task.done() for task, opened in tasks.items()):
+            for kind, (count, member) in enumerate(kinds):
+                rng = Random(f"{self._seed} members {kind}")
+                for number, index in enumerate(rng.sample(range(self._first_peers), count)):
+                    peer_id, opened = roster.id_of(index), asyncio.Event()
+                    tasks[asyncio.create_task(member(number, peer_id, opened))] = peer_id, opened
+            while not all(opened.is_set() or task.done() for task, (_, opened) in tasks.items()):
                 await asyncio.sleep(_POLL_S)
-            for task in tasks:
-                if task.done():
+            if failed := [task for task in tasks if task.done()]:
+                await call_the_roll()
+            for task in failed:
+                if roster.is_running(tasks[task][0]):
                     task.result()
             yield
         finally:
@@ -70,42 +78,61 @@ class CoordinationDriver:
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def race(self, call: Call, rng: Random) -> None:
-        """Several peers try to replace the version that one of them has read."""
-        key = _raced_key(rng.randrange(_RACED_KEYS))
-        call.target, running = key.decode(), self._roster.running
-        racers = [call.origin, *(rng.choice(running) for _ in range(_RACERS - 1))]
+    @staticmethod
+    def draw_key(rng: Random) -> str:
+        return _raced_key(rng.randrange(_RACED_KEYS)).decode()
+
+    async def race(self, call: Call, racers: list[str]) -> None:
+        """Several peers try to replace the version that the first of them has read."""
+        key = call.target.encode()
         state = await self._read(call.origin, key)
+        racers = list(filter(self._roster.is_running, racers))
         errors = await asyncio.gather(*(self._write(racer, key, state) for racer in racers))
-        for racer, error in zip(racers, errors, strict=True):
-            if error is not None and self._roster.is_running(racer):
-                raise error
+        failed = {
+            racer: error
+            for racer, error in zip(racers, errors, strict=True)
+            if error is not None and self._roster.is_running(racer)
+        }
+        for error in failed.values():
+            self._doubts.right_if_all_gone(call, list(failed))
+            raise error
 
-    async def discover(self, call: Call, _: Random) -> None:
-        call.target = _NAME
-        found = await self._peer(call.origin).discover(_NAME, timeout=self._timeout_s)
+    async def discover(self, call: Call, _: list[str]) -> None:
+        found = await self._peer(call.origin).discover(NAME, timeout=self._timeout_s)
         due = self._announcers.intersection(self._roster.reachable_from(call.origin))
-        if len(found) < MAX_DISCOVERED and not due <= {each.peer for each in found}:
+        missing = due - self._roster.ended - {each.peer for each in found}
+        if missing and len(found) < MAX_DISCOVERED:
             call.outcome = INCOMPLETE
+            self._doubts.right_if_all_gone(call, missing)
 
-    async def publish(self, call: Call, _: Random) -> None:
-        call.target = _NAME
+    async def publish(self, call: Call, _: list[str]) -> None:
         payload = (b"%d" % len(self._publishes)).ljust(self._workload.value_bytes)
-        self._publishes.append(call)
-        await self._peer(call.origin).publish(_NAME, payload, timeout=self._timeout_s)
+        self._publishes.append((call, self._now()))
+        await self._peer(call.origin).publish(NAME, payload, timeout=self._timeout_s)
 
-    async def catch_up(self) -> None:
+    async def catch_up(self, note_endings: Callable[[], Awaitable[None]]) -> None:
         """After the run: read each raced key once more, and give the members time to get there."""
-        history, recording = self._history, self._recording
+        history, recording, readers = self._history, self._recording, self._roster.running[:1]
         for key in dict.fromkeys(call.key for call in history.calls):
-            try:
-                history.last_states[key] = await self._read(self._roster.running[0], key)
-            except OverlayError:
-                recording.unreadable_keys += 1
-        recording.published = {n for n, call in enumerate(self._publishes) if call.outcome == OK}
+            with suppress(OverlayError):
+                for reader in readers:
+                    history.last_states[key] = await self._read(reader, key)
+            recording.unreadable_keys += key not in history.last_states
+        recording.published = {n for n, (c, _) in enumerate(self._publishes) if c.outcome == OK}
         deadline = self._now() + _CATCH_UP_S
-        while self._now() < deadline and not self._has_caught_up():
+        while True:
+            await note_endings()
+            self._excuse_ended_members()
+            if self._now() >= deadline or self._has_caught_up():
+                return
             await asyncio.sleep(10 * _POLL_S)
+
+    def _excuse_ended_members(self) -> None:
+        """Only the end of its peer excuses one. If it broke off otherwise, it has missed things."""
+        for peer_id, watch in self._watches:
+            watch.is_running = peer_id not in self._roster.ended
+        for peer_id in self._roster.ended.intersection(self._recording.deliveries):
+            del self._recording.deliveries[peer_id]
 
     def _has_caught_up(self) -> bool:
         recording = self._recording
@@ -123,9 +150,10 @@ class CoordinationDriver:
         self, origin: str, key: bytes, state: VersionedValue | None
     ) -> OverlayError | None:
         calls, expected = self._history.calls, None if state is None else state.version
-        value, peer = b"%d" % len(calls), self._peer(origin)
+        value = b"%d" % len(calls)
         calls.append(call := ConditionalCall(key, value, expected, self._now()))
         try:
+            peer = self._peer(origin)
             entry = await peer.compare_and_set(key, value, expected, timeout=self._timeout_s)
         except Conflict:
             call.outcome = "conflict"
@@ -140,29 +168,27 @@ class CoordinationDriver:
         watch = Watch(_raced_key(number % _RACED_KEYS))
         async with self._peer(peer_id).watch(watch.key, timeout=self._timeout_s) as changes:
             self._history.watches.append(watch)
+            self._watches.append((peer_id, watch))
             opened.set()
             with suppress(OverlayError):
                 async for state in changes:
                     watch.states.append(state)
-            watch.is_running = False
 
     async def _announce(self, _: int, peer_id: str, opened: asyncio.Event) -> None:
-        async with self._peer(peer_id).announce(_NAME, b"", timeout=self._timeout_s):
+        async with self._peer(peer_id).announce(NAME, b"", timeout=self._timeout_s):
             self._announcers.add(peer_id)
             opened.set()
-            while self._roster.condition_of(peer_id) != "killed":
+            while peer_id not in self._roster.ended:
                 await asyncio.sleep(_POLL_S * 5)
-            self._announcers.remove(peer_id)
 
     async def _subscribe(self, _: int, peer_id: str, opened: asyncio.Event) -> None:
-        async with self._peer(peer_id).subscribe(_NAME, timeout=self._timeout_s) as messages:
+        async with self._peer(peer_id).subscribe(NAME, timeout=self._timeout_s) as messages:
             deliveries = self._recording.deliveries[peer_id] = []
             opened.set()
             with suppress(OverlayError):
                 async for message in messages:
-                    sent_s = self._publishes[number := int(message.payload)].time_s
+                    sent_s = self._publishes[number := int(message.payload)][1]
                     deliveries.append(Delivery(number, self._now() - sent_s))
-            del self._recording.deliveries[peer_id]
 
 
 def _raced_key(number: int) -> bytes:

@@ -1,17 +1,14 @@
 """Reads the `[[events]]` of a scenario file, and the keys that `[links]` and `shape` share."""
 
-from collections import Counter
 from functools import partial
-from itertools import takewhile
-from pathlib import Path
 from typing import Any
 
 from overlay.core.conditions import Conditions
 from overlay.core.errors import InvalidInput
 from overlay.core.units import parse_bandwidth, parse_delay, parse_duration, parse_share
-from overlay.experiment.scenario import TRANSITIONS, Amount, Event
+from overlay.experiment.inputs import InputFiles
+from overlay.experiment.scenario import Amount, Event
 from overlay.experiment.toml_table import ScenarioError, Table, text
-from overlay.model.files.latency_matrix import read_latency_matrix
 from overlay.swarm.harness import MOST_PEERS
 
 ACTIONS = (
@@ -36,7 +33,7 @@ def positive_duration(value: object) -> float:
 
 
 def read_links(
-    table: Table, folder: Path
+    table: Table, files: InputFiles
 ) -> tuple[dict[str, float], dict[int, tuple[float, ...]] | None]:
     """The fields of `Conditions` that the table sets, and its matrix."""
 
@@ -47,17 +44,15 @@ def read_links(
 
     given = [key for key in _CONDITIONS if key in table.values]
     changes = {_CONDITIONS[key][0]: table.require(key, partial(checked, key)) for key in given}
-    return changes, table.get(
-        "latency_matrix", lambda v: read_latency_matrix(folder / text(v)), None
-    )
+    return changes, table.get("latency_matrix", lambda name: files.matrix(text(name)), None)
 
 
-def read_events(values: object, peers: int, duration_s: float, folder: Path) -> tuple[Event, ...]:
+def read_events(values: object, duration_s: float, files: InputFiles) -> tuple[Event, ...]:
     """In order of time."""
     if not isinstance(values, list):
         raise ScenarioError("events: begin each event with a line [[events]]")
     tables = [Table(f"events.{n}", each, ("at", *ACTIONS)) for n, each in enumerate(values, 1)]
-    events = [(_event(table, duration_s, folder), table) for table in tables]
+    events = [(_event(each, n, duration_s, files), each) for n, each in enumerate(tables, 1)]
     events.sort(key=lambda pair: pair[0].at_s)
     is_partitioned, churn_ends_s = False, 0.0
     for event, table in events:
@@ -67,27 +62,10 @@ def read_events(values: object, peers: int, duration_s: float, folder: Path) -> 
             raise table.error("partition", "this cannot happen during churn")
         is_partitioned = event.action == "partition" or (is_partitioned and event.action != "heal")
         churn_ends_s = max(churn_ends_s, event.at_s + event.duration_s)
-    _check_numbers(events, peers)
     return tuple(event for event, _ in events)
 
 
-def _check_numbers(events: list[tuple[Event, Table]], peers: int) -> None:
-    """No event may take more peers than it finds. After churn, only the run can tell."""
-    having = Counter({"running": peers})
-    for event, table in takewhile(lambda pair: pair[0].action != "churn", events):
-        if event.action == "add" and event.amount is not None:
-            having["running"] += event.amount.of(having["running"])
-        elif event.action != "heal":
-            before, after = TRANSITIONS.get(event.action, ("running", "running"))
-            try:
-                count = event.count_among(having[before])
-            except InvalidInput as error:
-                raise table.error(event.action, error) from None
-            having.subtract({before: count})
-            having[after] += count
-
-
-def _event(table: Table, duration_s: float, folder: Path) -> Event:
+def _event(table: Table, number: int, duration_s: float, files: InputFiles) -> Event:
     at_s = table.require("at", parse_duration)
     if at_s > duration_s:
         raise table.error("at", f"this is after the end of the run, at {duration_s:g} s")
@@ -95,14 +73,14 @@ def _event(table: Table, duration_s: float, folder: Path) -> Event:
     if len(actions) != 1:
         raise table.error("at", f"an event needs exactly one of {', '.join(ACTIONS)} beside it")
     (action,) = actions
-    event = partial(Event, at_s=at_s, action=action)
+    event = partial(Event, at_s=at_s, action=action, number=number)
     if action == "churn":
         churn = table.table(action, ("lifetime", "duration"))
         lasts_s = min(duration_s - at_s, churn.get("duration", positive_duration, duration_s))
         return event(lifetime_s=churn.require("lifetime", positive_duration), duration_s=lasts_s)
     if action == "shape":
         shape = table.table(action, (*LINK_KEYS, *_CHOICES))
-        (changes, round_trips_ms), (amount, hubs) = read_links(shape, folder), _choice(shape)
+        (changes, round_trips_ms), (amount, hubs) = read_links(shape, files), _choice(shape)
         if round_trips_ms and amount:
             raise shape.error("latency_matrix", "a matrix is for all peers, so choose none")
         if not (changes or round_trips_ms):
@@ -138,7 +116,7 @@ def _choice(table: Table) -> tuple[Amount | None, bool]:
 def _amount(value: Any) -> Amount:
     if isinstance(value, str) and value.strip().endswith("%") and 0 < parse_share(value) <= 1:
         return Amount(parse_share(value), True)
-    if str(value).isdecimal() and 1 <= int(value) <= MOST_PEERS:
+    if str(value).isdecimal() and len(str(value)) < 10 and 1 <= int(value) <= MOST_PEERS:
         return Amount(int(value), False)
     raise InvalidInput(
         f'expected a number of peers such as 3, or a share such as "20%", not {value!r}'

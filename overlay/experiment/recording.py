@@ -9,7 +9,7 @@ from overlay.core.records import AppStatus
 
 OK = "ok"
 ABANDONED = "abandoned"
-"""The scenario stopped the caller, or the peer that it sought. Such a call counts in no figure."""
+"""The caller was stopped, or the peer that it sought. Such a call counts in no figure."""
 WRONG_PEER = "wrong_peer"
 INCOMPLETE = "incomplete"
 """A discovery left out an announcer that is running."""
@@ -69,3 +69,10 @@ class Recording:
     unreadable_keys: int = 0
     apps: dict[str, AppStatus] = field(default_factory=dict)
     log_lines: list[str] = field(default_factory=list)
+    app_errors: dict[str, str] = field(default_factory=dict)
+    """The first failure of each peer's app, also of the peers that are gone."""
+    deaths: dict[str, str] = field(default_factory=dict)
+    """How each peer ended that neither an event nor its app had stopped."""
+
+    def note(self, time_s: float, action: str, text: str, peers: list[str]) -> None:
+        self.happenings.append(Happening(time_s, action, text, peers))

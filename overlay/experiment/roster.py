@@ -1,46 +1,101 @@
-"""Which peers an experiment has running, frozen, killed and cut off: the truth for its lookups."""
+"""Which peers of a run have really joined, and which are frozen, cut off or gone.
 
+It is the truth by which calls are judged. What is meant to happen is in `plan`.
+"""
+
+import asyncio
 from bisect import bisect
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cache
 
 from overlay.core.records import PeerRecord
 from overlay.core.ring import owner
-from overlay.experiment.scenario import Condition
+from overlay.swarm.state import identity_of
 
 
 class Roster:
-    def __init__(self, running: Iterable[str]) -> None:
+    def __init__(self, seed: int, first_peers: int) -> None:
+        self.id_of = cache(lambda index: identity_of(str(seed), index).id)
+        """The id of the peer with that index."""
         self.cut_off: frozenset[str] = frozenset()
+        self.frozen: set[str] = set()
+        self.ended: set[str] = set()
+        """Those that have ended at some time, also if they have been restarted."""
         self.records: dict[str, PeerRecord] = {}
-        """As they were at the last census."""
-        self._conditions: dict[str, Condition] = {}
-        self.mark(running, "running")
+        """Of the peers that have joined, as they were when last seen."""
+        self._joined = set(map(self.id_of, range(first_peers)))
+        self._joining: dict[str, asyncio.Event] = {}
+        self._sides: list[list[str]] | None = None
 
-    def mark(self, ids: Iterable[str], condition: Condition) -> None:
-        self._conditions.update(dict.fromkeys(ids, condition))
-        self.divide(self.cut_off)
+    @property
+    def running(self) -> list[str]:
+        """Those that have joined and are not frozen, sorted."""
+        return sorted(self._joined - self.frozen)
+
+    def is_running(self, peer_id: str) -> bool:
+        return peer_id in self._joined and peer_id not in self.frozen
+
+    def has_joined(self, peer_id: str) -> bool:
+        return peer_id in self._joined
+
+    def is_present(self, peer_id: str) -> bool:
+        """Whether it has joined or is joining."""
+        return peer_id in self._joined or peer_id in self._joining
+
+    def reachable_from(self, peer_id: str) -> list[str]:
+        """The running peers on its side, sorted. The list never changes, so it can be kept."""
+        if self._sides is None:
+            running = self.running
+            self._sides = [[i for i in running if (i in self.cut_off) == side] for side in (0, 1)]
+        return self._sides[peer_id in self.cut_off]
+
+    async def await_join(self, peer_id: str) -> None:
+        """Return when the peer is not joining any more, whatever has become of it."""
+        if (join := self._joining.get(peer_id)) is not None:
+            await join.wait()
+
+    def note_started(self, peer_id: str) -> asyncio.Event:
+        """Returns an event that is set when it has joined or ended."""
+        join = self._joining[peer_id] = asyncio.Event()
+        return join
+
+    def note_joined(self, record: PeerRecord) -> None:
+        self._joined.add(record.id)
+        self.records[record.id] = record
+        self._joining.pop(record.id).set()
+        self._sides = None
+
+    def note_ended(self, ids: Iterable[str]) -> None:
+        for peer_id in ids:
+            self._joined.discard(peer_id)
+            self.frozen.discard(peer_id)
+            self.records.pop(peer_id, None)
+            self.ended.add(peer_id)
+            if (join := self._joining.pop(peer_id, None)) is not None:
+                join.set()
+        self._sides = None
+
+    def note_frozen(self, ids: Iterable[str]) -> None:
+        self.frozen.update(filter(self.is_present, ids))
+        self._sides = None
+
+    def note_thawed(self, ids: Iterable[str]) -> None:
+        self.frozen.difference_update(ids)
+        self._sides = None
 
     def divide(self, cut_off: Iterable[str]) -> None:
         self.cut_off = frozenset(cut_off)
-        self.running = self.having("running")
-        self._sides = [[i for i in self.running if (i in self.cut_off) == side] for side in (0, 1)]
-
-    def having(self, condition: Condition) -> list[str]:
-        return sorted(i for i, each in self._conditions.items() if each == condition)
-
-    def condition_of(self, peer_id: str) -> Condition:
-        return self._conditions[peer_id]
-
-    def is_running(self, peer_id: str) -> bool:
-        return self._conditions[peer_id] == "running"
-
-    def reachable_from(self, peer_id: str) -> list[str]:
-        """Sorted. The list never changes, so it can be kept."""
-        return self._sides[peer_id in self.cut_off]
+        self._sides = None
 
 
-def has_best_claim(peer_id: str, position: int, sorted_ids: list[str]) -> bool:
-    """A peer that is still joining, or already leaving, is in no list but may own the position."""
-    after = bisect(sorted_ids, f"{position:016x}") % max(1, len(sorted_ids))
-    nearest = [sorted_ids[after - 1], sorted_ids[after]] if sorted_ids else []
-    return owner(position, [peer_id, *nearest]) == peer_id
+def better_claims(peer_id: str, position: int, sorted_ids: list[str]) -> Iterator[str]:
+    """Those of the peers that would own the position rather than this one.
+
+    A peer that is still joining, or already leaving, is in no list but may own the position.
+    """
+    after, count = bisect(sorted_ids, f"{position:016x}"), len(sorted_ids)
+    for places in (range(after, after + count), range(after - 1, after - 1 - count, -1)):
+        for place in places:
+            if owner(position, [peer_id, other := sorted_ids[place % count]]) == peer_id:
+                break
+            yield other

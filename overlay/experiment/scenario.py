@@ -1,16 +1,20 @@
 """An experiment, as a checked scenario file describes it."""
 
 import operator
-from collections.abc import Callable, Mapping
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import ceil
 from pathlib import Path
 from typing import Any, Literal
 
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import Algorithm
+from overlay.experiment.inputs import Copies, InputFiles
 
 BACKENDS = ("sim", "local", "docker")
+_MOST_STEPS = 600
 Condition = Literal["running", "frozen", "killed"]
 TRANSITIONS: Mapping[str, tuple[Condition, Condition]] = {
     "kill": ("running", "killed"),
@@ -55,6 +59,8 @@ class Event:
     lifetime_s: float = 0.0
     duration_s: float = 0.0
     """For `churn`: a peer's mean lifetime, and how long it goes on."""
+    number: int = 0
+    """Its place in the file, counted from 1."""
 
     def count_among(self, available: int) -> int:
         """How many of the peers that it can apply to it takes. Raises `InvalidInput`."""
@@ -112,3 +118,23 @@ class Scenario:
     text: str
     overrides: Mapping[str, Any]
     """What was set on top of the file, by dotted name."""
+    notes: tuple[str, ...] = ()
+    """What it cannot do although it says so, and what was inferred in reading its files."""
+    values: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    """The file's keys with the overrides set, but for its sweep."""
+    files: InputFiles | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def step_s(self) -> float:
+        """Between two rows of the time series."""
+        return max(1.0, float(round(self.duration_s / _MOST_STEPS)))
+
+    def calls_at(self, rate: float) -> int:
+        """How many calls are made at so many a second."""
+        return ceil(round(rate * self.duration_s, 6))
+
+    def copies(self, sweep: Mapping[str, Sequence[Any]] | None = None) -> Copies:
+        """All that it takes to run this again, or this sweep of it once that is planned."""
+        swept = {"sweep": {name: list(values) for name, values in sweep.items()}} if sweep else {}
+        values = {**(self.values or tomllib.loads(self.text)), **swept}
+        return Copies(values, {}) if self.files is None else self.files.copies(values)

@@ -2,18 +2,24 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import replace
 from functools import partial
+from math import inf
 from pathlib import Path
 from typing import Any
 
-from overlay.app import find_app, load_app
 from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import ALGORITHMS
 from overlay.core.limits import MAX_TIMEOUT_S, Limits
 from overlay.core.units import parse_duration, parse_share
+from overlay.experiment.caveats import caveats
 from overlay.experiment.event_tables import LINK_KEYS, positive_duration, read_events, read_links
+from overlay.experiment.inputs import InputFiles
+from overlay.experiment.plan import Plan
 from overlay.experiment.scenario import BACKENDS, COMPARISONS, Expectation, Scenario, Workload
 from overlay.experiment.summary import FIGURES
 from overlay.experiment.toml_table import ScenarioError as ScenarioError
@@ -38,6 +44,15 @@ _RATES = tuple(
 )
 _MEMBERS = ("watchers", "announcers", "subscribers")
 _WORKLOAD_KEYS = (*_RATES, *_MEMBERS, "keys", "value_bytes", "timeout")
+_SEED = whole_number(-(1 << 63), 1 << 63)
+_MOST_BYTES = 1 << 20
+_MOST_DEPTH = 16
+_MOST_CALLS = 20_000_000
+_MOST_DAYS = 365
+_LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){64}""")
+"""The TOML parser takes time with the square of a dotted key's length."""
+_TOO_DEEP = f"its tables and lists are nested over {_MOST_DEPTH} deep"
+_TOO_LARGE = "a scenario file can have at most 1 MiB"
 _EXPECTATION = re.compile(rf"\s*({'|'.join(COMPARISONS)})\s*(\S.*)")
 
 
@@ -46,21 +61,76 @@ def read_scenario(path: Path | str, overrides: Mapping[str, Any] | None = None) 
 
     Raises `ScenarioError`.
     """
-    path, overrides = Path(path), overrides or {}
+    path = Path(path)
     try:
+        if path.is_file() and path.stat().st_size > _MOST_BYTES:
+            raise InvalidInput(f"{path}: {_TOO_LARGE}")
         source = Source(path, ReadOptions(lambda _: None, encoding_remedy="save it as UTF-8"))
     except InvalidInput as error:
         raise ScenarioError(str(error)) from None
+    return _read(path, source.text, overrides or {}, InputFiles(path.parent))
+
+
+def varied(base: Scenario, overrides: Mapping[str, Any]) -> Scenario:
+    """With more overrides. No file is read again. Raises `ScenarioError`."""
+    files = base.files or InputFiles(base.path.parent)
+    return _read(base.path, base.text, {**base.overrides, **overrides}, files)
+
+
+def with_seed(base: Scenario, seed: Any) -> Scenario:
+    """As `varied` for the seed alone. The result shares all else with `base`."""
+    with _naming(base.path):
+        setting = {"seed": Table("", {"seed": seed}, _KEYS).require("seed", _SEED)}
+        overrides, values = {**base.overrides, **setting}, {**base.values, **setting}
+        scenario = replace(base, seed=seed, overrides=overrides, values=values)
+        if any(event.action == "churn" for event in base.events[:-1]):
+            Plan(scenario).check()  # how many peers the later events find depends on the seed
+        return scenario
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
     try:
-        values = tomllib.loads(source.text)
-        for name, value in overrides.items():
-            _set(values, name, value)
-        return _scenario(Table("", values, _KEYS), path, source.text, overrides)
-    except tomllib.TOMLDecodeError as error:
-        raise ScenarioError(f"{path}: {error}{_hint(error, source.text)}") from None
+        yield
     except ScenarioError as error:
         error.args = (f"{path}: {error}",)
         raise
+
+
+def _read(path: Path, content: str, overrides: Mapping[str, Any], files: InputFiles) -> Scenario:
+    with _naming(path):
+        _check_depth(values := _parsed(content))
+        for name, value in overrides.items():
+            _check_depth(value, 1 + name.count("."))
+            _set(values, name, deepcopy(value))
+        top = Table("", values, _KEYS)
+        scenario = _scenario(top, path, content, overrides, files)
+        _check_together(scenario, top)
+        Plan(scenario).check()
+        return replace(scenario, notes=(*files.notes(scenario.values), *caveats(scenario)))
+
+
+def _parsed(content: str) -> dict[str, Any]:
+    if len(content) > _MOST_BYTES:
+        raise ScenarioError(_TOO_LARGE)
+    if _LONG_KEY.search(content):
+        raise ScenarioError(_TOO_DEEP)
+    try:
+        return tomllib.loads(content)
+    except tomllib.TOMLDecodeError as error:
+        raise ScenarioError(f"{error}{_hint(error, content)}") from None
+    except RecursionError:
+        raise ScenarioError(_TOO_DEEP) from None
+    except ValueError:
+        raise ScenarioError("it has a number with thousands of digits") from None
+
+
+def _check_depth(value: object, depth: int = 0) -> None:
+    if depth > _MOST_DEPTH:
+        raise ScenarioError(_TOO_DEEP)
+    if isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            _check_depth(each, depth + 1)
 
 
 def _hint(error: tomllib.TOMLDecodeError, content: str) -> str:
@@ -74,48 +144,59 @@ def _set(values: Any, name: str, value: object) -> None:
     try:
         for key in tables:
             is_list = isinstance(values, list)
-            values = values[max(0, int(key) - 1)] if is_list else values.setdefault(key, {})
+            values = dict(enumerate(values, 1))[int(key)] if is_list else values.setdefault(key, {})
         values[last] = value
     except (ValueError, LookupError, TypeError, AttributeError):
         raise ScenarioError(f"{name}: there is no such key; events count from 1") from None
 
 
-def _scenario(top: Table, path: Path, content: str, overrides: Mapping[str, Any]) -> Scenario:
-    folder, duration_s = path.parent, top.get("duration", positive_duration, 30.0)
+def _scenario(
+    top: Table, path: Path, content: str, overrides: Mapping[str, Any], files: InputFiles
+) -> Scenario:
+    duration_s = top.get("duration", positive_duration, 30.0)
+    if duration_s > _MOST_DAYS * 86_400:
+        raise top.error("duration", f"it can be at most {_MOST_DAYS} days")
     peers = top.require("peers", whole_number(1, MOST_PEERS))
-    changes, round_trips_ms = read_links(top.table("links", LINK_KEYS), folder)
-    scenario = Scenario(
+    changes, round_trips_ms = read_links(top.table("links", LINK_KEYS), files)
+    return Scenario(
         peers=peers,
-        seed=top.get("seed", whole_number(-(1 << 63), 1 << 63), 0),
+        seed=top.get("seed", _SEED, 0),
         duration_s=duration_s,
         backend=top.get("backend", one_of(*BACKENDS), "sim"),
         topology=top.get("topology", one_of("resilient", "paper"), "resilient"),
         forwarding=top.get("forwarding", one_of(*ALGORITHMS), "gpgf"),
         processes=top.get("processes", whole_number(1, MOST_PEERS), None),
         image=top.get("image", text, DEFAULT_IMAGE),
-        app=top.get("app", partial(_app, folder), None),
+        app=top.get("app", lambda name: files.app(text(name)), None),
         conditions=NetworkConditions(
             everyone=Conditions(**changes), round_trips_ms=round_trips_ms or {}
         ),
         workload=_workload(top.table("workload", _WORKLOAD_KEYS), peers),
-        events=read_events(top.values.get("events", []), peers, duration_s, folder),
+        events=read_events(top.values.get("events", []), duration_s, files),
         expectations=_expectations(top.values.get("expect", {})),
         sweep=_sweep(top.values.get("sweep", {})),
         path=path,
         text=content,
         overrides=overrides,
+        values={key: value for key, value in top.values.items() if key != "sweep"},
+        files=files,
     )
+
+
+def _check_together(scenario: Scenario, top: Table) -> None:
+    """Refuse keys that are valid one by one."""
     if scenario.topology == "resilient" and scenario.forwarding != "gpgf":
         raise top.error("forwarding", 'only topology = "paper" has a choice')
     needs_keys = any(getattr(scenario.workload, key) for key in (*_RATES[1:], *_MEMBERS))
     if scenario.topology == "paper" and needs_keys:
         raise top.error("workload", "the paper topology stores no values, so it has only lookups")
-    return scenario
-
-
-def _app(folder: Path, name: object) -> Path:
-    load_app(path := find_app(text(name), folder))
-    return path
+    calls = sum(scenario.calls_at(getattr(scenario.workload, key)) for key in _RATES)
+    if calls > _MOST_CALLS:
+        raise top.error("workload", f"it has {calls:,} calls, and a run can have {_MOST_CALLS:,}")
+    actions = {event.action for event in scenario.events}
+    is_packed = scenario.backend == "local" and (scenario.processes or inf) < scenario.peers
+    if is_packed and "freeze" in actions:
+        raise top.error("processes", "only a whole process can freeze, so leave this out")
 
 
 def _workload(table: Table, peers: int) -> Workload:

@@ -31,7 +31,7 @@ class Verdict(Struct, frozen=True):
 
 class Summary(Struct, frozen=True, kw_only=True):
     ok: bool
-    """Whether every expectation is met and no app has failed."""
+    """Whether every expectation is met, no app has failed and no peer has died unasked."""
     backend: str
     seed: int
     peers: int
@@ -71,6 +71,8 @@ class Summary(Struct, frozen=True, kw_only=True):
     apps: dict[str, Any]
     app_errors: dict[str, str]
     expectations: list[Verdict]
+    deaths: dict[str, str] = {}
+    notes: list[str] = []
 
     def calls(self) -> list[tuple[str, int, int, Percentiles]]:
         """For each kind that was sent: its name, how many, how many succeeded, and their times."""
@@ -158,14 +160,17 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         most_lateness_s=round(recording.most_lateness_s, 6),
         failures=dict(Counter(call.outcome for call in counted if call.outcome != OK)),
         apps={peer_id: status.result for peer_id, status in recording.apps.items()},
-        app_errors={peer_id: s.error for peer_id, s in recording.apps.items() if s.error},
+        app_errors={i: s.error for i, s in recording.apps.items() if s.error}
+        | recording.app_errors,
         expectations=[],
+        deaths=recording.deaths,
+        notes=list(scenario.notes),
     )
     verdicts = [
         Verdict(each.figure, each.text, value := summary.figure(each.figure), each.is_met_by(value))
         for each in scenario.expectations
     ]
-    ok = all(verdict.met for verdict in verdicts) and not summary.app_errors
+    ok = all(verdict.met for verdict in verdicts) and not (summary.app_errors or summary.deaths)
     return replace(summary, ok=ok, expectations=verdicts)
 
 

@@ -4,13 +4,13 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from math import sqrt
+from math import inf, prod, sqrt
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 from overlay.experiment.scenario import Scenario
-from overlay.experiment.scenario_file import ScenarioError, read_scenario
+from overlay.experiment.scenario_file import ScenarioError, varied, with_seed
 from overlay.experiment.summary import FIGURES, Summary
 
 _MOST_RUNS = 10_000
@@ -49,17 +49,19 @@ class SweepRow:
 def plan_sweep(base: Scenario, sweep: Mapping[str, Sequence[Any]]) -> list[Trial]:
     """Every combination, each of them checked. Raises `ScenarioError`."""
     names, seeds = [name for name in sweep if name != "seed"], sweep.get("seed", [base.seed])
-    combinations = list(product(*(sweep[name] for name in names)))
-    if len(combinations) * len(seeds) > _MOST_RUNS:
+    if prod(len(sweep[name]) for name in names) * len(seeds) > _MOST_RUNS:
         raise ScenarioError(f"{base.path}: sweep: it would take over {_MOST_RUNS:,} runs")
+    if any(name.partition(".")[0] == "sweep" for name in names):
+        raise ScenarioError(f"{base.path}: sweep: it cannot vary itself")
     if len(set(map(repr, seeds))) < len(seeds):
         raise ScenarioError(f"{base.path}: sweep.seed: a seed is listed twice")
     trials = []
-    for number, values in enumerate(combinations, 1):
+    for number, values in enumerate(product(*(sweep[name] for name in names)), 1):
         settings = dict(zip(names, values, strict=True))
         words = re.sub(r"[^\w.]+", "-", "-".join(map(str, values)), flags=re.ASCII)[:60].strip("-")
+        arm = varied(base, settings | {"seed": seeds[0]})
         for seed in seeds:
-            scenario = read_scenario(base.path, {**base.overrides, **settings, "seed": seed})
+            scenario = with_seed(arm, seed)
             folder = Path(f"{number}-{words}" if names else "", f"seed-{seed}")
             trials.append(Trial(settings, scenario, folder))
     return trials
@@ -74,11 +76,19 @@ def tabulate_sweep(results: Sequence[tuple[Trial, Summary]]) -> list[SweepRow]:
     for group in groups.values():
         summaries = [summary for _, summary in group]
         samples = {n: [v for s in summaries if (v := s.figure(n)) is not None] for n in FIGURES}
-        figures = {name: estimate(values) for name, values in samples.items() if values}
+        figures = {n: _within_range(n, estimate(values)) for n, values in samples.items() if values}
         rows.append(
             SweepRow(group[0][0].settings, len(group), sum(s.ok for s in summaries), figures)
         )
     return rows
+
+
+def _within_range(figure: str, estimate: Estimate) -> Estimate:
+    """No figure is negative, and no ratio above 1."""
+    mean, low, high = estimate
+    if low is None or high is None:
+        return estimate
+    return Estimate(mean, max(0.0, low), min(1.0 if figure.endswith("ratio") else inf, high))
 
 
 def estimate(values: Sequence[float]) -> Estimate:

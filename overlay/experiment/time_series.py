@@ -5,7 +5,7 @@ from math import ceil
 from typing import NamedTuple
 
 from overlay.experiment.recording import ABANDONED, Call
-from overlay.experiment.run import Run, step_s
+from overlay.experiment.run import Run
 from overlay.experiment.summary import mean_hops, percentiles, success_ratio
 
 
@@ -27,7 +27,7 @@ class Step(NamedTuple):
 
 
 def time_series(run: Run) -> list[Step]:
-    width_s, censuses = step_s(run.scenario), run.recording.censuses
+    width_s, censuses = run.scenario.step_s, run.recording.censuses
     count = ceil(run.scenario.duration_s / width_s)
     calls: list[dict[str, list[Call]]] = [
         {"lookup": [], "put": [], "get": []} for _ in range(count)

@@ -8,8 +8,10 @@ import os
 import random
 import secrets
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -20,13 +22,15 @@ from overlay.core.errors import InvalidInput
 from overlay.swarm import logs, processes, selection, shaping
 from overlay.swarm.backends import backend_for, load
 from overlay.swarm.backends.interface import Backend
-from overlay.swarm.check import CheckReport, check
+from overlay.swarm.backends.local.launching import Launcher
+from overlay.swarm.check import CheckReport, check_when_ready
 from overlay.swarm.errors import NoSuchSwarm, SwarmError
-from overlay.swarm.join_order import grow
+from overlay.swarm.join_order import MOST_JOINS_AT_ONCE, grow
 from overlay.swarm.progress import Report, ignore
 from overlay.swarm.state import DEFAULT_NAME, Condition, Event, Member, Settings, State
 from overlay.swarm.state_folder import StateFolder
 from overlay.swarm.survey import Access, Survey, await_ready, survey_members
+from overlay.swarm.watchdog import Watchdog
 
 MOST_PEERS = 20_000
 READY_TIMEOUT_S = 180.0
@@ -53,15 +57,22 @@ class Swarm:
         self._folder = StateFolder(name, home)
         self._show = show
         self._note = note
+        self._launcher: Launcher | None = None
+        self._watchdog: Watchdog | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         try:
+            if exception[0] is not None and self._watchdog is not None:
+                # Another thread may hold the lock while it waits for a peer that hangs.
+                self._backend(self._folder.load()).destroy()
             self.down()
         except NoSuchSwarm:
             return
+        finally:
+            self._untie()
 
     def up(
         self,
@@ -74,11 +85,14 @@ class Swarm:
     ) -> Survey:
         """Start the swarm and wait until it is ready. If that fails, nothing is left running.
 
-        The processes of a `tied` swarm end when this process does, however it ends.
+        A `tied` swarm is taken down when this process ends, however it ends.
         """
         state = _new_state(self.name, size, settings or Settings(), secret, tied)
         with self._folder.locked(create=True):
             self._clear_remains()
+            if tied:
+                self._launcher = Launcher(state.tag, keep=True)
+                self._watchdog = Watchdog(state, self._folder)
             backend = self._backend(state)
             try:
                 self._folder.save(state)
@@ -89,6 +103,7 @@ class Swarm:
                     backend.destroy()
                 finally:
                     self._folder.remove()
+                    self._untie()
                 raise
 
     def down(self) -> int:
@@ -97,6 +112,7 @@ class Swarm:
             state = self.state()
             self._destroy(state)
             self._folder.remove()
+        self._untie()
         return len(state.having("starting", "running", "frozen"))
 
     def adopt(self, pid: int) -> None:
@@ -131,11 +147,14 @@ class Swarm:
         all_pairs: bool = False,
         at_once: int = 8,
         seed: int | None = None,
+        expect: int | None = None,
     ) -> CheckReport:
-        """Measure the swarm as soon as it is ready, or as it is after `wait_s`."""
-        return check(
-            await_ready(self.status, wait_s, self._show),
+        """Measure the swarm once it is ready and has `expect` peers, or as it is after `wait_s`."""
+        return check_when_ready(
+            self.status,
             self.access(),
+            patience_s=wait_s,
+            expected=expect,
             lookups=lookups,
             rng=random.Random(seed),
             all_pairs=all_pairs,
@@ -170,6 +189,33 @@ class Swarm:
             if members:
                 self._join(state, backend, members)
             return _record(state, "restarted", members)
+
+    def launch(self, contacts: Mapping[int, Sequence[str]]) -> list[Member]:
+        """Start new or killed members by their indices, each through the peers given for it.
+
+        It returns before they have joined, so that a slow join holds up no other change. One that
+        cannot join gets an `ending`. A container may not have opened its port yet.
+        """
+        with self._changing() as (state, backend), ThreadPoolExecutor(MOST_JOINS_AT_ONCE) as pool:
+            _refuse_if_partitioned(state)
+            bootstraps = [[m.address for m in selection.named(state, c)] for c in contacts.values()]
+            _check_size(size := max(contacts) + 1, MOST_PEERS)
+            state.members += (Member(index=index) for index in range(len(state.members), size))
+            members = [state.members[index] for index in contacts]
+            self._end_remains(state, members)
+            state.draws += 1
+            backend.prepare(_mark(members, "starting"), self._note)
+            list(pool.map(partial(backend.start, wait=False), members, bootstraps))
+            return _record(state, "started", _mark(members, "running"))
+
+    def dismiss(self, peers: Iterable[str]) -> Callable[[], None]:
+        """Count peers as stopped, and return what makes them leave gracefully.
+
+        That takes no turn, so other changes can be made while they hand over their values.
+        """
+        with self._changing() as (state, backend):
+            members = _record(state, "stopped", _mark(_chosen(state, peers, "running"), "killed"))
+        return partial(backend.kill, members, graceful=True)
 
     def kill(self, peers: Iterable[str], *, graceful: bool = False) -> list[Member]:
         """End peers without warning, as in a crash, or else let them say goodbye first."""
@@ -263,7 +309,19 @@ class Swarm:
         return [entry for entry in entries if peers is None or entry.member in wanted]
 
     def _backend(self, state: State) -> Backend:
-        return backend_for(state, self._folder)
+        return backend_for(state, self._folder, self._launcher)
+
+    def _untie(self) -> None:
+        if self._launcher is not None and self._watchdog is not None:
+            self._launcher.close()
+            self._watchdog.close()
+        self._launcher = self._watchdog = None
+
+    def _end_remains(self, state: State, members: Sequence[Member]) -> None:
+        """Before members start again: a peer that has ended by itself may have left its process."""
+        _mark_ended(self._backend(state), [member for member in members if member.ending])
+        for member in members:
+            member.ending = None
 
     @contextmanager
     def _changing(self) -> Iterator[tuple[State, Backend]]:
@@ -289,13 +347,14 @@ class Swarm:
         self._destroy(state)
 
     def _destroy(self, state: State) -> None:
-        processes.kill(state.adopted, state.tag)
         self._backend(state).destroy()
+        processes.kill(state.adopted, state.tag)  # the watchdog last, in case this is cut short
 
     def _join(self, state: State, backend: Backend, members: Sequence[Member]) -> None:
         _refuse_if_partitioned(state)
         if state.having("frozen") and not state.having("running"):
             raise SwarmError("every peer is frozen, so nobody could let a newcomer in")
+        self._end_remains(state, members)
         known = len(state.members)
         state.members += (member for member in members if member.index >= known)
         try:
@@ -318,10 +377,10 @@ def _new_state(name: str, size: int, settings: Settings, secret: str | None, tie
     if settings.nodes and size != len(settings.nodes):
         raise InvalidInput(f"the map has {len(settings.nodes)} nodes, not {size}")
     if settings.app is not None:
-        from overlay.app import find_app, load_app  # it imports asyncio, which most commands spare
+        from overlay.app import check_app, find_app  # it imports asyncio, which most commands spare
 
         settings = replace(settings, app=str(path := find_app(settings.app)))
-        load_app(path)
+        check_app(path)
     if settings.data_dir:
         settings = replace(settings, data_dir=os.path.abspath(settings.data_dir))
         if (spare := Path(settings.data_dir or "", f"peer-{size}")).exists():

@@ -5,9 +5,10 @@ from collections import deque
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
+from overlay.core.errors import JoinFailed
 from overlay.swarm.backends.interface import Backend
 from overlay.swarm.progress import Report
-from overlay.swarm.state import Member, State
+from overlay.swarm.state import STOPPED_BY_APP, Member, State
 
 MOST_JOINS_AT_ONCE = 8
 BOOTSTRAP_PEERS = 2
@@ -22,20 +23,29 @@ def grow(
     joined = state.having("running")
     total = len(joined) + len(newcomers)
     waiting = deque(newcomers)
-    joining: dict[Future[None], Member] = {}
+    joining: dict[Future[None], tuple[Member, list[Member]]] = {}
     pool = ThreadPoolExecutor(MOST_JOINS_AT_ONCE)
     try:
         while waiting or joining:
             while waiting and len(joining) < _joins_at_once(state, len(joined)):
                 member = waiting.popleft()
-                bootstrap = [other.address for other in _contacts(state, member, joined, rng)]
-                joining[pool.submit(backend.start, member, bootstrap)] = member
+                contacts = _contacts(state, member, joined, rng)
+                bootstrap = [other.address for other in contacts]
+                joining[pool.submit(backend.start, member, bootstrap)] = member, contacts
             for future in wait(joining, return_when=FIRST_COMPLETED).done:
-                member = joining.pop(future)
-                future.result()
-                member.condition = "running"
-                joined.append(member)
-            show(f"{len(joined)} of {total} peers have joined")
+                member, contacts = joining.pop(future)
+                if future.exception() is None:
+                    member.condition = "running"
+                    joined.append(member)
+                if state.settings.app is not None:  # which may stop its peer
+                    backend.refresh()
+                    joined = [other for other in joined if other.condition != "killed"]
+                were_stopped = contacts and all(each.ending == STOPPED_BY_APP for each in contacts)
+                if isinstance(future.exception(), JoinFailed) and were_stopped:
+                    waiting.appendleft(member)
+                else:
+                    future.result()
+            show(f"{total - len(waiting) - len(joining)} of {total} peers have joined")
     finally:
         # After a failure, the caller ends the joins that outlast this by ending their peers.
         wait(joining, timeout=_GRACE_S)

@@ -12,6 +12,9 @@ class LogEntry(msgspec.Struct):
     member: int | None = None
     """The index of the peer that it is about, if it is about one."""
     exception: str | None = None
+    app_error: str | None = None
+    """What the peer's app raised, if that is what it is about."""
+    stopped_by_app: bool = False
 
 
 def merge(lines: Iterable[tuple[int | None, str]]) -> list[LogEntry]:
@@ -20,7 +23,9 @@ def merge(lines: Iterable[tuple[int | None, str]]) -> list[LogEntry]:
     for writer, line in lines:
         try:
             entry = msgspec.json.decode(line, type=LogEntry)
-        except msgspec.DecodeError:
+        except (msgspec.DecodeError, RecursionError):
+            entry = LogEntry()
+        if not (entry.time and entry.message):  # an app may print JSON of its own
             entry = LogEntry(time, message=line)
         if entry.member is None:
             entry.member = writer

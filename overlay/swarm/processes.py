@@ -1,5 +1,6 @@
 """Signals that reach the process that was meant, or none."""
 
+import os
 import signal
 import time
 from collections.abc import Iterable
@@ -32,8 +33,12 @@ def find(identity: ProcessId, tag: str | None = None) -> psutil.Process | None:
 
 
 def kill(identities: Iterable[ProcessId], tag: str) -> None:
-    """SIGKILL, and wait until their ports and files are free."""
-    _wait_for(_send(identities, tag, signal.SIGKILL), psutil.STATUS_ZOMBIE)
+    """SIGKILL, also for what they have started, and wait until their ports and files are free."""
+    killed = _send(identities, tag, signal.SIGKILL)
+    for process in killed:
+        with suppress(ProcessLookupError, PermissionError):  # it led no group, or that is empty
+            os.killpg(process.pid, signal.SIGKILL)
+    _wait_for(killed, psutil.STATUS_ZOMBIE)
 
 
 def stop(identities: Iterable[ProcessId], tag: str) -> None:

@@ -34,12 +34,18 @@ def hubs(survey: Survey, amount: int | str) -> list[str]:
 
 
 def surveyed(survey: Survey, name: str) -> str:
-    """The id of the peer with this address, id or beginning of an id."""
+    """The id of the peer with this address, id or beginning of an id. It may be outbound-only."""
     prefix = name.lower() if len(name) >= SHORTEST_PREFIX else "none"
-    matches = [p.id for p in survey.peers if name == p.address or p.id.startswith(prefix)]
-    if len(matches) != 1:
-        raise InvalidInput(f"{name!r} fits {len(matches)} peers: give an address, or more of an id")
-    return matches[0]
+    matches = {peer.id for peer in survey.peers if name == peer.address}
+    matches.update(i for i in (*survey.by_id, *survey.outbound_peers) if i.startswith(prefix))
+    if not matches:
+        raise InvalidInput(
+            f"{name!r} fits no peer that answers: give an address, "
+            f"or from {SHORTEST_PREFIX} to 32 hexadecimal digits of an id"
+        )
+    if len(matches) > 1:
+        raise InvalidInput(f"{name!r} fits {len(matches)} peers: give more of the id")
+    return matches.pop()
 
 
 def best_linked(peers: Iterable[LivePeer], amount: int | str) -> list[str]:

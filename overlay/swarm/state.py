@@ -4,7 +4,7 @@ Coordinates and links are not here. They are the peers' own, and are asked of th
 """
 
 from hashlib import sha256
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -14,11 +14,27 @@ from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import Algorithm
 from overlay.security.secret import DEFAULT_NETWORK, api_token, check_network
 
+if TYPE_CHECKING:
+    from overlay.security.identity import Identity
+
 VERSION = 1
 DEFAULT_NAME = "default"
 DEFAULT_IMAGE = "hyperbolic-overlay"
 
 Condition = Literal["starting", "running", "frozen", "killed"]
+STOPPED_BY_APP = "its app stopped it"
+
+
+def derive(entropy: str, purpose: str, number: int) -> bytes:
+    """A member's or a command's share of a swarm's seed."""
+    return sha256(f"{entropy}/{purpose}/{number}".encode()).digest()
+
+
+def identity_of(entropy: str, index: int) -> "Identity":
+    """That of a swarm's member. It is the same on every backend, and in the simulator."""
+    from overlay.security.identity import Identity  # slow to import, and few commands need it
+
+    return Identity.from_seed(derive(entropy, "identity", index))
 
 
 class MapNode(Struct, frozen=True, array_like=True):
@@ -92,6 +108,8 @@ class Member(Struct, kw_only=True):
     container: str | None = None
     side: int = 0
     """Which side of a partition it is on."""
+    ending: str | None = None
+    """How it ended, if the harness did not end it."""
 
 
 class Event(Struct, frozen=True):
@@ -130,8 +148,7 @@ class State(Struct, kw_only=True):
         return api_token(self.secret, self.settings.network) if self.secret else None
 
     def derive(self, purpose: str, number: int) -> bytes:
-        """A member's or a command's share of the swarm's seed."""
-        return sha256(f"{self.entropy}/{purpose}/{number}".encode()).digest()
+        return derive(self.entropy, purpose, number)
 
     def conditions_for(self, member: Member) -> NetworkConditions:
         """What that peer is to emulate. Containers are partitioned by their network instead."""

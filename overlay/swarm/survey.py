@@ -66,6 +66,8 @@ class Survey:
     peers: list[LivePeer]
     absent: list[AbsentPeer]
     nodes: Sequence[MapNode] = ()
+    expected: int | None = None
+    """How many peers should answer, if that is known."""
 
     @cached_property
     def by_id(self) -> dict[str, LivePeer]:
@@ -117,6 +119,8 @@ class Survey:
             "wrong tables": len(self.wrong_tables),
         }
         found = [f"{what}: {count}" for what, count in counts.items() if count]
+        if self.expected not in (None, len(self.peers)):
+            found.append(f"peers: {len(self.peers)}, not the expected {self.expected}")
         return found if self.peers else ["no peer answers", *found]
 
     def _rule(self, peers: Sequence[LivePeer]) -> dict[str, set[str]]:

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
+from msgspec.structs import replace
 
 from overlay.cli.options.secret import FILE
 from overlay.cli.options.swarm import clean_up_on_sigterm
@@ -15,9 +17,12 @@ from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import counted, json_option, note, print_facts, print_json, print_table
 from overlay.core.errors import InvalidInput, OverlayError
 from overlay.experiment import Scenario, Summary, read_scenario, run_experiment, write_results
+from overlay.experiment.folder import DRAFT_PREFIX
+from overlay.experiment.inputs import Copies
 from overlay.experiment.report.figures import shown
 from overlay.experiment.report.sweep_page import sweep_table
-from overlay.experiment.results import sweep_summary, write_sweep
+from overlay.experiment.results import sweep_summary, write_sweep, write_sweep_inputs
+from overlay.experiment.run import simulator
 from overlay.experiment.scenario import BACKENDS
 from overlay.experiment.sweep import Trial, plan_sweep, tabulate_sweep
 
@@ -31,7 +36,11 @@ from overlay.experiment.sweep import Trial, plan_sweep, tabulate_sweep
     type=click.Path(file_okay=False, path_type=Path),
     help="The folder for the results.  [default: a new one in results/]",
 )
-@click.option("--force", is_flag=True, help="Write into --out even if it holds files.")
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Write into --out even if it holds files, in place of any earlier results.",
+)
 @click.option("--image", help="The image of the docker backend.")
 @click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="Replace one key.")
 @click.option("--sweep", "sweeps", multiple=True, metavar="KEY=A,B", help="Run with each value.")
@@ -51,25 +60,52 @@ def command(
 ) -> None:
     """Run the experiment that a scenario FILE describes, and write its results and a report.
 
-    The exit status is 1 if an expectation is missed or an app fails. A KEY is a dotted name from
-    the file, such as links.delay or events.1.kill.hubs.
+    The exit status is 1 if an expectation is missed, an app fails or a peer dies unasked. A KEY is
+    a dotted name from the file, such as links.delay or events.1.kill.hubs.
     """
-    given = {"backend": backend, "seed": seed, "image": image}
-    overrides = {name: _value(text) for name, text in map(_split, settings)}
-    overrides |= {name: value for name, value in given.items() if value is not None}
+    clean_up_on_sigterm()
+    given: dict[str, object] = {"backend": backend, "seed": seed, "image": image}
+    overrides, swept = _choices(settings, sweeps, given)
     scenario = read_scenario(file, overrides)
     sweep = {name: values for name, values in scenario.sweep.items() if name not in overrides}
-    sweep |= {name: list(map(_value, text.split(","))) for name, text in map(_split, sweeps)}
-    if seeds is not None:
+    sweep |= swept
+    has_typed_seeds = "seed" in swept and _was_typed("sweeps")
+    if seeds is not None and (_was_typed("seeds") or not has_typed_seeds):
         sweep["seed"] = list(range(scenario.seed, scenario.seed + seeds))
     trials = plan_sweep(scenario, sweep) if sweep else []
     folder = _usable_folder(out, force) if out else _new_folder(scenario)
-    clean_up_on_sigterm()
-    summaries = _sweep(trials, folder, as_json) if trials else [_run(scenario, folder, as_json)]
+    scenarios = [trial.scenario for trial in trials] or [scenario]
+    for remark in dict.fromkeys(remark for each in scenarios for remark in each.notes):
+        note(f"{file}: {remark}")
+    if trials:
+        summaries = _sweep(scenario, scenario.copies(sweep), trials, folder, as_json)
+    else:
+        summaries = [_run(scenario, folder, as_json)]
     note(f"the report is {folder / 'report.html'}")
     if failed := [summary for summary in summaries if not summary.ok]:
         which = f"{len(failed)} of {len(summaries)} runs failed; in the first, " if trials else ""
         raise OverlayError(which + _why(failed[0]))
+
+
+def _choices(
+    settings: Sequence[str], sweeps: Sequence[str], given: dict[str, object]
+) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """The keys to set and to sweep. For any one key, what was typed beats the environment."""
+    sources: dict[str, dict[str, Any]] = {
+        "settings": {name: _value(text) for name, text in map(_split, settings)},
+        **{name: {name: value} for name, value in given.items() if value is not None},
+        "sweeps": {name: list(map(_value, text.split(","))) for name, text in map(_split, sweeps)},
+    }
+    typed = {name for option in filter(_was_typed, sources) for name in sources[option]}
+    for option in (option for option in sources if not _was_typed(option)):
+        sources[option] = {n: value for n, value in sources[option].items() if n not in typed}
+    swept = sources.pop("sweeps")
+    return {name: value for each in sources.values() for name, value in each.items()}, swept
+
+
+def _was_typed(parameter: str) -> bool:
+    source = click.get_current_context().get_parameter_source(parameter)
+    return source is ParameterSource.COMMANDLINE
 
 
 def _run(scenario: Scenario, folder: Path, as_json: bool) -> Summary:
@@ -83,17 +119,22 @@ def _run(scenario: Scenario, folder: Path, as_json: bool) -> Summary:
     return run.summary
 
 
-def _sweep(trials: Sequence[Trial], folder: Path, as_json: bool) -> list[Summary]:
+def _sweep(
+    base: Scenario, copies: Copies, trials: Sequence[Trial], folder: Path, as_json: bool
+) -> list[Summary]:
     results: list[tuple[Trial, Summary]] = []
-    with Progress() as progress:
+    with Progress() as progress, simulator() as isolation:
 
         def show(line: str) -> None:
             progress(f"run {len(results) + 1} of {len(trials)}: {line}")
 
         for trial in trials:
-            run = run_experiment(trial.scenario, show)
-            write_results(run, folder / trial.folder)
-            results.append((trial, run.summary))
+            run = run_experiment(trial.scenario, show, isolation)
+            if not results:  # earlier results stay until there are new ones
+                write_sweep_inputs(base, copies, folder)
+            write_results(run, folder / trial.folder, folder)
+            results.append((trial, replace(run.summary, apps={})))
+            del run
     write_sweep(results, rows := tabulate_sweep(results), folder)
     if as_json:
         print_json(sweep_summary(rows))
@@ -122,8 +163,10 @@ def _print_summary(summary: Summary) -> None:
         facts.append(("history", f"{lost}, {counted(stale, 'stale read')}"))
     if summary.stale_reads_in_partitions:
         facts.append(("in partitions", counted(summary.stale_reads_in_partitions, "stale read")))
-    if summary.apps:
-        facts.append(("apps", f"{len(summary.apps):,} ran, {len(summary.app_errors):,} failed"))
+    if ran := summary.apps.keys() | summary.app_errors.keys():
+        facts.append(("apps", f"{len(ran):,} ran, {len(summary.app_errors):,} failed"))
+    if summary.deaths:
+        facts.append(("died unasked", counted(len(summary.deaths), "peer")))
     for each in summary.expectations:
         facts.append(
             ("expected", f"{each.figure} {each.expected}: {'met' if each.met else 'MISSED'}")
@@ -141,6 +184,9 @@ def _why(summary: Summary) -> str:
     for peer_id, error in list(summary.app_errors.items())[:1]:
         peers = counted(len(summary.app_errors), "peer")
         reasons.append(f"the app failed on {peers}; on {peer_id} it raised {error}")
+    for peer_id, cause in list(summary.deaths.items())[:1]:
+        peers = counted(len(summary.deaths), "peer")
+        reasons.append(f"{peers} died although no event asked for it; {peer_id}: {cause}")
     return "; ".join(reasons)
 
 
@@ -155,13 +201,14 @@ def _value(text: str) -> Any:
     """As the file would hold it, where text needs no quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return text.strip()
 
 
 def _usable_folder(folder: Path, force: bool) -> Path:
     """Checked before the run, which may be long."""
-    if not force and folder.exists() and any(folder.iterdir()):
+    files = folder.iterdir() if folder.is_dir() else ()
+    if not force and any(not file.name.startswith(DRAFT_PREFIX) for file in files):
         raise InvalidInput(f"{folder} is not empty: choose another --out, or add --force")
     existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):

@@ -1,6 +1,7 @@
 """The headline figures, and how each is written for a reader."""
 
 from collections.abc import Callable
+from math import isclose
 
 from overlay.experiment.sweep import Estimate
 
@@ -49,8 +50,10 @@ def shown_estimate(figure: str, estimate: Estimate | None) -> str:
     if estimate is None or estimate.high is None:
         return shown(figure, estimate.mean if estimate else None)
     factor, unit = scale_of(figure)
-    margin = (estimate.high - estimate.mean) * factor
-    return f"{_digits(estimate.mean * factor, unit)} ± {_digits(margin, '', 2)}{unit}"
+    mean, low, high = (value * factor for value in estimate if value is not None)
+    if not isclose(mean - low, high - mean, abs_tol=1e-9):  # cut off at the end of its range
+        return f"{_digits(mean, unit)}{unit} ({_digits(low, unit)} to {_digits(high, unit)})"
+    return f"{_digits(mean, unit)} ± {_digits(high - mean, '', 2)}{unit}"
 
 
 def _digits(number: float, unit: str, significant: int = 3) -> str:

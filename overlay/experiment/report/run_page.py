@@ -7,7 +7,7 @@ from overlay.core.units import format_duration
 from overlay.experiment.report.charts import Points, time_chart
 from overlay.experiment.report.figures import HEADLINES, headlines, shown
 from overlay.experiment.report.markup import Markup, page, table, tag, verdict
-from overlay.experiment.run import Run, step_s
+from overlay.experiment.run import Run
 from overlay.experiment.summary import Summary
 from overlay.experiment.time_series import Step
 
@@ -34,6 +34,7 @@ def run_page(run: Run, steps: Sequence[Step], version: str) -> str:
     return page(
         scenario.path.stem,
         tag("p", verdict(summary.ok, "Passed", "Failed"), " · " + " · ".join(facts)),
+        *(tag("p", f"Note: {note}.") for note in summary.notes),
         tag("div", *cards, class_="cards"),
         tag("h2", "Over time"),
         tag("div", *_charts(run, steps, [each.time_s for each in events]), class_="charts"),
@@ -45,7 +46,7 @@ def run_page(run: Run, steps: Sequence[Step], version: str) -> str:
 
 
 def _charts(run: Run, steps: Sequence[Step], events: Sequence[float]) -> list[Markup]:
-    duration_s, half_step_s = run.scenario.duration_s, step_s(run.scenario) / 2
+    duration_s, half_step_s = run.scenario.duration_s, run.scenario.step_s / 2
 
     def line(column: str, factor: float = 1.0) -> Points:
         values = ((min(duration_s, s.time_s + half_step_s), getattr(s, column)) for s in steps)
@@ -98,6 +99,9 @@ def _tables(summary: Summary) -> list[Markup]:
         *_section("Expectations", ("figure", "expected", "measured", ""), expectations),
         *_section(
             "Calls", ("", "sent", "succeeded", "median", "99th percentile", "slowest"), calls
+        ),
+        *_section(
+            "Deaths that no event asked for", ("peer", "cause"), list(summary.deaths.items())
         ),
         *_section("Failures", ("cause", "calls"), list(summary.failures.items())),
         *_section(f"Apps{some}", ("peer", "result"), apps[:_MOST_APPS_LISTED]),

@@ -42,9 +42,10 @@ class CoordinatingPeer(Protocol):
 
 
 class Testbed(Protocol):
-    """A swarm that is ready. Any method may raise `OverlayError`."""
+    """A swarm that is ready. Any method may raise `OverlayError`.
 
-    first_peers: list[str]
+    A change passes over the peers that have ended by themselves, and none waits for a join.
+    """
 
     def time(self) -> float: ...
 
@@ -57,16 +58,20 @@ class Testbed(Protocol):
     async def get(self, origin: str, key: bytes, timeout_s: float) -> bytes | None: ...
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
-        """Of those that answer."""
+        """Of those that answer and have joined."""
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]: ...
 
-    async def add(self, count: int) -> list[str]:
-        """Returns once they have joined, as `restart` does."""
+    async def endings(self) -> list[tuple[str, str]]:
+        """The peers that have ended by themselves since the last call, each with the cause."""
 
-    async def restart(self, ids: Sequence[str]) -> None: ...
+    async def start(self, contacts: Mapping[int, Sequence[str]]) -> None:
+        """Start new or ended peers by their indices, each through the peers given for it."""
 
-    async def kill(self, ids: Sequence[str], *, graceful: bool) -> None: ...
+    async def kill(self, ids: Sequence[str]) -> None: ...
+
+    async def leave(self, ids: Sequence[str]) -> Coroutine[Any, Any, None]:
+        """Returns what sees their graceful exit through."""
 
     async def freeze(self, ids: Sequence[str]) -> None: ...
 
@@ -78,7 +83,7 @@ class Testbed(Protocol):
 
     async def shape(
         self,
-        ids: Sequence[str] | None,
+        indices: Sequence[int] | None,
         changes: Mapping[str, float],
         round_trips_ms: dict[int, tuple[float, ...]] | None,
     ) -> None: ...

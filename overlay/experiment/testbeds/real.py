@@ -3,10 +3,9 @@
 import asyncio
 import secrets
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
 from typing import Any, TypeVar
 
 import aiohttp
@@ -15,50 +14,57 @@ import msgspec
 from overlay.api.schemas import RouteView, Status
 from overlay.core.errors import NoSuchKey, OverlayError
 from overlay.core.records import AppStatus, PeerRecord, Route
+from overlay.experiment.recording import Recording
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Experiment, Observation
 from overlay.experiment.testbeds.http_peer import HttpPeer
-from overlay.swarm import Member, Settings, Swarm, SwarmError
+from overlay.swarm import Settings, Swarm, SwarmError
 from overlay.swarm.capacity import MOST_UNPACKED_PEERS
+from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.progress import Report
+from overlay.swarm.state import Condition
 
 T = TypeVar("T")
 
 _STATUS_TIMEOUT_S = 5.0
+_CHANGE_S = 20.0
+"""How long a change is tried, in case a peer is just starting or has just ended."""
 _KEEP_ALIVE_S = 5.0
 """Well under the time after which a peer closes an idle connection."""
 
 
-def run_on(scenario: Scenario, experiment: Experiment, show: Report) -> list[str]:
-    """Returns the peers' log."""
+def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, show: Report) -> None:
     name, is_starting = f"run-{secrets.token_hex(3)}", True
 
     async def run() -> None:
         headers = {"Authorization": f"Bearer {token}"} if (token := swarm.access().token) else {}
         connector = aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_S)
         async with aiohttp.ClientSession(connector=connector, headers=headers) as session:
-            await experiment(_RealTestbed(swarm, session, harness))
+            await experiment(_RealTestbed(swarm, session, harness, waiting))
 
+    # The swarm ends first, which frees any thread that waits for one of its peers.
     with (
-        Swarm(name, show=lambda line: show(line) if is_starting else None, note=show) as swarm,
         ThreadPoolExecutor(1) as harness,
+        ThreadPoolExecutor(MOST_PEERS) as waiting,
+        Swarm(name, show=lambda line: show(line) if is_starting else None, note=show) as swarm,
     ):
         swarm.up(scenario.peers, _settings(scenario, name), tied=True)
         is_starting = False
         asyncio.run(run())
         ids = {member.index: member.id for member in swarm.state().members}
-        return [
-            f"{entry.time} {'-' if entry.member is None else ids.get(entry.member)} "
-            f"{entry.level.upper():7} {entry.message}\n{entry.exception or ''}".rstrip()
-            for entry in swarm.logs()
-        ]
+        for entry in swarm.logs():
+            peer_id = "-" if entry.member is None else ids.get(entry.member, "-")
+            line = f"{entry.time} {peer_id} {entry.level.upper():7} {entry.message}"
+            recording.log_lines.append(f"{line}\n{entry.exception or ''}".rstrip())
+            if entry.app_error is not None:
+                recording.app_errors.setdefault(peer_id, entry.app_error)
 
 
 def _settings(scenario: Scenario, network: str) -> Settings:
     processes = scenario.processes
-    if processes is None and scenario.peers > MOST_UNPACKED_PEERS:
-        # Only a whole process can be frozen.
-        processes = scenario.peers if any(e.action == "freeze" for e in scenario.events) else None
+    is_packed = processes or scenario.peers > MOST_UNPACKED_PEERS
+    if is_packed and any(event.action == "freeze" for event in scenario.events):
+        processes = MOST_PEERS  # only a whole process can be frozen, so newcomers need theirs too
     return Settings(
         backend="docker" if scenario.backend == "docker" else "process",
         processes=None if scenario.backend == "docker" else processes,
@@ -76,14 +82,22 @@ class _RealTestbed:
     time = staticmethod(time.monotonic)
 
     def __init__(
-        self, swarm: Swarm, session: aiohttp.ClientSession, harness: ThreadPoolExecutor
+        self,
+        swarm: Swarm,
+        session: aiohttp.ClientSession,
+        harness: ThreadPoolExecutor,
+        waiting: ThreadPoolExecutor,
     ) -> None:
-        """Changes to the swarm block, so they take turns on the thread of `harness`."""
+        """Changes to the swarm take turns on the thread of `harness`. Long waits use `waiting`."""
         self._swarm = swarm
         self._session = session
         self._harness = harness
-        self._apis: dict[str, str] = {}
-        self.first_peers = self._note(swarm.state().members)
+        self._waiting = waiting
+        self._apis = {member.id: member.api for member in swarm.state().members}
+        self._expected = set(self._apis)
+        """Those that are meant to be there. Only the thread of `harness` changes it."""
+        self._endings: list[tuple[str, str]] = []
+        self._has_stale_containers = False
 
     def peer(self, peer_id: str) -> HttpPeer:
         return HttpPeer(self._session, peer_id, self._apis[peer_id])
@@ -110,55 +124,110 @@ class _RealTestbed:
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
         statuses = await self._ask_each(ids, "/v1/status", Status)
-        return {i: Observation(each.record, len(each.neighbors)) for i, each in statuses.items()}
+        return {
+            i: Observation(each.record, len(each.neighbors))
+            for i, each in statuses.items()
+            if each.ready and each.id == i
+        }
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
         return await self._ask_each(ids, "/v1/app", AppStatus)
 
-    async def add(self, count: int) -> list[str]:
-        return self._note(await self._change(self._swarm.add, count))
+    async def endings(self) -> list[tuple[str, str]]:
+        def take() -> list[tuple[str, str]]:
+            self._still([], "running")
+            endings, self._endings = self._endings, []
+            return endings
 
-    async def restart(self, ids: Sequence[str]) -> None:
-        self._note(await self._change(self._swarm.restart, ids))
+        return await self._change(take)
 
-    async def kill(self, ids: Sequence[str], *, graceful: bool) -> None:
-        await self._change(self._swarm.kill, ids, graceful=graceful)
+    async def start(self, contacts: Mapping[int, Sequence[str]]) -> None:
+        def launch() -> None:
+            for member in self._swarm.launch(contacts):
+                self._apis[member.id] = member.api
+                self._expected.add(member.id)
+
+        await asyncio.get_running_loop().run_in_executor(self._harness, launch)
+        if self._has_stale_containers:
+            await self._change(self._swarm.shape)
+
+    async def kill(self, ids: Sequence[str]) -> None:
+        def kill() -> None:
+            self._swarm.kill(self._still(ids, "running", "frozen"))
+            self._expected.difference_update(ids)
+
+        await self._change(kill)
+
+    async def leave(self, ids: Sequence[str]) -> Coroutine[Any, Any, None]:
+        def dismiss() -> Callable[[], None]:
+            see_off = self._swarm.dismiss(self._still(ids, "running"))
+            self._expected.difference_update(ids)
+            return see_off
+
+        async def wait() -> None:
+            await asyncio.get_running_loop().run_in_executor(self._waiting, see_off)
+
+        see_off = await self._change(dismiss)
+        return wait()
 
     async def freeze(self, ids: Sequence[str]) -> None:
-        await self._change(self._swarm.freeze, ids)
+        await self._change(lambda: self._swarm.freeze(self._still(ids, "running")))
 
     async def thaw(self, ids: Sequence[str]) -> None:
-        await self._change(self._swarm.thaw, ids)
+        await self._change(lambda: self._swarm.thaw(self._still(ids, "frozen")))
 
     async def partition(self, ids: Sequence[str]) -> None:
-        await self._change(self._swarm.partition, ids)
+        def partition() -> None:
+            self._swarm.heal()  # what a failed attempt has left
+            cut_off = self._still(ids, "running")
+            if 0 < len(cut_off) < len(self._expected):
+                self._swarm.partition(cut_off)
+
+        await self._change(partition)
 
     async def heal(self) -> None:
         await self._change(self._swarm.heal)
 
     async def shape(
         self,
-        ids: Sequence[str] | None,
+        indices: Sequence[int] | None,
         changes: Mapping[str, float],
         round_trips_ms: dict[int, tuple[float, ...]] | None,
     ) -> None:
-        await self._change(self._swarm.shape, ids, round_trips_ms=round_trips_ms, **changes)
+        def shape() -> None:
+            state = self._swarm.state()
+            ids = None if indices is None else [state.members[index].id for index in indices]
+            self._swarm.shape(ids, round_trips_ms=round_trips_ms, reset=False, **changes)
+            # A container starts again with the conditions that it was created with.
+            self._has_stale_containers = state.settings.backend == "docker"
+
+        await self._change(shape)
 
     async def settle(self, timeout_s: float) -> None:
-        deadline = time.monotonic() + timeout_s
-        while time.monotonic() < deadline:
+        deadline, loop = time.monotonic() + timeout_s, asyncio.get_running_loop()
+        while time.monotonic() < deadline and self._expected:
             with suppress(SwarmError):
-                await asyncio.to_thread(self._swarm.wait_until_ready, 0)
+                await loop.run_in_executor(self._waiting, self._swarm.wait_until_ready, 0)
                 return
             await asyncio.sleep(1.0)
 
-    def _note(self, members: Sequence[Member]) -> list[str]:
-        self._apis.update((member.id, member.api) for member in members)
-        return [member.id for member in members]
+    def _still(self, ids: Sequence[str], *conditions: Condition) -> list[str]:
+        """Those of the peers that are in these conditions. It notes all that have ended unasked."""
+        state = self._swarm.state()
+        for member in state.having("killed"):
+            if member.id in self._expected:
+                self._expected.remove(member.id)
+                self._endings.append((member.id, member.ending or "a command has killed it"))
+        present = {member.id for member in state.having(*conditions)} & self._expected
+        return [peer_id for peer_id in ids if peer_id in present]
 
-    async def _change(self, method: Callable[..., T], *arguments: object, **options: object) -> T:
-        work = partial(method, *arguments, **options)
-        return await asyncio.get_running_loop().run_in_executor(self._harness, work)
+    async def _change(self, work: Callable[[], T]) -> T:
+        deadline, loop = time.monotonic() + _CHANGE_S, asyncio.get_running_loop()
+        while time.monotonic() < deadline:
+            with suppress(SwarmError):
+                return await loop.run_in_executor(self._harness, work)
+            await asyncio.sleep(0.2)
+        return await loop.run_in_executor(self._harness, work)
 
     async def _ask_each(self, ids: Sequence[str], path: str, shape: type[T]) -> dict[str, T]:
         """A few at a time, so that the calls under way are hardly delayed."""

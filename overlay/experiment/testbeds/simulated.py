@@ -1,35 +1,36 @@
-"""Runs an experiment in the simulator."""
+"""Runs an experiment in the simulator. It takes over the process, so call it in an `Isolation`."""
 
 import asyncio
-import logging
-from collections.abc import Awaitable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import TypeVar
+from collections.abc import Awaitable, Coroutine, Mapping, Sequence
+from contextlib import nullcontext
+from typing import Any, TypeVar
 
 from overlay.core.conditions import NetworkConditions
-from overlay.core.errors import Timeout
+from overlay.core.errors import NotRunning, Timeout
 from overlay.core.records import AppStatus, PeerRecord, Route
 from overlay.core.topology import PaperTopology
+from overlay.experiment.recording import Recording
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Experiment, Observation
 from overlay.sim import SimPeer, SimulatedPeer, Simulation, table_faults
 from overlay.sim.scenarios import rare_collections, seeded_random
+from overlay.sim.simulation import GROWTH_PATIENCE_S, GROWTH_STEP_S, joins_per_step
+from overlay.sim.supervision import ending_on_a_stall, log_everything
 from overlay.swarm.errors import SwarmError
 from overlay.swarm.harness import READY_TIMEOUT_S
 from overlay.swarm.peer_defaults import topology_named
 from overlay.swarm.progress import Report
 from overlay.swarm.shaping import reshaped
+from overlay.swarm.state import STOPPED_BY_APP, identity_of
 
 T = TypeVar("T")
 
 _BARE_LATENCY_S = 0.001
-"""Of a link without a delay. It is the simulator's least, and the nearest to loopback."""
-_POLL_S = 0.05
-_GROWTH_TIMEOUT_S = 3600.0
+"""Of a link without a delay."""
 
 
-def run_on(scenario: Scenario, experiment: Experiment, show: Report) -> list[str]:
-    """Returns the peers' log."""
+def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, show: Report) -> None:
+    """The peers' log goes to stdout."""
     simulation = Simulation(
         scenario.seed,
         latency_s=(_BARE_LATENCY_S, _BARE_LATENCY_S),
@@ -37,88 +38,90 @@ def run_on(scenario: Scenario, experiment: Experiment, show: Report) -> list[str
         app=scenario.app,
         conditions=scenario.conditions,
     )
-    with rare_collections(), seeded_random(scenario.seed), _log_of(simulation) as lines, simulation:
-        _grow(simulation, scenario, show)
-        testbed = _SimulatedTestbed(simulation)
+    log_everything(simulation.loop)
+    supervision = nullcontext() if scenario.app is None else ending_on_a_stall(simulation.loop)
+    with rare_collections(simulation), seeded_random(scenario.seed), supervision:
+        testbed = _SimulatedTestbed(simulation, scenario.seed)
+        testbed.grow(scenario, show)
         simulation.run(testbed.settle(READY_TIMEOUT_S))
-        simulation.run(experiment(testbed), 2 * scenario.duration_s + 86_400 + 3600)
-        return list(lines)
-
-
-def _grow(simulation: Simulation, scenario: Scenario, show: Report) -> None:
-    def progress(joined: int) -> None:
-        show(f"{joined} of {scenario.peers} peers have joined")
-        if simulation.now > _GROWTH_TIMEOUT_S + scenario.peers:
-            raise SwarmError(f"only {joined} peers could join under these conditions")
-
-    # The paper's nodes arrive one by one.
-    sizes = range(1, scenario.peers) if scenario.topology == PaperTopology.name else ()
-    for size in (*sizes, scenario.peers):
-        simulation.grow(size, progress)
-
-
-@contextmanager
-def _log_of(simulation: Simulation) -> Iterator[list[str]]:
-    lines: list[str] = []
-
-    class Collector(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            lines.append(f"{simulation.now:.3f} {record.levelname:7} {self.format(record)}")
-
-    logger, collector = logging.getLogger("overlay"), Collector()
-    level = logger.level
-    logger.addHandler(collector)
-    logger.setLevel(logging.INFO)
-    try:
-        yield lines
-    finally:
-        logger.removeHandler(collector)
-        logger.setLevel(level)
+        simulation.run(experiment(testbed), 2 * scenario.duration_s + 3 * 86_400)
+        recording.app_errors = simulation.app_errors
 
 
 class _SimulatedTestbed:
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Simulation, seed: int) -> None:
         self._simulation = simulation
-        self._peers = {peer.id: peer for peer in simulation.live}
-        self.first_peers = list(self._peers)
+        self._entropy = str(seed)
+        self._peers: dict[str, SimPeer] = {}
+        """Those that are meant to be there."""
+        self._ended: list[SimPeer] = []
+        self._addresses: dict[str, str] = {}
         self.time = simulation.loop.time
+        simulation.ended.append(self._note_end)
+
+    def grow(self, scenario: Scenario, show: Report) -> None:
+        """Start the first peers, a few at a time. One that fails to join is started again."""
+        simulation, waiting = self._simulation, list(reversed(range(scenario.peers)))
+        joining: list[SimPeer] = []
+        grew_at = 0.0
+        while waiting or joining:
+            joined = scenario.peers - len(waiting) - len(joining)
+            show(f"{joined} of {scenario.peers} peers have joined")
+            # The paper's nodes arrive one by one, and anybody needs a peer to join through.
+            is_single = scenario.topology == PaperTopology.name or not simulation.live
+            for _ in range(min(len(waiting), not joining if is_single else joins_per_step(joined))):
+                joining.append(self._start(waiting.pop(), None))
+            simulation.run_for(GROWTH_STEP_S)
+            for peer in [peer for peer in joining if peer.node.joined or not peer.running]:
+                joining.remove(peer)
+                if peer.failure is None:
+                    grew_at = simulation.now
+                else:
+                    self._ended.remove(peer)
+                    waiting.append(peer.site)
+            if simulation.now - grew_at > GROWTH_PATIENCE_S:
+                raise SwarmError(f"only {joined} peers could join under these conditions")
 
     def peer(self, peer_id: str) -> SimulatedPeer:
-        return self._peers[peer_id].peer
+        return self._present(peer_id).peer
 
     async def look_up(self, origin: str, target: bytes | PeerRecord, timeout_s: float) -> Route:
-        node = self._peers[origin].node
+        node = self._present(origin).node
         if isinstance(target, bytes):
             return await self._within(timeout_s, node.lookup(target, timeout_s))
         return await self._within(timeout_s, node.find_peer(target, timeout_s))
 
     async def put(self, origin: str, key: bytes, value: bytes, timeout_s: float) -> None:
-        await self._within(timeout_s, self._peers[origin].node.put(key, value, None, timeout_s))
+        await self._within(timeout_s, self._present(origin).node.put(key, value, None, timeout_s))
 
     async def get(self, origin: str, key: bytes, timeout_s: float) -> bytes | None:
-        return await self._within(timeout_s, self._peers[origin].node.get(key, timeout_s))
+        return await self._within(timeout_s, self._present(origin).node.get(key, timeout_s))
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
-        nodes = (peer.node for peer in self._named(ids) if peer.running)
+        nodes = (peer.node for peer in self._named(ids) if peer.node.joined)
         return {node.id: Observation(node.record, len(node.neighbors)) for node in nodes}
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
         return {each.id: status for each in self._named(ids) if (status := each.peer.app_status)}
 
-    async def add(self, count: int) -> list[str]:
-        return await self._joined([self._simulation.start() for _ in range(count)])
+    async def endings(self) -> list[tuple[str, str]]:
+        ended, self._ended = self._ended, []
+        return [(p.id, STOPPED_BY_APP if p.failure is None else str(p.failure)) for p in ended]
 
-    async def restart(self, ids: Sequence[str]) -> None:
-        start = self._simulation.start
-        await self._joined(
-            [start(peer_id=old.id, address=old.address, site=old.site) for old in self._named(ids)]
-        )
+    async def start(self, contacts: Mapping[int, Sequence[str]]) -> None:
+        for index, ids in contacts.items():
+            self._start(index, [self._addresses[peer_id] for peer_id in ids])
 
-    async def kill(self, ids: Sequence[str], *, graceful: bool) -> None:
-        peers = [peer for peer in self._named(ids) if peer.running]
-        if graceful:
-            await asyncio.gather(*(peer.peer.close() for peer in peers))
-        self._simulation.crash(peers)
+    async def kill(self, ids: Sequence[str]) -> None:
+        self._simulation.crash(self._dismissed(ids))
+
+    async def leave(self, ids: Sequence[str]) -> Coroutine[Any, Any, None]:
+        async def wait() -> None:
+            await asyncio.gather(*(p.peer.wait_closed() for p in peers), return_exceptions=True)
+
+        for peer in (peers := self._dismissed(ids)):
+            self._simulation.leave(peer)
+        return wait()
 
     async def freeze(self, ids: Sequence[str]) -> None:
         self._simulation.freeze(self._named(ids))
@@ -134,14 +137,13 @@ class _SimulatedTestbed:
 
     async def shape(
         self,
-        ids: Sequence[str] | None,
+        indices: Sequence[int] | None,
         changes: Mapping[str, float],
         round_trips_ms: dict[int, tuple[float, ...]] | None,
     ) -> None:
         network = self._simulation.network
-        sites = None if ids is None else [peer.site for peer in self._named(ids)]
         before = network.conditions or NetworkConditions()
-        network.conditions = reshaped(before, changes, sites, round_trips_ms, False)
+        network.conditions = reshaped(before, changes, indices, round_trips_ms, False)
 
     async def settle(self, timeout_s: float) -> None:
         deadline = self.time() + timeout_s
@@ -150,18 +152,29 @@ class _SimulatedTestbed:
 
     def _is_at_rest(self) -> bool:
         live = self._simulation.live
-        if not all(peer.node.settled for peer in live):
-            return False
-        return live[0].node.topology.name == PaperTopology.name or not table_faults(live)
+        return all(peer.node.settled for peer in live) and not table_faults(live)
+
+    def _start(self, index: int, bootstrap: list[str] | None) -> SimPeer:
+        peer_id = identity_of(self._entropy, index).id
+        address = self._addresses[peer_id] = f"peer-{index}:7000"
+        peer = self._simulation.start(bootstrap, peer_id=peer_id, address=address, site=index)
+        self._peers[peer_id] = peer
+        return peer
+
+    def _note_end(self, peer: SimPeer) -> None:
+        if self._peers.get(peer.id) is peer:
+            self._ended.append(self._peers.pop(peer.id))
+
+    def _present(self, peer_id: str) -> SimPeer:
+        if peer_id not in self._peers:
+            raise NotRunning(f"{peer_id} has ended")
+        return self._peers[peer_id]
 
     def _named(self, ids: Sequence[str]) -> list[SimPeer]:
-        return [self._peers[peer_id] for peer_id in ids]
+        return [self._peers[peer_id] for peer_id in ids if peer_id in self._peers]
 
-    async def _joined(self, peers: list[SimPeer]) -> list[str]:
-        while any(peer.running and not peer.node.joined for peer in peers):
-            await asyncio.sleep(_POLL_S)
-        self._peers.update((peer.id, peer) for peer in peers)
-        return [peer.id for peer in peers if peer.running]
+    def _dismissed(self, ids: Sequence[str]) -> list[SimPeer]:
+        return [self._peers.pop(peer.id) for peer in self._named(ids)]
 
     @staticmethod
     async def _within(timeout_s: float, call: Awaitable[T]) -> T:

@@ -3,14 +3,15 @@
 from overlay.swarm.backends.docker.backend import DockerBackend
 from overlay.swarm.backends.interface import Backend
 from overlay.swarm.backends.local.backend import ProcessBackend
+from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.state import State
 from overlay.swarm.state_folder import StateFolder
 
 
-def backend_for(state: State, folder: StateFolder) -> Backend:
+def backend_for(state: State, folder: StateFolder, launcher: Launcher | None = None) -> Backend:
     if state.settings.backend == "docker":
         return DockerBackend(state)
-    return ProcessBackend(state, folder)
+    return ProcessBackend(state, folder, launcher or Launcher(state.tag))
 
 
 def load(folder: StateFolder) -> State:

@@ -11,13 +11,16 @@ class Backend(Protocol):
     """Made for one state. It notes in the members where they run, but not their condition."""
 
     def refresh(self) -> None:
-        """Correct the condition of members that ended, stopped or went on without the harness."""
+        """Correct the condition of members that ended, stopped or went on without the harness.
+
+        Those that ended get an `ending`.
+        """
 
     def prepare(self, members: Sequence[Member], note: Report) -> None:
         """Make room for members that are about to start."""
 
-    def start(self, member: Member, bootstrap: Sequence[str]) -> None:
-        """Start one peer and wait until it has joined. Called from several threads at once."""
+    def start(self, member: Member, bootstrap: Sequence[str], *, wait: bool = True) -> None:
+        """Start one peer, and `wait` until it has joined. Called from several threads at once."""
 
     def kill(self, members: Sequence[Member], *, graceful: bool) -> None: ...
 

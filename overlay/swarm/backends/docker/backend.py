@@ -1,28 +1,28 @@
 """Peers in Docker containers, on a network of their own."""
 
-import tempfile
 import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 
 import msgspec
 
 from overlay.client import ApiClient
 from overlay.core.errors import NotRunning, Timeout, Unreachable
-from overlay.swarm import capacity, shaping
-from overlay.swarm.backends.docker.app_files import app_files, copy_app
+from overlay.swarm import capacity, logs, shaping
 from overlay.swarm.backends.docker.engine import PORT, divide, docker, inspect
 from overlay.swarm.errors import SwarmError
 from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S
 from overlay.swarm.progress import Report
-from overlay.swarm.state import Condition, Member, State
+from overlay.swarm.state import STOPPED_BY_APP, Condition, Member, State, identity_of
 
 _CONDITIONS: dict[str, Condition] = {"running": "running", "paused": "frozen"}
 _LOOK_FOR_EXIT_S = 2.0
-_APP_FOLDER = "/data/app"
+_VOLUME = "/data"
+_LAST_LINES = 50
 _LEAVE_S = 20
 """Docker's own 10 s could end a peer while it hands over its keys."""
 
@@ -40,11 +40,13 @@ class DockerBackend:
         listing = self._list("ps", "--all", "--no-trunc", "--format", "{{.ID}} {{.State}}")
         statuses = dict(line.split() for line in listing)
         for member in self._state.members:
-            if member.container not in statuses:
+            if member.container not in statuses and member.condition != "starting":
                 member.container = None
             if member.condition in ("running", "frozen"):
                 status = statuses.get(member.container or "", "")
                 member.condition = _CONDITIONS.get(status, "killed")
+                if member.condition == "killed":
+                    member.ending = self._ending(member.container)
 
     def prepare(self, members: Sequence[Member], note: Report) -> None:
         image = self._state.settings.image
@@ -59,15 +61,19 @@ class DockerBackend:
         if not self._list("network", "ls", "--quiet"):
             docker("network", "create", "--label", self._label, self._network)
 
-    def start(self, member: Member, bootstrap: Sequence[str]) -> None:
+    def start(self, member: Member, bootstrap: Sequence[str], *, wait: bool = True) -> None:
         is_restart = member.container is not None
         with self._creating:
             if member.index in self._abandoned:
                 return
             if member.container is None:
-                member.container = self._create(member)
-                self._copy_app(member.container)
+                self._create(member)
+            assert member.container is not None
             docker("start", member.container)
+        (container,) = inspect([member.container])
+        member.address, member.api = f"{container.ip}:{PORT}", container.api or ""
+        if not wait:
+            return
         self._await_join(member, member.container)
         if is_restart:  # with the conditions that it was created with
             with suppress(SwarmError):
@@ -94,8 +100,14 @@ class DockerBackend:
 
     def log_lines(self, members: Sequence[Member]) -> list[tuple[int | None, str]]:
         def read(member: Member) -> list[tuple[int | None, str]]:
-            text = docker("logs", member.container, stderr=True) if member.container else ""
-            return [(member.index, line) for line in text.splitlines()]
+            if member.container is None:
+                return []
+            lines = docker("logs", member.container, stderr=True).splitlines()
+            for line in docker("logs", "--timestamps", member.container).splitlines():
+                moment, _, printed = line.partition(" ")
+                entry = logs.LogEntry(f"{moment[:23]}Z", "info", printed or " ")
+                lines.append(msgspec.json.encode(entry).decode())
+            return [(member.index, line) for line in lines]
 
         with ThreadPoolExecutor(4) as pool:
             return [line for lines in pool.map(read, members) for line in lines]
@@ -115,8 +127,28 @@ class DockerBackend:
         with self._creating:
             pass
 
-    def _create(self, member: Member) -> str:
+    def _ending(self, container_id: str | None) -> str:
+        if container_id is None:
+            return "its container was removed"
+        try:
+            status = docker("inspect", "--format", "{{.State.ExitCode}}", container_id).strip()
+            text = docker("logs", "--tail", str(_LAST_LINES), container_id, stderr=True)
+        except SwarmError:
+            return self._ending(None)
+        entries = logs.merge((None, line) for line in text.splitlines())
+        # The log goes on over restarts, so only what follows the last join counts.
+        latest = takewhile(lambda entry: " joined with " not in entry.message, reversed(entries))
+        if status == "0" and any(entry.stopped_by_app for entry in latest):
+            return STOPPED_BY_APP
+        last_words = f": {entries[-1].message}" if entries and status == "1" else ""
+        return f"its container exited with status {status}{last_words}"
+
+    def _create(self, member: Member) -> None:
+        # It imports asyncio and cryptography, which most commands spare.
+        from overlay.swarm.backends.docker.volume import place_in_volume, volume_archive
+
         settings = self._state.settings
+        app = None if settings.app is None else Path(settings.app)
         environment = {
             # A name for all live peers, since a restarted container cannot be told new addresses.
             "OVERLAY_BOOTSTRAP": f"peers:{PORT}",
@@ -126,11 +158,12 @@ class DockerBackend:
             "OVERLAY_FORWARDING": settings.forwarding,
             "OVERLAY_LOG_LEVEL": settings.log_level,
             "OVERLAY_LOG_JSON": "true",
+            "PYTHONUNBUFFERED": "1",  # or a kill would lose what an app has printed
             "OVERLAY_CONDITIONS": msgspec.json.encode(self._state.conditions_for(member)).decode(),
         }
-        if settings.app is not None:
-            environment["OVERLAY_APP"] = f"{_APP_FOLDER}/{app_files(Path(settings.app))[1]}"
-        return docker(
+        if app is not None:
+            environment["OVERLAY_APP"] = f"{_VOLUME}/{place_in_volume(app, app)}"
+        member.container = docker(
             *("create", "--name", f"{self._network}-{member.index}", "--label", self._label),
             *("--network", self._network, "--network-alias", "peers"),
             *("--publish", f"127.0.0.1::{PORT}", "--no-healthcheck", "--pull", "never"),
@@ -140,19 +173,16 @@ class DockerBackend:
             *("--", settings.image),
             environment=environment,
         ).strip()
-
-    def _copy_app(self, container_id: str) -> None:
-        """Into the container's volume, which is all that can be written to."""
-        if (app := self._state.settings.app) is not None:
-            with tempfile.TemporaryDirectory() as folder:
-                copy_app(Path(app), Path(folder, "app"))
-                docker("cp", str(Path(folder, "app")), f"{container_id}:{_APP_FOLDER}")
+        member.id = (identity := identity_of(self._state.entropy, member.index)).id
+        docker("cp", "-", f"{member.container}:{_VOLUME}", stdin=volume_archive(identity, app))
 
     def _await_join(self, member: Member, container_id: str) -> None:
         deadline = time.monotonic() + JOIN_TIMEOUT_S
         while time.monotonic() < deadline:
             (container,) = inspect([container_id])
             if container.status != "running" or container.api is None:
+                if self._ending(container_id) == STOPPED_BY_APP:
+                    return
                 break
             look_again = time.monotonic() + _LOOK_FOR_EXIT_S
             with ApiClient(container.api, token=self._state.api_token) as client:

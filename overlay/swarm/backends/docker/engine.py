@@ -50,17 +50,18 @@ class _Inspection(msgspec.Struct, rename="pascal"):
 
 
 def docker(
-    *arguments: str, environment: Mapping[str, str] | None = None, stderr: bool = False
+    *arguments: str,
+    environment: Mapping[str, str] | None = None,
+    stderr: bool = False,
+    stdin: bytes = b"",
 ) -> str:
     """Run one command and return its stdout, or else its stderr. Raises `SwarmError`."""
     try:
         result = subprocess.run(
             ["docker", *arguments],
             env={**os.environ, **(environment or {})},
-            stdin=subprocess.DEVNULL,
+            input=stdin,
             capture_output=True,
-            text=True,
-            errors="replace",
             timeout=_TIMEOUT_S,
             # Ctrl-C must not cut a command short, or a container could appear after the clean-up.
             start_new_session=True,
@@ -70,8 +71,9 @@ def docker(
     except subprocess.TimeoutExpired:
         raise SwarmError(f"docker {arguments[0]} took more than {_TIMEOUT_S:g} s") from None
     if result.returncode != 0:
-        raise SwarmError(f"docker {arguments[0]} failed: {result.stderr.strip()}")
-    return result.stderr if stderr else result.stdout
+        complaint = result.stderr.decode(errors="replace").strip()
+        raise SwarmError(f"docker {arguments[0]} failed: {complaint}")
+    return (result.stderr if stderr else result.stdout).decode(errors="replace")
 
 
 def inspect(container_ids: Sequence[str]) -> list[Container]:

@@ -2,8 +2,6 @@
 
 import shutil
 import socket
-import subprocess
-import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,30 +11,32 @@ from pathlib import Path
 
 import msgspec
 import psutil
+from msgspec.structs import replace
 
 from overlay.core.errors import ListenFailed, error_from_code
 from overlay.swarm import capacity, processes, shaping
 from overlay.swarm.backends.local import ports
 from overlay.swarm.backends.local.control_messages import (
-    COMMIT,
     ControlReply,
     ControlRequest,
     Launch,
     Start,
     Stop,
+    ending_file,
 )
+from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.errors import SwarmError
 from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S
 from overlay.swarm.progress import Report
-from overlay.swarm.state import Member, State, Worker
+from overlay.swarm.state import Member, State, Worker, identity_of
 from overlay.swarm.state_folder import StateFolder, addresses_in_use
 
 _PORT_ATTEMPTS = 3
-_IMPORT_ROOT = Path(__file__).parents[4]
 
 
 class ProcessBackend:
-    def __init__(self, state: State, folder: StateFolder) -> None:
+    def __init__(self, state: State, folder: StateFolder, launcher: Launcher) -> None:
+        self._launcher = launcher
         self._state = state
         self._folder = folder
         self._ports: ports.Ports
@@ -47,9 +47,11 @@ class ProcessBackend:
         statuses = {worker: self._status(worker) for worker in _workers(members)}
         for member in members:
             status = statuses[member.worker] if member.worker else None
-            if status is None:
-                member.condition = "killed"
-            elif member.condition != "starting":
+            if member.condition == "starting":
+                member.condition = "killed" if status is None else "starting"
+            elif (ending := self._ending(member)) or status is None:
+                member.condition, member.ending = "killed", ending or "its process has ended"
+            else:
                 member.condition = "frozen" if status == psutil.STATUS_STOPPED else "running"
 
     def prepare(self, members: Sequence[Member], note: Report) -> None:
@@ -75,13 +77,15 @@ class ProcessBackend:
         with ThreadPoolExecutor(1) as pool:
             pool.submit(self._launch, max(0, min(count, len(members))), load, members).result()
 
-    def start(self, member: Member, bootstrap: Sequence[str]) -> None:
+    def start(self, member: Member, bootstrap: Sequence[str], *, wait: bool = True) -> None:
         assert member.worker is not None
         for attempts_left in reversed(range(_PORT_ATTEMPTS)):
+            ending_file(self._folder.logs, member.index).unlink(missing_ok=True)
             if not (member.address and ports.is_free(member.address)):
                 member.address = self._ports.take()
             try:
-                reply = self._request(member.worker, self._start_message(member, bootstrap))
+                start = replace(self._start_message(member, bootstrap), wait=wait)
+                reply = self._request(member.worker, start)
             except ListenFailed:  # another program took the port since we looked
                 if not attempts_left:
                     raise
@@ -150,25 +154,13 @@ class ProcessBackend:
             control_token=state.control_token,
             tied_to=state.tied_to,
         )
-        with subprocess.Popen(
-            [sys.executable, "-m", "overlay.swarm.backends.local.launcher", state.tag],
-            cwd=_IMPORT_ROOT,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
-            start_new_session=True,
-        ) as launcher:
-            assert launcher.stdin and launcher.stdout and launcher.stderr
-            launcher.stdin.write(msgspec.json.encode(launch) + b"\n")
-            launcher.stdin.flush()
-            if not (answer := launcher.stdout.readline()):
-                complaint = launcher.stderr.read().decode(errors="replace").strip()
-                cause = complaint.rpartition("\n")[2] or "the launcher was killed"
-                raise SwarmError(f"cannot start {count} processes: {cause}")
-            load.update(dict.fromkeys(msgspec.json.decode(answer, type=list[Worker]), 0))
+
+        def record(workers: list[Worker]) -> None:
+            load.update(dict.fromkeys(workers, 0))
             _assign(members, load)
             folder.save(state)
-            launcher.stdin.write(COMMIT)
+
+        self._launcher.fork(launch, record)
 
     def _start_message(self, member: Member, bootstrap: Sequence[str]) -> Start:
         state, index = self._state, member.index
@@ -209,6 +201,11 @@ class ProcessBackend:
             raise error_from_code(reply.error_code, reply.error)
         return reply
 
+    def _ending(self, member: Member) -> str | None:
+        with suppress(FileNotFoundError):
+            return ending_file(self._folder.logs, member.index).read_text(errors="replace")
+        return None
+
     def _last_log_line(self, pid: int) -> str:
         with suppress(OSError):
             lines = (self._folder.logs / f"{pid}.log").read_text(errors="replace").splitlines()
@@ -242,7 +239,6 @@ def _map_identity_seeds(state: State) -> list[bytes]:
     Of two equally near neighbours, a peer takes the lower id and the offline router the earlier
     node. With ids in this order the two agree.
     """
-    from overlay.security.identity import Identity  # slow to import, and only maps need it
-
-    seeds = [state.derive("identity", index) for index in range(len(state.settings.nodes))]
-    return sorted(seeds, key=lambda seed: Identity.from_seed(seed).id)
+    indices = range(len(state.settings.nodes))
+    by_id = sorted(indices, key=lambda index: identity_of(state.entropy, index).id)
+    return [state.derive("identity", index) for index in by_id]

@@ -1,5 +1,7 @@
 """What the harness and its worker processes say to each other: one line of JSON each way."""
 
+from pathlib import Path
+
 from msgspec import Struct
 
 from overlay.core.conditions import NetworkConditions
@@ -10,8 +12,13 @@ COMMIT = b"recorded\n"
 """Tells the launcher that the state file names its workers, so they may outlive it."""
 
 
+def ending_file(logs: Path | str, index: int) -> Path:
+    """Where a worker says why that peer has ended by itself. The worker may have others."""
+    return Path(logs, f"{index}.ending")
+
+
 class Launch(Struct, frozen=True, kw_only=True):
-    """The launcher's standard input, which unlike its arguments nobody else can read."""
+    """A line of the launcher's standard input, which unlike its arguments nobody else can read."""
 
     count: int
     folder: str
@@ -35,6 +42,8 @@ class Start(Struct, frozen=True, kw_only=True, tag=True):
     coordinates: tuple[float, float] | None
     app: str | None = None
     conditions: NetworkConditions = NetworkConditions()
+    wait: bool = True
+    """Whether to answer when the peer has joined, or as soon as it listens."""
 
 
 class Stop(Struct, frozen=True, tag=True):

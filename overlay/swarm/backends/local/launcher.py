@@ -10,6 +10,7 @@ import signal
 import socket
 import sys
 import traceback
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -22,8 +23,15 @@ from overlay.swarm.state import Worker
 
 
 def main() -> None:
-    launch = msgspec.json.decode(sys.stdin.buffer.readline(), type=Launch)
     gc.freeze()  # a collection would write to, and so copy, every shared page
+    while line := sys.stdin.buffer.readline():
+        with suppress(ChildProcessError):
+            while os.waitpid(-1, os.WNOHANG)[0]:
+                pass
+        _fork_workers(msgspec.json.decode(line, type=Launch))
+
+
+def _fork_workers(launch: Launch) -> None:
     workers: list[Worker] = []
     committed = False
     try:

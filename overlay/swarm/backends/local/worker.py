@@ -5,6 +5,7 @@ import gc
 import hmac
 import logging
 import os
+import signal
 import socket
 from contextlib import closing, suppress
 from contextvars import ContextVar
@@ -13,7 +14,7 @@ from pathlib import Path
 import msgspec
 
 from overlay.app import echo, load_app
-from overlay.core.errors import OverlayError
+from overlay.core.errors import NotRunning, OverlayError
 from overlay.core.limits import MIB
 from overlay.peer import Peer
 from overlay.security.identity import Identity
@@ -24,15 +25,23 @@ from overlay.swarm.backends.local.control_messages import (
     Launch,
     Start,
     Stop,
+    ending_file,
 )
 from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S, limits_for, topology_named
+from overlay.swarm.state import STOPPED_BY_APP
 from overlay.system.event_loop import run_until_signalled
+from overlay.system.files import write_private
 from overlay.system.json_log import JsonFormatter, log_to_stderr
+from overlay.system.printing import redirect_printing
+from overlay.system.tasks import Tasks
 
 log = logging.getLogger(__name__)
 
 _WATCH_INTERVAL_S = 1.0
 _REQUEST_TIMEOUT_S = 10.0
+_LOOK_FOR_PORT_S = 0.002
+_FIRST_STEPS_S = 0.05
+"""An app that stops its peer at once has done so by then, and nobody is sent to join through it."""
 _GC_THRESHOLDS = (5000, 5, 100)
 """Full collections, which stop every peer of the process at once, become rare."""
 
@@ -48,14 +57,22 @@ class _MemberFormatter(JsonFormatter):
 
 def run(launch: Launch, control: socket.socket) -> None:
     log_to_stderr(launch.log_level, _MemberFormatter())
+    redirect_printing(_log_printed)
     gc.set_threshold(*_GC_THRESHOLDS)
     run_until_signalled(lambda: _Worker(launch).serve(control))
+
+
+def _log_printed(line: str) -> None:
+    """Not through `logging`, which an app may have set up to print."""
+    record = logging.makeLogRecord({"name": "overlay.app", "levelname": "INFO", "msg": line})
+    os.write(2, f"{_MemberFormatter().format(record)}\n".encode())
 
 
 class _Worker:
     def __init__(self, launch: Launch) -> None:
         self._launch = launch
         self._peers: dict[int, Peer] = {}
+        self._lives = Tasks()
         # Held open so that a new folder of the same name cannot get the same inode.
         self._folder = os.open(launch.folder, os.O_RDONLY)
 
@@ -69,7 +86,7 @@ class _Worker:
             raise
         finally:
             server.close()
-        os._exit(0)  # the whole swarm is ending, so there is nobody to say goodbye to
+        os.killpg(0, signal.SIGKILL)  # the whole swarm is ending, so nobody needs a goodbye
 
     def _is_wanted(self) -> bool:
         if self._launch.tied_to and not processes.find(self._launch.tied_to):
@@ -121,8 +138,33 @@ class _Worker:
         )
         peer.handle("echo", echo)
         self._peers[request.index] = peer  # already, so that a request to stop can end the join
-        await peer.start()
+        starting = asyncio.create_task(peer.start())
+        life = asyncio.create_task(self._report_ending(request.index, peer, starting))
+        self._lives.adopt(life)
+        while not (request.wait or starting.done()):
+            with suppress(NotRunning):
+                return ControlReply(id=peer.id, address=peer.address)
+            await asyncio.sleep(_LOOK_FOR_PORT_S)
+        try:
+            await starting
+        except OverlayError:
+            self._peers.pop(request.index, None)  # the reply tells of it
+            raise
+        if request.app and request.wait:
+            await asyncio.wait([life], timeout=_FIRST_STEPS_S)
         return ControlReply(id=peer.id, address=peer.address)
+
+    async def _report_ending(self, index: int, peer: Peer, starting: asyncio.Task[None]) -> None:
+        try:
+            await starting
+            await peer.wait_closed()
+            ending = STOPPED_BY_APP
+        except OverlayError as error:
+            ending = str(error)
+        if self._peers.get(index) is peer:  # or else the harness has stopped it
+            del self._peers[index]
+            log.info("the peer has ended: %s", ending)
+            write_private(ending_file(self._launch.logs, index), ending.encode(errors="replace"))
 
     async def _stop(self, request: Stop) -> ControlReply:
         peers = [self._peers.pop(index) for index in request.indices if index in self._peers]

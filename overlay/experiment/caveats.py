@@ -1,0 +1,54 @@
+"""What a valid scenario cannot do although it seems to say so."""
+
+from collections.abc import Iterator
+
+from overlay.experiment.scenario import Scenario
+
+_NEEDS = {
+    "watchers": "races_per_s",
+    "subscribers": "publishes_per_s",
+    "announcers": "discovers_per_s",
+    "discovers_per_s": "announcers",
+    "gets_per_s": "puts_per_s",
+}
+"""Without the second, the first has nothing to see, or nobody who sees it."""
+_CHECKED_BY = {
+    "lost_writes": ("puts_per_s",),
+    "stale_reads": ("puts_per_s", "gets_per_s"),
+    "stale_reads_in_partitions": ("puts_per_s", "gets_per_s"),
+    "double_winners": ("races_per_s",),
+    "watch_faults": ("races_per_s", "watchers"),
+}
+_UNDOES = {
+    "heal": ("partition",),
+    "thaw": ("freeze",),
+    "restart": ("kill", "leave", "churn"),
+}
+
+
+def caveats(scenario: Scenario) -> Iterator[str]:
+    workload = scenario.workload
+    for key, needed in _NEEDS.items():
+        if getattr(workload, key) and not getattr(workload, needed):
+            yield f"workload.{key}: this tests little without workload.{needed}"
+    for expectation in scenario.expectations:
+        for needed in _CHECKED_BY.get(expectation.figure, ()):
+            if not getattr(workload, needed):
+                yield f"expect.{expectation.figure}: this is always 0 without workload.{needed}"
+                break
+    in_effect: set[str] = set()
+    for event in scenario.events:
+        name = f"events.{event.number}.{event.action}"
+        if (undone := _UNDOES.get(event.action)) is None:
+            in_effect.add(event.action)
+        elif in_effect.isdisjoint(undone):
+            yield f"{name}: this does nothing, since no {undone[0]} is in effect then"
+        elif event.amount is None:
+            in_effect -= set(undone) - {"churn"}
+            if event.action == "heal" and scenario.topology == "paper":
+                yield (
+                    f"{name}: the paper topology has no way to merge, so the sides stay apart "
+                    "if the partition has lasted long enough to break their links"
+                )
+        if event.action == "churn" and not event.duration_s:
+            yield f"{name}: this does nothing, since the run ends as it begins"

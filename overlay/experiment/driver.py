@@ -1,0 +1,87 @@
+"""Takes a swarm through a scenario. The same code drives simulated peers and real ones."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from functools import partial
+from heapq import merge
+
+from overlay.core.errors import OverlayError
+from overlay.experiment.events import EventDriver
+from overlay.experiment.observer import Observer
+from overlay.experiment.plan import Plan, Step
+from overlay.experiment.recording import Recording
+from overlay.experiment.roster import Roster
+from overlay.experiment.scenario import Scenario
+from overlay.experiment.testbeds import Testbed
+from overlay.experiment.workload import WorkloadDriver
+from overlay.swarm.progress import Report
+
+_STATUS_REQUESTS_PER_S = 100
+_SETTLE_S = 60.0
+_MOST_AT_ONCE = 64
+"""When the run is behind its schedule, what is under way gets a turn after this many."""
+
+
+async def drive(scenario: Scenario, recording: Recording, show: Report, testbed: Testbed) -> None:
+    began_at: float | None = None
+
+    def now() -> float:
+        return 0.0 if began_at is None else testbed.time() - began_at
+
+    roster = Roster(scenario.seed, scenario.peers)
+    observer = Observer(testbed, roster, recording, now)
+    plan = Plan(scenario, observer.links_of)
+    workload = WorkloadDriver(scenario, plan, testbed, roster, recording, now)
+    events = EventDriver(testbed, roster, observer, recording, now, scenario.seed)
+
+    def begin(decide: Callable[[], Step]) -> None:
+        events.begin(decide())
+
+    async def keep_schedule(group: asyncio.TaskGroup) -> None:
+        """One timeline, so that however late it runs, a call is drawn among the same peers."""
+        steps = ((time_s, partial(begin, decide)) for time_s, decide in plan.moments())
+        timeline: Iterable[tuple[float, Callable[[], None]]]
+        timeline = merge(steps, *workload.schedules(group), key=lambda moment: moment[0])
+        for number, (time_s, act) in enumerate(timeline):
+            if (wait_s := time_s - now()) > 1e-7 or number % _MOST_AT_ONCE == 0:
+                await asyncio.sleep(max(0.0, wait_s))
+            act()
+        await asyncio.sleep(max(0.0, scenario.duration_s - now()))
+        events.finish()
+
+    async def keep_census() -> None:
+        due_s, step_s = 0.0, scenario.step_s
+        while due_s < scenario.duration_s:
+            if scenario.backend != "sim":  # being watched costs real peers time
+                step_s = max(step_s, float(len(roster.running) // _STATUS_REQUESTS_PER_S))
+            due_s = min(scenario.duration_s, due_s + step_s)
+            await asyncio.sleep(max(0.0, due_s - now()))
+            await observer.take_census(due_s)
+            calls = len(recording.calls)
+            show(f"running: {due_s:.0f} of {scenario.duration_s:.0f} s, {calls:,} calls")
+
+    await observer.take_census(0.0)
+    async with workload.coordination.members(observer.call_the_roll):
+        began_at = testbed.time()
+        try:
+            async with asyncio.TaskGroup() as group:
+                for work in (events.run(), keep_schedule(group), keep_census()):
+                    group.create_task(work)
+        except* OverlayError as errors:
+            raise _first(errors) from None
+        await observer.call_the_roll()
+        recording.peers_alive = len(roster.running) + len(roster.frozen)
+        if scenario.app is not None:
+            recording.apps = await testbed.app_statuses(roster.running)
+        if any(call.kind in ("put", "race", "publish") for call in recording.calls):
+            show("reading every key once more")
+            await events.mend()
+            await testbed.settle(_SETTLE_S)
+            await observer.call_the_roll()
+            await workload.read_every_key()
+            await workload.coordination.catch_up(observer.note_endings)
+    workload.doubts.resolve(observer)
+
+
+def _first(error: BaseException) -> BaseException:
+    return _first(error.exceptions[0]) if isinstance(error, BaseExceptionGroup) else error

@@ -1,0 +1,114 @@
+"""The files that a scenario names, and the copies of them that make its results stand alone."""
+
+from collections.abc import Callable, Mapping
+from hashlib import sha256
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+from overlay.app import check_app, find_app, import_root
+from overlay.model.files.latency_matrix import read_latency_matrix
+from overlay.swarm.app_files import files_of
+from overlay.swarm.shaping import RoundTrips
+
+RESULT_FILES = frozenset(
+    {
+        *("summary.json", "run.json", "calls.csv", "timeseries.csv", "events.csv", "peers.log"),
+        *("report.html", "scenario.toml", "original.toml", "sweep.json", "runs.csv", "sweep.csv"),
+    }
+)
+"""No copy may take one of these names."""
+
+
+class Copy(NamedTuple):
+    source: Path
+    data: bytes
+
+
+class Copies(NamedTuple):
+    values: dict[str, Any]
+    """The scenario's keys, with each path leading to its copy."""
+    files: dict[str, Copy]
+    """By their paths in the folder of results."""
+
+
+class _Matrix(NamedTuple):
+    rows: RoundTrips
+    copy: Copy
+    notes: list[str]
+
+
+class InputFiles:
+    """Reads each file once, however many runs of a sweep name it."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._matrices: dict[str, _Matrix] = {}
+        self._apps: dict[str, Path] = {}
+
+    def matrix(self, name: str) -> RoundTrips:
+        if name not in self._matrices:
+            path, notes = self._folder / name, list[str]()
+            rows = read_latency_matrix(path, notes.append)
+            notes = [note.replace(str(path), path.name) for note in notes]
+            self._matrices[name] = _Matrix(rows, Copy(path, path.read_bytes()), notes)
+        return self._matrices[name].rows
+
+    def app(self, name: str) -> Path:
+        if name not in self._apps:
+            check_app(path := find_app(name, self._folder))
+            self._apps[name] = path
+        return self._apps[name]
+
+    def notes(self, values: Mapping[str, Any]) -> list[str]:
+        """What was inferred or left out in reading the files that these keys name."""
+        notes: list[str] = []
+
+        def collect(key: str, name: str) -> str:
+            notes.extend(self._matrices[name].notes if key == "latency_matrix" else ())
+            return name
+
+        _with_paths_replaced(values, collect)
+        return list(dict.fromkeys(notes))
+
+    def copies(self, values: Mapping[str, Any]) -> Copies:
+        """A file below the scenario's folder keeps its place. Any other goes to inputs/."""
+        files: dict[str, Copy] = {}
+
+        def copy(key: str, name: str) -> str:
+            if key == "app":
+                path = self._apps[name]
+                root = import_root(path)
+                group = [Copy(file, file.read_bytes()) for file in files_of(path)]
+            else:
+                group = [self._matrices[name].copy]
+                path, root = group[0].source, group[0].source.parent
+            if self._stays_in_place(name, root, group):
+                place = root.absolute().relative_to(self._folder.absolute())
+            else:
+                digest = sha256(b"".join(each.data for each in group)).hexdigest()
+                place = Path("inputs", digest[:8])
+                name = (place / path.relative_to(root)).as_posix()
+            files.update({(place / c.source.relative_to(root)).as_posix(): c for c in group})
+            return name
+
+        return Copies(_with_paths_replaced(values, copy), files)
+
+    def _stays_in_place(self, name: str, root: Path, group: list[Copy]) -> bool:
+        folder, written = self._folder.absolute(), PurePosixPath(name)
+        if written.is_absolute() or ".." in written.parts:
+            return False
+        return root.absolute().is_relative_to(folder) and not any(
+            each.source.absolute().relative_to(folder).parts[0] in RESULT_FILES for each in group
+        )
+
+
+def _with_paths_replaced(value: Any, replace: Callable[[str, str], str], key: str = "") -> Any:
+    """The keys of a scenario, with `replace(key, path)` for each path, also those in its sweep."""
+    if isinstance(value, Mapping):
+        return {
+            name: _with_paths_replaced(each, replace, name.rpartition(".")[2])
+            for name, each in value.items()
+        }
+    if isinstance(value, list):
+        return [_with_paths_replaced(each, replace, key) for each in value]
+    return replace(key, value) if key in ("app", "latency_matrix") else value

@@ -1,0 +1,93 @@
+"""Starts the peers that arrive during a run, and follows each until it has joined."""
+
+import asyncio
+from collections.abc import Mapping
+from itertools import count
+from math import inf
+from random import Random
+
+from overlay.experiment.observer import Observer
+from overlay.experiment.roster import Roster
+from overlay.experiment.testbeds import Testbed
+
+_CONTACTS = 3
+_POLL_S = 0.05
+_POLLS_PER_CHECK = 20
+_LAST_JOINS_S = 150.0
+"""How long the end of a run waits for them. A peer gives up its own join sooner."""
+
+
+class Joins:
+    def __init__(self, testbed: Testbed, roster: Roster, observer: Observer, seed: int) -> None:
+        self.turn = asyncio.Lock()
+        """Held by whoever changes the swarm."""
+        self._testbed = testbed
+        self._roster = roster
+        self._observer = observer
+        self._seed = seed
+        self._founder: tuple[str, asyncio.Event] | None = None
+        self._deadline = inf
+
+    async def start(self, joins: Mapping[int, asyncio.Event], group: asyncio.TaskGroup) -> None:
+        """Start the peers with these indices. Each event is that of `Roster.note_started`."""
+        contacts = {index: self._contacts(index, join) for index, join in joins.items()}
+        for is_founder in (True, False):
+            if batch := {i: ids for i, ids in contacts.items() if (not ids) == is_founder}:
+                await self._testbed.start(batch)
+        for index, join in joins.items():
+            group.create_task(self._follow(index, join, contacts[index], group))
+
+    def hurry(self) -> None:
+        """The run has ended."""
+        self._deadline = self._testbed.time() + _LAST_JOINS_S
+
+    def _contacts(self, index: int, join: asyncio.Event) -> list[str]:
+        """With nobody left to join through, one newcomer founds the network for the others."""
+        if running := self._roster.running:
+            rng = Random(f"{self._seed} contacts {index}")
+            return rng.sample(running, min(_CONTACTS, len(running)))
+        if self._founder is None or self._founder[1].is_set():
+            self._founder = self._roster.id_of(index), join
+            return []
+        return [self._founder[0]]
+
+    async def _follow(
+        self, index: int, join: asyncio.Event, contacts: list[str], group: asyncio.TaskGroup
+    ) -> None:
+        roster, peer_id = self._roster, self._roster.id_of(index)
+        for polls in count(1):
+            is_held_back = peer_id in roster.frozen or roster.cut_off
+            if join.is_set() or (is_held_back and self._deadline < inf):
+                return
+            if peer_id not in roster.frozen:
+                seen = await self._testbed.observe([peer_id])
+                if seen and not join.is_set():
+                    roster.note_joined(seen[peer_id].record)
+                    self._observer.note_joined(peer_id)
+            if polls % _POLLS_PER_CHECK == 0 and not join.is_set():
+                await self._observer.note_endings()
+                if await self._start_again_if_stranded(index, join, contacts, group):
+                    return
+                if self._testbed.time() > self._deadline and not join.is_set():
+                    self._observer.note_ending(peer_id, "it has not finished joining")
+            await asyncio.sleep(_POLL_S)
+
+    async def _start_again_if_stranded(
+        self, index: int, join: asyncio.Event, contacts: list[str], group: asyncio.TaskGroup
+    ) -> bool:
+        """If all the peers that it was sent to have gone, its failure would not be its own."""
+        roster, peer_id = self._roster, self._roster.id_of(index)
+
+        def is_stranded() -> bool:
+            if join.is_set() or peer_id in roster.frozen or roster.cut_off or not contacts:
+                return False
+            return not any(map(roster.is_present, contacts))
+
+        if not is_stranded():
+            return False
+        async with self.turn:
+            if not is_stranded():
+                return False
+            await self._testbed.kill([peer_id])
+            await self.start({index: join}, group)
+            return True

@@ -1,0 +1,86 @@
+"""Watches the peers of a run: counts them and their links, and notes those that end unasked."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from math import inf
+from statistics import fmean
+
+from overlay.experiment.recording import Census, Recording
+from overlay.experiment.roster import Roster
+from overlay.experiment.testbeds import Testbed
+from overlay.swarm.state import STOPPED_BY_APP
+
+_ANSWER_S = 20.0
+"""Longer than a peer takes to leave."""
+_POLL_S = 0.5
+
+
+class Observer:
+    def __init__(
+        self, testbed: Testbed, roster: Roster, recording: Recording, now: Callable[[], float]
+    ) -> None:
+        self._testbed = testbed
+        self._roster = roster
+        self._recording = recording
+        self._now = now
+        self._links: dict[str, int] = {}
+        self._seen_at_s: dict[str, float] = {}
+        self._absences: dict[str, list[tuple[float, float]]] = {}
+        """For a peer that ended unasked: from when it was last seen, until any restart."""
+
+    def links_of(self, index: int) -> int:
+        """As they were at the last census."""
+        return self._links.get(self._roster.id_of(index), 0)
+
+    def were_gone(self, ids: Iterable[str], began_s: float, ended_s: float) -> list[bool]:
+        """For each peer, whether it may have ended unasked by some moment of that time."""
+        return [
+            any(since <= ended_s and began_s <= until for since, until in self._absences.get(i, ()))
+            for i in ids
+        ]
+
+    async def take_census(self, time_s: float) -> None:
+        asked, asked_at_s, roster = self._roster.running, self._now(), self._roster
+        seen = await self._testbed.observe(asked)
+        self._links = {peer_id: each.links for peer_id, each in seen.items()}
+        for peer_id in filter(roster.has_joined, seen):
+            roster.records[peer_id], self._seen_at_s[peer_id] = seen[peer_id].record, asked_at_s
+        links = self._links.values()
+        census = Census(
+            time_s, len(seen), fmean(links) if links else None, max(links, default=None)
+        )
+        self._recording.censuses.append(census)
+        if len(seen) < len(asked):
+            await self.note_endings()
+
+    def note_joined(self, peer_id: str) -> None:
+        self._seen_at_s[peer_id] = now_s = self._now()
+        if absences := self._absences.get(peer_id):
+            absences[-1] = absences[-1][0], min(absences[-1][1], now_s)
+
+    async def note_endings(self) -> None:
+        for peer_id, cause in await self._testbed.endings():
+            self.note_ending(peer_id, cause)
+
+    def note_ending(self, peer_id: str, cause: str) -> None:
+        """That no event asked for."""
+        self._absences.setdefault(peer_id, []).append((self._seen_at_s.get(peer_id, -inf), inf))
+        self._roster.note_ended([peer_id])
+        if cause == STOPPED_BY_APP:
+            self._recording.note(max(0.0, self._now()), "app stop", cause, [peer_id])
+        else:
+            self._recording.note(max(0.0, self._now()), "unasked death", cause, [peer_id])
+            self._recording.deaths.setdefault(peer_id, cause)
+
+    async def call_the_roll(self) -> None:
+        """Wait until every running peer has answered or ended. One that does neither is dead."""
+        silent, deadline_s = self._roster.running, self._now() + _ANSWER_S
+        while True:
+            seen = await self._testbed.observe(silent)
+            await self.note_endings()
+            silent = [i for i in silent if i not in seen and self._roster.is_running(i)]
+            if not silent or self._now() >= deadline_s:
+                break
+            await asyncio.sleep(_POLL_S)
+        for peer_id in silent:
+            self.note_ending(peer_id, "it has stopped answering")
