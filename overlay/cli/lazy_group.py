@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from overlay.cli.options.environment import bind_environment, typed_first
+
 
 class LazyGroup(click.Group):
     """`lazy` maps a name to its `module:function` within `overlay.cli.commands`, and a summary.
@@ -26,21 +28,19 @@ class LazyGroup(click.Group):
             module, _, function = self._lazy[cmd_name][0].partition(":")
             command = getattr(import_module(f"overlay.cli.commands.{module}"), function)
         if command is not None:
-            _bind_environment(command)
+            bind_environment(command)
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, arguments = super().resolve_command(ctx, args)
+        if command is not None:
+            ctx.with_resource(typed_first(command, arguments, ctx))
+        return name, command, arguments
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         rows = [(name, command.get_short_help_str(70)) for name, command in self.commands.items()]
         rows += [(name, summary) for name, (_, summary) in self._lazy.items()]
         with formatter.section("Commands"):
             formatter.write_dl(rows)
-
-
-def _bind_environment(command: click.Command) -> None:
-    for parameter in command.params:
-        if isinstance(parameter, click.Option) and parameter.envvar is None:
-            name = max(parameter.opts, key=len).lstrip("-")
-            parameter.envvar = "OVERLAY_" + name.upper().replace("-", "_")
-    if isinstance(command, click.Group):
-        for subcommand in command.commands.values():
-            _bind_environment(subcommand)

@@ -8,7 +8,6 @@ import click
 
 from overlay.cli.options.logs import log_options, set_up_logging
 from overlay.cli.options.secret import FILE, create_secret_file
-from overlay.cli.options.swarm import observer
 from overlay.cli.options.target import Target, swarm_name, target_options
 from overlay.cli.output.text import json_option, note, print_json, say
 from overlay.core.addresses import parse_address
@@ -18,7 +17,6 @@ from overlay.dashboard.server import serve
 from overlay.dashboard.sources import Roster, Source
 from overlay.security.secret import read_secret_file
 from overlay.swarm import Swarm
-from overlay.swarm.errors import NoSuchSwarm
 from overlay.system.event_loop import run_until_signalled
 from overlay.transport.listening import bind
 
@@ -74,10 +72,7 @@ def command(
 
 def _source(target: Target) -> Source:
     """Bad options fail here. A peer that is down does not: the page says so, and waits for it."""
-    try:
-        _, access = observer(target)
-    except NoSuchSwarm as error:
-        raise NoSuchSwarm(f"{error}; or name a peer with --via") from None
+    access = target.access
     if target.via is None:
         return Swarm(swarm_name(target.name))
     with access.client(target.via) as client:

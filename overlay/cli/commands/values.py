@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 import click
 
+from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields, piped_unless, read_payload
 from overlay.cli.options.target import Target, count_option, target_options, timeout_option
 from overlay.cli.options.units import DURATION
@@ -105,6 +106,7 @@ def delete(key: str, if_version: str | None, target: Target, timeout: float, as_
 @json_option
 def watch(key: str, count: int | None, target: Target, timeout: float, as_json: bool) -> None:
     """Print the version and value of KEY now, and at each change until interrupted."""
+    set_up_logging()
     with target.client(timeout) as client, client.watch(os.fsencode(key)) as changes:
         for entry in islice(changes, count):
             if as_json:

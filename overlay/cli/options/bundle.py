@@ -15,7 +15,7 @@ def bundle(keyword: str, shape: type[Any], *options: Decorator) -> Decorator:
     def decorate(function: Command) -> Command:
         @wraps(function)
         def bundled(**values: Any) -> Any:
-            whole = shape(*(values.pop(field.name) for field in fields(shape)))
+            whole = shape(*(values.pop(field.name) for field in fields(shape) if not field.kw_only))
             return function(**values, **{keyword: whole})
 
         command: Command = bundled

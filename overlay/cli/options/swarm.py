@@ -2,21 +2,21 @@
 
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from random import sample
 
 import click
 
 from overlay.cli.options.bundle import bundle
-from overlay.cli.options.target import Target, swarm_name
+from overlay.cli.options.target import swarm_name
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import note
+from overlay.core.errors import InvalidInput
 from overlay.swarm import Swarm
 from overlay.swarm.selection import best_linked, how_many, surveyed
-from overlay.swarm.survey import Access, Survey, survey_from
+from overlay.swarm.survey import Survey
 
 wait_option = click.option(
     "--wait/--no-wait", default=True, help="Return only when every table is right again."
@@ -41,15 +41,6 @@ def opened(name: str | None) -> Iterator[Swarm]:
         yield Swarm(swarm_name(name), show=progress, note=remark)
 
 
-def observer(target: Target) -> tuple[Callable[[], Survey], Access]:
-    """What surveys the local swarm, or the network behind --via, and the access to its peers."""
-    if target.via is None:
-        swarm = Swarm(swarm_name(target.name))
-        return swarm.status, swarm.access()
-    access = Access(target.token, str(target.tls_ca) if target.tls_ca else None)
-    return partial(survey_from, target.via, access), access
-
-
 @dataclass(frozen=True)
 class Selection:
     """The user's choice of peers."""
@@ -71,7 +62,10 @@ class Selection:
             return sample(list(survey.by_id), how_many(self.random, len(survey.peers)))
         if self.hubs is not None:
             return best_linked(survey.peers, self.hubs)
-        return [surveyed(survey, name) for name in self.peers]
+        ids = [surveyed(survey, name) for name in self.peers]
+        for peer_id in (each for each in ids if each not in survey.by_id):
+            raise InvalidInput(f"{peer_id} is outbound-only, so it has no HTTP API to ask")
+        return ids
 
     def _require_one(self) -> None:
         if [bool(self.peers), self.random is not None, self.hubs is not None].count(True) != 1:

@@ -1,25 +1,35 @@
 """The options by which a one-shot command finds a peer's HTTP API."""
 
 import os
-from dataclasses import dataclass
-from functools import cached_property
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, wraps
 from pathlib import Path
+from typing import Any
 
 import click
 
-from overlay.cli.options.bundle import bundle
+from overlay.cli.options.bundle import Command, bundle
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
 from overlay.cli.options.units import DURATION
 from overlay.client import ApiClient
+from overlay.core.errors import InvalidInput
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.security.secret import api_token
+from overlay.swarm import Swarm
 from overlay.swarm.backends import load
 from overlay.swarm.errors import NoSuchSwarm, SwarmError
-from overlay.swarm.selection import named
+from overlay.swarm.selection import SHORTEST_PREFIX, named, surveyed
 from overlay.swarm.state import DEFAULT_NAME, Member, State
 from overlay.swarm.state_folder import StateFolder, folders
+from overlay.swarm.survey import Access, Survey, survey_from
 
 Point = tuple[float, float]
+
+_ID = re.compile(f"[0-9a-fA-F]{{{SHORTEST_PREFIX},32}}")
+"""Or the beginning of one."""
 
 name_option = click.option(
     "--name", metavar="SWARM", help=f"The local swarm.  [default: the only one, or {DEFAULT_NAME}]"
@@ -40,7 +50,9 @@ count_option = click.option(
 
 _OPTIONS = (
     click.option(
-        "--via", metavar="HOST:PORT", help="The peer to ask, if not one of a local swarm."
+        "--via",
+        metavar="HOST:PORT|ID",
+        help="The peer to ask, if not any one of a local swarm. `swarm status` prints both forms.",
     ),
     name_option,
     network_option,
@@ -65,36 +77,73 @@ class Target:
     network: str
     secret_file: Path | None
     tls_ca: Path | None
+    known_access: Access | None = field(default=None, kw_only=True)
+
+    def resolved(self) -> "Target":
+        """With an id in `via` replaced by its address, in the network that `status` would show."""
+        if self.via is None or not _ID.fullmatch(self.via):
+            return self
+        outer = os.environ.get("OVERLAY_VIA") or None
+        network = replace(self, via=None if outer and _ID.fullmatch(outer) else outer)
+        survey = network.observer()()
+        if (peer_id := surveyed(survey, self.via)) not in survey.by_id:
+            raise InvalidInput(f"{self.via} is outbound-only, so it has no HTTP API to ask")
+        return replace(self, via=survey.by_id[peer_id].api, known_access=network.access)
+
+    @cached_property
+    def access(self) -> Access:
+        if self.known_access is not None:
+            return self.known_access
+        if self.via is None:
+            return Access(self._swarm.api_token)
+        secret, ca = find_secret(self.secret_file), str(self.tls_ca) if self.tls_ca else None
+        if secret is None:
+            return Access(os.environ.get("OVERLAY_TOKEN") or None, ca)
+        return Access(api_token(secret, self.network), ca)
 
     @property
     def token(self) -> str | None:
-        if self.via is None:
-            return self._swarm.api_token
-        secret = find_secret(self.secret_file)
-        if secret is None:
-            return os.environ.get("OVERLAY_TOKEN") or None
-        return api_token(secret, self.network)
+        return self.access.token
 
     def client(self, timeout: float = DEFAULT_TIMEOUT_S) -> ApiClient:
         address = self._first_running().api if self.via is None else self.via
-        return ApiClient(address, token=self.token, ca=self.tls_ca, timeout=timeout)
+        return ApiClient(address, token=self.token, ca=self.access.ca, timeout=timeout)
+
+    def observer(self) -> Callable[[], Survey]:
+        """What surveys the local swarm, or the network behind --via."""
+        if self.via is None:
+            return Swarm(self._swarm.name).status
+        return partial(survey_from, self.via, self.access)
 
     def destination(self, peer: str, coordinates: Point | None) -> tuple[str, Point | None]:
-        """A peer's id, with its coordinates if the local swarm's topology needs them.
+        """A peer's id, with its coordinates if the topology needs them and they can be found.
 
-        In a local swarm, the beginning of an id, an address or a name on the map will also do.
+        The beginning of an id will also do, and in a local swarm an address or a name on the map.
         """
+        is_full_id = len(peer) == 32 and _ID.fullmatch(peer)
         if self.via is not None:
+            return (peer, coordinates) if is_full_id else self._surveyed(peer, coordinates)
+        if self._swarm.settings.topology == "resilient" and is_full_id:
             return peer, coordinates
-        if self._swarm.settings.topology == "resilient" and len(peer) == 32:
-            return peer, coordinates
-        (member,) = named(self._swarm, [peer])
+        try:
+            (member,) = named(self._swarm, [peer])
+        except InvalidInput as error:
+            with suppress(InvalidInput):  # a peer that the harness did not start
+                return self._surveyed(peer, coordinates)
+            raise error from None
         if coordinates or self._swarm.settings.topology == "resilient":
             return member.id, coordinates
         if member.condition != "running":
             raise SwarmError(f"peer {peer} is {member.condition}")
         with ApiClient(member.api, token=self.token) as client:
             return member.id, client.status().record.coordinates
+
+    def _surveyed(self, peer: str, coordinates: Point | None) -> tuple[str, Point | None]:
+        survey = self.observer()()
+        found = survey.by_id.get(peer_id := surveyed(survey, peer))
+        if coordinates is None and found is not None and found.topology != "resilient":
+            coordinates = found.r, found.theta
+        return peer_id, coordinates
 
     def node_names(self) -> dict[str, str]:
         """By id. Empty unless this is a local swarm on a map."""
@@ -116,4 +165,11 @@ class Target:
         raise SwarmError(f"no peer of swarm {self._swarm.name} is running")
 
 
-target_options = bundle("target", Target, *_OPTIONS)
+def target_options(function: Command) -> Command:
+    """Add the options to a command, which receives them as one argument, `target`."""
+
+    @wraps(function)
+    def with_address(*, target: Target, **values: Any) -> Any:
+        return function(target=target.resolved(), **values)
+
+    return bundle("target", Target, *_OPTIONS)(with_address)

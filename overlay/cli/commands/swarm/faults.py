@@ -2,7 +2,7 @@
 
 import click
 
-from overlay.cli.options.swarm import Selection, observer, opened, selection_options, wait_option
+from overlay.cli.options.swarm import Selection, opened, selection_options, wait_option
 from overlay.cli.options.target import Target, name_option, swarm_name, target_options
 from overlay.cli.options.testbed import LinkOptions, link_options
 from overlay.cli.output import swarm as reports
@@ -94,8 +94,7 @@ def shape(
     """
     round_trips_ms, everyone = links.round_trips_ms(), selection == Selection((), None, None)
     if target.via is not None:
-        observe, access = observer(target)
-        survey = observe()
+        survey, access = target.observer()(), target.access
         ids = None if everyone else selection.ids_in(survey)
         conditions = shape_network(survey, access, links.changes, ids, round_trips_ms, reset)
     elif links.changes or round_trips_ms or reset:

@@ -5,7 +5,6 @@ from collections import Counter
 
 import click
 
-from overlay.cli.options.swarm import observer
 from overlay.cli.options.target import Target, name_option, swarm_name, target_options
 from overlay.cli.options.units import DURATION
 from overlay.cli.output import swarm as reports
@@ -17,7 +16,6 @@ from overlay.swarm import check as checking
 from overlay.swarm.errors import SwarmError
 from overlay.swarm.selection import named
 from overlay.swarm.state_folder import folders
-from overlay.swarm.survey import await_ready
 
 
 @click.command()
@@ -28,7 +26,7 @@ def status(target: Target, as_json: bool) -> None:
 
     With --via, show every peer that can be reached from that one, in any network.
     """
-    survey = observer(target)[0]()
+    survey = target.observer()()
     if as_json:
         print_json(reports.status_document(None if target.via else swarm_name(target.name), survey))
     else:
@@ -58,20 +56,33 @@ def address(peer: str | None, name: str | None, as_json: bool) -> None:
     "--patience",
     type=DURATION,
     default=60.0,
-    help="How long to wait first for the tables to be right; 0 measures at once.",
+    help="How long to wait for the peers to join and the tables to be right; 0 measures at once.",
+)
+@click.option(
+    "--expect",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Wait for the network to have this many peers, and fail with any other number.",
 )
 @click.option("--seed", type=int, help="Fix the keys and the pairs.")
 @target_options
 @json_option
 def check(
-    lookups: int, all_pairs: bool, patience: float, seed: int | None, target: Target, as_json: bool
+    lookups: int,
+    all_pairs: bool,
+    patience: float,
+    expect: int | None,
+    seed: int | None,
+    target: Target,
+    as_json: bool,
 ) -> None:
     """Measure lookups, routes and tables; fail if any is wrong."""
-    observe, access = observer(target)
     with Progress() as progress:
-        report = checking.check(
-            await_ready(observe, patience, progress),
-            access,
+        report = checking.check_when_ready(
+            target.observer(),
+            target.access,
+            patience_s=patience,
+            expected=expect,
             lookups=lookups,
             rng=random.Random(seed),
             all_pairs=all_pairs,

@@ -6,7 +6,6 @@ from pathlib import Path
 import click
 
 from overlay.cli.options.secret import FILE
-from overlay.cli.options.swarm import observer
 from overlay.cli.options.target import Target, swarm_name, target_options
 from overlay.cli.output.text import counted, json_option, note, print_json, say
 from overlay.dashboard.disc import disc_of
@@ -51,7 +50,7 @@ def export(file: Path, target: Target, as_json: bool) -> None:
 
 
 def _surveyed(target: Target) -> Disc:
-    survey = observer(target)[0]()
+    survey = target.observer()()
     if not survey.peers:
         raise SwarmError("no peer answers, so there is nothing to write")
     if survey.problems:
