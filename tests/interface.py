@@ -9,6 +9,7 @@ import dataclasses
 import inspect
 import json
 import re
+import sys
 import typing
 import urllib.request
 from collections import defaultdict
@@ -32,6 +33,14 @@ def is_ours(value):
     return getattr(value, "__module__", "").startswith("overlay.")
 
 
+def signature_of(function):
+    """A lazy annotation may fail to evaluate, as where a method hides a module of its name."""
+    if sys.version_info < (3, 14):
+        return inspect.signature(function)
+    forward = import_module("annotationlib").Format.FORWARDREF
+    return inspect.signature(function, annotation_format=forward)
+
+
 def note_classes(annotation):
     if inspect.isclass(annotation) and is_ours(annotation) and annotation not in returned_classes:
         returned_classes.append(annotation)
@@ -42,7 +51,7 @@ def note_classes(annotation):
 def describe_parameters(name, function):
     offers, requires = interface[name].values()
     with suppress(ValueError):  # An exception class has no signature.
-        signature = inspect.signature(function)
+        signature = signature_of(function)
         note_classes(signature.return_annotation)
         for place, each in enumerate(signature.parameters.values()):
             if each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
@@ -77,7 +86,7 @@ def describe_members(name, cls):
             offers.append(f".{member}")
             value = getattr(cls, member, None)
             if isinstance(value, property):
-                note_classes(inspect.signature(value.fget).return_annotation)
+                note_classes(signature_of(value.fget).return_annotation)
             elif inspect.isfunction(value) or inspect.ismethod(value):
                 describe_parameters(f"{name}.{member}", value)
 

@@ -6,7 +6,7 @@ import signal
 import sys
 import time
 from contextlib import ExitStack, closing
-from itertools import permutations
+from itertools import count, islice, permutations
 from pathlib import Path
 
 import psutil
@@ -225,6 +225,28 @@ async def test_a_released_peer_serves_and_calls_an_outbound_only_peer_but_is_no_
         with pytest.raises(Unsupported, match="does not offer 'open-channel'"):
             await outbound.request(old.id, "echo", private=True)
         assert old.client.status().neighbors == [full.id]
+
+
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+async def test_topics_flow_both_ways_with_a_peer_that_does_not_acknowledge_them(release, new_peer):
+    old = new_peer("old")
+    old.start(release)
+    options = {"secret": SECRET, "network": old.client.status().network}
+    payloads = [bytes([number]) * 10_000 for number in range(50)]
+    async with Peer(bootstrap=old.address, **options) as peer, asyncio.timeout(60):
+        topics = {}
+        for name in map(str, count()):
+            topics[(await peer.lookup(name)).peer.id] = name
+            if len(topics) == 2:
+                break
+        for topic in topics.values():
+            with ExitStack() as stack:
+                theirs = await asyncio.to_thread(stack.enter_context, old.client.subscribe(topic))
+                async with peer.subscribe(topic) as ours:
+                    await asyncio.gather(*(peer.publish(topic, each) for each in payloads))
+                    assert [(await anext(ours)).payload for _ in payloads] == payloads
+                heard = await asyncio.to_thread(list, islice(theirs, len(payloads)))
+                assert [message.payload for message in heard] == payloads
 
 
 def test_a_swarm_that_the_release_started_is_taken_over(release, tmp_path):

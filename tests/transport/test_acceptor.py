@@ -41,6 +41,8 @@ from tests.sockets import (
 )
 
 NESTED = b"\x91" * 100_000 + b"\xc0"
+DEEPLY_NESTED = b"\x91" * 1_200_000 + b"\xc0"
+"""From Python 3.14 on, only the size of the stack bounds a decoder's depth."""
 
 
 @pytest.mark.parametrize(
@@ -139,7 +141,7 @@ BAD_MESSAGES = {
     "bad frame beside an unknown one": lambda _: encode([[99], [3]]),
     "trailing bytes": lambda _: encode([Ping(VITALS)]) + b"\0",
     "too many frames": lambda _: encode([Ping(VITALS)] * 257),
-    "nested in an ignored field": lambda _: b"\x91\x93\x03" + encode(VITALS) + NESTED,
+    "nested in an ignored field": lambda _: b"\x91\x93\x03" + encode(VITALS) + DEEPLY_NESTED,
     "oversized": lambda _: encode([[3, VITALS, bytes(Limits().max_frame_bytes)]]),
     "NaN": lambda visitor: moved(visitor, float("nan")),
     "out of range": lambda visitor: moved(visitor, 1e6),
