@@ -1,6 +1,7 @@
 # The container testbed: one overlay, a container a peer.
 #
 #     docker compose up --detach --scale peer=30
+#     docker compose exec seed overlay swarm check --expect 31 --patience 5m
 #     docker compose exec seed overlay lookup hello
 #     docker compose exec dashboard cat /run/overlay/dashboard-token    # for http://127.0.0.1:7080
 #     docker compose down              # keeps the values; --volumes deletes them

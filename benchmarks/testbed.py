@@ -3,6 +3,7 @@
 local, docker:  round trips and throughput between two peers, against those asked for
 backends:       one 30-peer scenario with delay and a hub kill, on all three
 simulator:      a 1,000-peer scenario, against `overlay simulate --peers 1000`
+cost:           the CPU and memory of ten times the length, and of ten times the seeds
 unset:          the CPU of a request between peers that could be shaped, against peers that cannot
 
 The Docker parts need the image that deploy/Dockerfile builds; OVERLAY_IMAGE names another.
@@ -59,6 +60,20 @@ peers = 1000
 duration = "1m"
 links.delay = "10ms"
 workload = { lookups_per_s = 60, puts_per_s = 10, gets_per_s = 30 }
+"""
+EVERYTHING = """
+peers = 20
+links.delay = "10ms"
+events = [{ at = 0, churn = { lifetime = "1m" } }]
+[workload]
+lookups_per_s = 20
+puts_per_s = 20
+gets_per_s = 20
+keys = 5
+races_per_s = 1
+watchers = 4
+publishes_per_s = 2
+subscribers = 4
 """
 
 
@@ -125,6 +140,31 @@ def simulator(targets: Targets, seed: int) -> None:
     targets.row("their ratio", scenario_s / plain_s, 2)
 
 
+def cost(targets: Targets, seed: int) -> None:
+    def usage(duration_s: int, *options: object) -> tuple[float, float]:
+        """The CPU seconds of all its processes, and the peak MiB of the largest."""
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "a.toml").write_text(f"duration = {duration_s}{EVERYTHING}")
+            command = [sys.executable, "-m", "overlay", "run", "a.toml", "--seed", seed, *options]
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            process = subprocess.Popen(list(map(str, command)), cwd=folder, **quiet)
+            _, process.returncode, used = os.wait4(process.pid, 0)
+            if process.returncode:
+                sys.exit(f"{command} failed")
+        return used.ru_utime + used.ru_stime, used.ru_maxrss / 1024
+
+    cases = {
+        "2 and 20 minutes": (usage(120), usage(1200)),
+        "3 and 30 seeds of 20 s": (usage(20, "--seeds", 3), usage(20, "--seeds", 30)),
+    }
+    for title, ((short_s, short_mib), (long_s, long_mib)) in cases.items():
+        targets.heading(f"20 peers under churn, with 63 calls a second: {title}")
+        targets.row("CPU of the smaller, s", short_s)
+        targets.row("CPU of the larger over that", long_s / short_s, 11)
+        targets.row("memory of the smaller, MiB", short_mib)
+        targets.row("memory of the larger, MiB", long_mib)
+
+
 def unset(targets: Targets, _: int) -> None:
     async def cpu_s(conditions: Conditions | None) -> float:
         async with (
@@ -144,4 +184,4 @@ def unset(targets: Targets, _: int) -> None:
 
 if __name__ == "__main__":
     parts = {"local": fidelity("process"), "docker": fidelity("docker")}
-    run_parts(__doc__, parts | {"backends": backends, "simulator": simulator, "unset": unset})
+    run_parts(__doc__, parts | {each.__name__: each for each in (backends, simulator, cost, unset)})

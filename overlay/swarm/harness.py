@@ -19,13 +19,14 @@ from msgspec.structs import replace
 
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
-from overlay.swarm import logs, processes, selection, shaping
+from overlay.swarm import processes, selection, shaping
 from overlay.swarm.backends import backend_for, load
 from overlay.swarm.backends.interface import Backend
 from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.check import CheckReport, check_when_ready
 from overlay.swarm.errors import NoSuchSwarm, SwarmError
 from overlay.swarm.join_order import MOST_JOINS_AT_ONCE, grow
+from overlay.swarm.logs import LogEntry, merge
 from overlay.swarm.progress import Report, ignore
 from overlay.swarm.state import DEFAULT_NAME, Condition, Event, Member, Settings, State
 from overlay.swarm.state_folder import StateFolder
@@ -301,10 +302,10 @@ class Swarm:
                 raise
             return _record(state, "reconnected", returning)
 
-    def logs(self, peers: Iterable[str] | None = None) -> list[logs.LogEntry]:
+    def logs(self, peers: Iterable[str] | None = None) -> list[LogEntry]:
         state = self.state()
         members = state.members if peers is None else selection.named(state, peers)
-        entries = logs.merge(self._backend(state).log_lines(members))
+        entries = merge(self._backend(state).log_lines(members))
         wanted = {member.index for member in members}
         return [entry for entry in entries if peers is None or entry.member in wanted]
 

@@ -14,6 +14,7 @@ from overlay.node.membership.resilient.missing_peers import GO_ON_ALONE_S
 from overlay.swarm import Settings, Swarm
 from overlay.swarm.backends.docker.engine import divide, docker
 from overlay.swarm.errors import SwarmError
+from overlay.swarm.state import identity_of
 from tests.dashboard.support import Dashboard
 from tests.swarm.support import eventually
 
@@ -83,6 +84,7 @@ def client_of(container):
 
 def test_the_compose_testbed_survives_deaths_a_partition_and_down(compose):
     compose("up", "--detach", "--scale", "peer=10")
+    compose("exec", "-T", "seed", "overlay", "swarm", "check", "--expect", "11", "--lookups", "50")
     (seed,), peers = compose("ps", "--quiet", "seed"), compose("ps", "--quiet", "peer")
     ids = [peer["id"] for peer in await_network(seed, 11)]
     seed_id = ids[0]
@@ -219,6 +221,37 @@ def test_a_scenario_with_an_app_and_a_delay_runs_in_containers(image, tmp_path):
     summary = run_experiment(scenario).summary
     assert list(summary.apps.values()) == ["from a sibling"] * 3
     assert summary.puts_ok == 10 and summary.put_latency_s.p50 > 0.077
+
+
+def test_a_run_in_containers_has_the_seeds_ids_and_accounts_for_each_peer(image, tmp_path):
+    stops, raises, dies, *_ = ids = [identity_of("0", index).id for index in range(5)]
+    (tmp_path / "app.py").write_text(f"""
+import asyncio, os
+async def main(peer):
+    print("hello from", peer.id)
+    if peer.id == {raises!r}:
+        raise KeyError("mine")
+    while peer.id in {[stops, dies]!r} and await peer.get("workload-0") is None:
+        await asyncio.sleep(0.1)
+    if peer.id == {stops!r}:
+        await peer.close()
+    if peer.id == {dies!r}:
+        os._exit(3)
+""")
+    (tmp_path / "run.toml").write_text(
+        'peers = 4\nduration = 6\napp = "app.py"\nworkload = { puts_per_s = 2, keys = 1 }\n'
+        "events = [{ at = 0, add = 1 }, { at = 6, kill = 4 }]"
+    )
+    run = run_experiment(
+        read_scenario(tmp_path / "run.toml", {"backend": "docker", "image": image})
+    )
+    assert run.summary.app_errors == {raises: "KeyError: 'mine'"}
+    assert run.summary.deaths == {dies: "its container exited with status 3"}
+    assert [each.peers for each in run.recording.happenings if each.action == "app stop"] == [
+        [stops]
+    ]
+    log = "\n".join(run.recording.log_lines)
+    assert all(f"{peer_id} INFO    hello from {peer_id}" in log for peer_id in ids)
 
 
 def test_a_missing_image_is_named_with_the_remedy(compose_command, tmp_path):

@@ -1,12 +1,11 @@
-import csv
 import json
 import signal
-from pathlib import Path
 from statistics import median
 
 import pytest
 
 from overlay.experiment import read_scenario, run_experiment, write_results
+from tests.experiment.conftest import rows
 from tests.isolation import PROJECT
 from tests.swarm.support import eventually
 
@@ -31,11 +30,6 @@ events = [
 expect = { peers = "== 7", lookups = ">= 80", lost_writes = "== 0", stale_reads = "== 0" }
 """
 DICE = "import random\nasync def main(peer): return {'id': peer.id, 'roll': random.random()}"
-
-
-def rows(file):
-    with Path(file).open(newline="") as lines:
-        return list(csv.DictReader(lines))
 
 
 @pytest.mark.parametrize("backend", ["sim", pytest.param("local", marks=pytest.mark.slow)])

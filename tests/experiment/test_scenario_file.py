@@ -38,6 +38,23 @@ from overlay.experiment.sweep import estimate, plan_sweep
         ('peers = 3\nexpect.succes_ratio = ">= 1"', "did you mean 'success_ratio'"),
         ('peers = 3\nexpect.lost_writes = "none"', "expect.lost_writes: expected a comparison"),
         ("peers = 3\nsweep.seed = 5", "sweep.seed: expected a list"),
+        pytest.param("x = " + "[" * 2000 + "]" * 2000, "nested over 16", id="lists"),
+        pytest.param("x = " + "{a=" * 20 + "1" + "}" * 20, "nested over 16", id="tables"),
+        pytest.param("sweep" + ".a" * 200_000 + " = 1", "nested over 16", id="dots"),
+        pytest.param("peers = " + "9" * 5000, "thousands of digits", id="digits"),
+        pytest.param("#" * 2_000_000, "at most 1 MiB", id="size"),
+        ('peers = 3\nduration = "9999d"', "duration: it can be at most 365 days"),
+        ("peers = 3\nworkload.gets_per_s = 1e6", "workload: it has 30,000,000 calls"),
+        ('peers = 99\nevents = [{at = 0, churn.lifetime = "1ms"}]', "would start about 2,970,099"),
+        ("peers = 19999\nevents = [{at = 0, add = 2}]", "at most 20,000 peers can run at once"),
+        (
+            "peers = 3\nevents = [{at = 0, churn.lifetime = 9}, {at = 20, kill = 50}]",
+            "events.2.kill: this takes 50 of the",
+        ),
+        (
+            'peers = 3\nbackend = "local"\nprocesses = 2\nevents = [{at = 0, freeze = 1}]',
+            "processes: only a whole process can freeze",
+        ),
     ],
 )
 def test_a_mistake_is_named_with_its_key(scenario, text, message):
@@ -65,6 +82,10 @@ def test_a_sweep_reaches_into_events_and_checks_every_combination_first(scenario
     assert len({trial.folder for trial in trials}) == 4
     with pytest.raises(ScenarioError, match=r"links\.delay: 'soon'"):
         plan_sweep(base, {"links.delay": ["1ms", "soon"]})
+    with pytest.raises(ScenarioError, match="events count from 1"):
+        plan_sweep(base, {"events.0.at": [2]})
+    with pytest.raises(ScenarioError, match="over 10,000 runs"):
+        plan_sweep(base, {f"key {n}": range(1000) for n in range(9)})
 
 
 @pytest.mark.parametrize(("count", "t"), [(2, 12.706), (5, 2.776), (11, 2.228), (31, 2.042)])

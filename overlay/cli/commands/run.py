@@ -2,7 +2,8 @@
 
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ from overlay.experiment.results import sweep_summary, write_sweep, write_sweep_i
 from overlay.experiment.run import simulator
 from overlay.experiment.scenario import BACKENDS
 from overlay.experiment.sweep import Trial, plan_sweep, tabulate_sweep
+
+_Outcome = tuple[Path, list[Summary]]
 
 
 @click.command("run")
@@ -73,14 +76,16 @@ def command(
     if seeds is not None and (_was_typed("seeds") or not has_typed_seeds):
         sweep["seed"] = list(range(scenario.seed, scenario.seed + seeds))
     trials = plan_sweep(scenario, sweep) if sweep else []
-    folder = _usable_folder(out, force) if out else _new_folder(scenario)
+    # Asked again when there is something to write, since another run may have come first.
+    choose_folder = partial(_usable_folder, out, force) if out else partial(_new_folder, scenario)
+    choose_folder()
     scenarios = [trial.scenario for trial in trials] or [scenario]
     for remark in dict.fromkeys(remark for each in scenarios for remark in each.notes):
         note(f"{file}: {remark}")
     if trials:
-        summaries = _sweep(scenario, scenario.copies(sweep), trials, folder, as_json)
+        folder, summaries = _sweep(scenario, scenario.copies(sweep), trials, choose_folder, as_json)
     else:
-        summaries = [_run(scenario, folder, as_json)]
+        folder, summaries = _run(scenario, choose_folder, as_json)
     note(f"the report is {folder / 'report.html'}")
     if failed := [summary for summary in summaries if not summary.ok]:
         which = f"{len(failed)} of {len(summaries)} runs failed; in the first, " if trials else ""
@@ -108,20 +113,24 @@ def _was_typed(parameter: str) -> bool:
     return source is ParameterSource.COMMANDLINE
 
 
-def _run(scenario: Scenario, folder: Path, as_json: bool) -> Summary:
+def _run(scenario: Scenario, choose_folder: Callable[[], Path], as_json: bool) -> _Outcome:
     with Progress() as progress:
         run = run_experiment(scenario, progress)
-    write_results(run, folder)
+    write_results(run, folder := choose_folder())
     if as_json:
         print_json(run.summary)
     else:
         _print_summary(run.summary)
-    return run.summary
+    return folder, [run.summary]
 
 
 def _sweep(
-    base: Scenario, copies: Copies, trials: Sequence[Trial], folder: Path, as_json: bool
-) -> list[Summary]:
+    base: Scenario,
+    copies: Copies,
+    trials: Sequence[Trial],
+    choose_folder: Callable[[], Path],
+    as_json: bool,
+) -> _Outcome:
     results: list[tuple[Trial, Summary]] = []
     with Progress() as progress, simulator() as isolation:
 
@@ -131,7 +140,7 @@ def _sweep(
         for trial in trials:
             run = run_experiment(trial.scenario, show, isolation)
             if not results:  # earlier results stay until there are new ones
-                write_sweep_inputs(base, copies, folder)
+                write_sweep_inputs(base, copies, folder := choose_folder())
             write_results(run, folder / trial.folder, folder)
             results.append((trial, replace(run.summary, apps={})))
             del run
@@ -140,7 +149,7 @@ def _sweep(
         print_json(sweep_summary(rows))
     else:
         print_table(*sweep_table(rows))
-    return [summary for _, summary in results]
+    return folder, [summary for _, summary in results]
 
 
 def _print_summary(summary: Summary) -> None:
@@ -206,7 +215,6 @@ def _value(text: str) -> Any:
 
 
 def _usable_folder(folder: Path, force: bool) -> Path:
-    """Checked before the run, which may be long."""
     files = folder.iterdir() if folder.is_dir() else ()
     if not force and any(not file.name.startswith(DRAFT_PREFIX) for file in files):
         raise InvalidInput(f"{folder} is not empty: choose another --out, or add --force")

@@ -24,7 +24,7 @@ _DISPLACED = {
     **{name: names for names in _ALTERNATIVES for name in names.split()},
     **dict.fromkeys(("value", "payload", "message"), "file"),
     **dict.fromkeys(_CONDITIONS.split(), "conditions"),
-    "name": "via all",
+    "name": "via tls-ca all",
     "secret-file": "secret",
     "secondary-secret-file": "secondary-secret",
     "listen": "outbound-only",
