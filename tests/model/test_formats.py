@@ -23,15 +23,6 @@ GEXF = (
 )
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def saved(content, name="graph"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return saved
-
-
 def links_of(graph):
     return {(graph.names[u], graph.names[v]) for u, v in graph.links.tolist()}
 

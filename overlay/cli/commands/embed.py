@@ -37,7 +37,8 @@ def command(
 ) -> None:
     """Find hyperbolic coordinates for a graph, and write a map.
 
-    LINKS is a list of links, or a GraphML, GML, GEXF, Pajek, Matrix Market, METIS or Mini-NDN file.
+    LINKS is a list of links, an adjacency matrix or list, or a file of a graph tool or a topology
+    generator: GraphML, GML, GEXF, JSON, Pajek, DIMACS, BRITE, Rocketfuel and others.
     `overlay route` and `overlay swarm up --map` read the map.
     """
     from overlay.model import embed, map_files, read_graph, write_map

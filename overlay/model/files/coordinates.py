@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from overlay.core.errors import InvalidInput
-from overlay.model.files.formats import preview_degrees
+from overlay.model.files.formats import preview, preview_degrees
 from overlay.model.files.kappa import with_radii
 from overlay.model.files.mercator import refuse_higher_dimensions
 from overlay.model.files.parameters import find_parameters
@@ -49,7 +49,7 @@ def read_coordinates(source: Source, links: Source) -> dict[str, Placed]:
     The `links` are consulted where the table does not say what its columns are.
     """
     table = Table(source)
-    rows = list(table.rows())
+    rows = sorted([*table.rows(), *_hashtag_nodes(table, links)])
     refuse_higher_dimensions(source, rows)
     layout, rows = _embedder_table(source, rows) or _general_table(table, rows, links)
     nodes = []
@@ -69,6 +69,15 @@ def read_coordinates(source: Source, links: Source) -> dict[str, Placed]:
         if node := place(source, row.line, name, r, angle, layout.radial):
             nodes.append(node)
     return settle(source, with_radii(source, nodes, layout.radial), layout.unit)
+
+
+def _hashtag_nodes(table: Table, links: Source) -> list[Row]:
+    """The comments that are the rows of nodes named like #tea, since the links name those nodes."""
+    found = [row for row in table.hashtag_rows() if _holds_coordinates(row)]
+    if not found:
+        return []
+    named = set(preview(links).graph().names)
+    return [row for row in found if row.fields[0] in named]
 
 
 def _embedder_table(source: Source, rows: list[Row]) -> tuple[_Layout, list[Row]] | None:

@@ -2,12 +2,13 @@
 
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from overlay.model.files.kappa import with_radii
 from overlay.model.files.placed import Link, assemble, column_role, place, radial_role, settle
 from overlay.model.files.source import Source
+from overlay.model.files.table import Row
 from overlay.model.network import Graph, Network
 
 MAX_ANNOUNCED_NODES = 20_000_000
@@ -72,6 +73,44 @@ def names_for(ids: Sequence[str], labels: Sequence[str]) -> list[str]:
     names = [unicodedata.normalize("NFC", label.strip()) for label in labels]
     usable = len(set(names)) == len(ids) and all(name and name.isprintable() for name in names)
     return names if usable else list(ids)
+
+
+def labelled(listing: Listing, labels: Mapping[str, str]) -> Listing:
+    """The listing with its nodes renamed by `names_for`. `labels` are by id."""
+    ends = (end for link in listing.links for end in (link.one, link.other))
+    labels = {**dict.fromkeys(ends, ""), **labels}
+    names = dict(zip(labels, names_for(list(labels), list(labels.values())), strict=True))
+    return replace(
+        listing,
+        nodes=[node._replace(name=names[node.name]) for node in listing.nodes],
+        links=[Link(line, names[one], names[other]) for line, one, other in listing.links],
+    )
+
+
+def listing_of_neighbors(nodes: list[Node], links: list[Link]) -> Listing:
+    """For a format that gives each node's neighbours. If all are mutual, each link counts once."""
+    pairs = {(one, other) for _, one, other in links}
+    mutual = sum((other, one) in pairs for _, one, other in links if one != other)
+    if mutual == sum(one != other for _, one, other in links):
+        return Listing(nodes, [link for link in links if link.one <= link.other])
+    return Listing(nodes, links, directed=mutual > 0)
+
+
+def check_ends(source: Source, listing: Listing, kind: str) -> None:
+    """Refuse a link to a node that is not listed, in a format that lists them all."""
+    names = {node.name for node in listing.nodes}
+    for line, one, other in listing.links:
+        for end in (one, other):
+            if end not in names:
+                raise source.error(line, f"as {kind}, it links {end[:60]!r}, which is not a node")
+
+
+def link_in(source: Source, row: Row, one: int = 0, other: int = 1) -> Link:
+    """The link between the nodes in these two columns."""
+    line, fields = row
+    if len(fields) > one and len(fields) > other and fields[one] and fields[other]:
+        return Link(line, fields[one], fields[other])
+    raise source.error(line, f"a link needs two nodes, but the line is {row.shown}")
 
 
 def node_count(source: Source, line: int, text: str) -> int:

@@ -8,17 +8,18 @@ from collections.abc import Iterator
 
 from overlay.model.files.listing import Listing, Node, names_for, node_count, node_index
 from overlay.model.files.placed import Link
-from overlay.model.files.source import Source
+from overlay.model.files.source import HEAD, Source
 from overlay.model.files.table import Row, number_in
 
 _START = re.compile(r"(?:\s|[%#].*+|\*network.*+)*+\*vertices\b", re.IGNORECASE)
+_BELOW_TITLE = re.compile(r"^[ \t]*\*vertices[ \t]+\d", re.IGNORECASE | re.MULTILINE)
 _FIELD = re.compile(r'"([^"]*)"|(\S+)')
 _LINK_SECTIONS = ("*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix")
 _OTHER_DATA = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
 
 
 def is_pajek(source: Source) -> bool:
-    return _START.match(source.text) is not None
+    return bool(_START.match(source.text) or _BELOW_TITLE.search(source.text, 0, HEAD))
 
 
 def pajek_listing(source: Source) -> Listing:
@@ -64,6 +65,8 @@ def _sections(source: Source) -> list[tuple[Row, list[Row]]]:
             sections.append((Row(number, fields), []))
         elif sections:
             sections[-1][1].append(Row(number, fields))
+        elif not keyword.startswith("*network"):
+            source.note(number, f"skipped {Row(number, fields).shown} as a title")
     if not sections:
         raise source.error(None, "*Vertices must stand at the start of a line")
     return sections

@@ -12,7 +12,7 @@ from pathlib import Path
 from overlay.core.errors import InvalidInput
 from overlay.model.files.coordinates import read_coordinates
 from overlay.model.files.formats import listing_of
-from overlay.model.files.links import plain_listing, read_links
+from overlay.model.files.link_list.reading import plain_listing
 from overlay.model.files.listing import Listing
 from overlay.model.files.placed import assemble
 from overlay.model.files.source import AngleUnit, MapWarning, ReadOptions, Source, uncompressed
@@ -69,7 +69,7 @@ def read_map(
         coordinates = _table_beside(source, is_plain=listing is None)
     table = Source(Path(coordinates), options)
     nodes = read_coordinates(table, source)
-    network = assemble(source, nodes, listing.links if listing else read_links(source, nodes))
+    network = assemble(source, nodes, (listing or plain_listing(source, nodes)).links)
     return network if columns else _noting_rising_radii(table, network)
 
 

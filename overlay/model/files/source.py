@@ -13,6 +13,9 @@ from overlay.model.files.unpacking import Unreadable, unpacked
 
 AngleUnit = Literal["radians", "degrees"]
 
+HEAD = 100_000
+"""How many characters of a file are searched for the signature of a format."""
+
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

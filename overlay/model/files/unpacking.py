@@ -19,6 +19,13 @@ _DECOMPRESSORS: dict[bytes, Callable[[BytesIO], BufferedIOBase]] = {
     rb"BZh[1-9]1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
+_NOT_TEXT = {
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "is a workbook or a zip archive; save or unpack it as CSV",
+    rb".{257}ustar[\0 ][0 ]": "is a tar archive; unpack it, and name the file that it holds",
+    rb"\x93NUMPY": "is a NumPy array; write it as text, with numpy.savetxt",
+    rb"MATLAB \d\.\d MAT-file": "is a MATLAB file; write the matrix as text, with writematrix",
+    rb"\x80[\x02-\x05]": "is a Python pickle; write what it holds as GraphML or CSV",
+}
 
 
 class Unreadable(Exception):
@@ -32,8 +39,14 @@ def unpacked(path: Path) -> bytes:
             data = b"".join(_checked_chunks(file))
     except OSError as error:
         raise Unreadable(f"cannot be read: {error.strerror}") from error
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise Unreadable("is a workbook or a zip archive; save or unpack it as CSV")
+    data = _decompressed(data)
+    for magic, reason in _NOT_TEXT.items():
+        if re.match(magic, data, re.DOTALL):
+            raise Unreadable(reason)
+    return data
+
+
+def _decompressed(data: bytes) -> bytes:
     for magic, decompressed in _DECOMPRESSORS.items():
         if re.match(magic, data):
             try:

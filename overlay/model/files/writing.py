@@ -87,7 +87,7 @@ def _plain_contents(network: Network) -> list[Iterator[str]]:
 
 
 def _field(name: str) -> str:
-    if re.fullmatch(r"[\w.:/@+-]+", name):
+    if re.fullmatch(r"[\w.:/@+-]*\w", name):
         return name
     if not name or re.search("[\r\n\0\ud800-\udfff]", name):
         raise MapError(f"a list of links cannot hold the node name {name!r}")

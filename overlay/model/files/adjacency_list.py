@@ -1,0 +1,103 @@
+"""Adjacency lists: a line for each node, with its name and then those of its neighbours."""
+
+import re
+from collections.abc import Iterator
+from itertools import takewhile
+
+from overlay.model.files.link_list.opening import heads_ends
+from overlay.model.files.listing import Listing, Node, listing_of_neighbors
+from overlay.model.files.placed import Link
+from overlay.model.files.source import plain_suffix
+from overlay.model.files.table import Row, Table
+
+_NETWORKX = re.compile(r"#.*\n# GMT .*\n#.*\n")
+_WITH_COLON = re.compile(r"\s*+([\w.-]++)\s*+:(?:\s|$|(?=\d++(?:[,\s]++\d++)++\s*+$))([^{:]*+)$")
+_DOUBT = (
+    "read as a list of links with weights; if each line is a node and its neighbours, "
+    "give the file the extension .adjlist"
+)
+
+
+def adjacency_list_listing(table: Table) -> Listing | None:
+    """None if the file is not one. A line with two neighbours looks like a link with a weight.
+
+    So unless colons, the extension or networkx's comments say what it is, each node must have one
+    line, and the lines must be unlike those of a list of links.
+    """
+    source = table.source
+    if all(_WITH_COLON.match(table.lines[row.line - 1]) for row in table.rows()):
+        rows = list(_rows(table))
+        return _listing(rows) if rows else None
+    if plain_suffix(source.path) == ".adjlist":
+        return _listing(list(_rows(table)))
+    rows = _one_for_each_node(table)
+    titles = _titles(rows)
+    if any(map(heads_ends, titles)):
+        return None
+    rows = rows[len(titles) :]
+    neighbors = {name for row in rows for name in row.fields[1:]}
+    if not neighbors <= {row.fields[0] for row in rows}:
+        if _fills_numbering(rows):
+            source.note(rows[0].line, _DOUBT)
+        return None
+    if not neighbors:
+        return None
+    listing = _listing(rows)
+    if _NETWORKX.match(source.text):
+        return listing
+    lengths = {len(row.fields) for row in rows}
+    has_lone_node = any(len(row.fields) == 1 for row in rows[1:])
+    has_loops = any(link.one == link.other for link in listing.links)
+    if max(lengths) < 3 or (has_loops and not has_lone_node):
+        return None
+    is_mutual = 2 * len(listing.links) == sum(len(row.fields) - 1 for row in rows)
+    if not (has_lone_node or is_mutual or len(lengths - {1}) > 2):
+        source.note(rows[0].line, _DOUBT)
+        return None
+    for title in titles:
+        source.note(title.line, f"skipped {title.shown} as a title")
+    source.note(None, "read as an adjacency list: a node on each line, and then its neighbours")
+    return listing
+
+
+def _rows(table: Table) -> Iterator[Row]:
+    """A colon may follow the node, and then brackets may enclose its neighbours."""
+    for row in table.rows():
+        if colon := _WITH_COLON.match(table.lines[row.line - 1]):
+            yield Row(row.line, [colon[1], *re.findall(r"[^\s,;\[\]]+", colon[2])])
+        else:
+            yield Row(row.line, row.filled)
+
+
+def _one_for_each_node(table: Table) -> list[Row]:
+    """The rows, or none if two start with the same node, or one lists a neighbour twice."""
+    rows: dict[str, Row] = {}
+    for row in _rows(table):
+        node, *neighbors = row.fields
+        if rows.setdefault(node, row) is not row or len(set(neighbors)) < len(neighbors):
+            return []
+    return list(rows.values())
+
+
+def _titles(rows: list[Row]) -> list[Row]:
+    """Above numbered nodes: rows of words, or the counts of nodes and links."""
+    numbers = [row.fields[0] for row in rows[1:]]
+    is_count = len(rows) > 3 and rows[0].width <= 2 and rows[0].fields[0] == str(len(numbers))
+    if is_count and numbers == list(map(str, range(len(numbers)))):
+        return rows[:1]
+    titles = list(takewhile(lambda row: not row.fields[0].isdecimal(), rows))
+    below = {field for row in rows[len(titles) :] for field in row.fields}
+    return titles if below and all(map(str.isdecimal, below)) else []
+
+
+def _fills_numbering(rows: list[Row]) -> bool:
+    """Whether nodes would be numbered without a gap only if the further fields were nodes too."""
+    ends = {field for row in rows for field in row.fields[:2]}
+    fields = {field for row in rows for field in row.fields}
+    numberings = ({str(number + start) for number in range(len(fields))} for start in (0, 1))
+    return len(fields) > len(ends) + 1 and fields in numberings
+
+
+def _listing(rows: list[Row]) -> Listing:
+    links = [Link(line, fields[0], other) for line, fields in rows for other in fields[1:]]
+    return listing_of_neighbors([Node(row.line, row.fields[0]) for row in rows], links)
