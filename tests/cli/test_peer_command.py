@@ -90,9 +90,10 @@ def test_a_secret_is_made_once_guards_the_api_and_is_never_shown(cli):
         (["--topology", "map"], {}, "--coordinates"),
         (["--drain", "nan"], {}, "not a duration"),
         (["--drain", "25h"], {}, "from 0 to"),
-        (["--secondary-secret-file", "file"], {"OVERLAY_SECONDARY_SECRET": "s"}, "given twice"),
+        ([], {"OVERLAY_SECONDARY_SECRET": "s", "OVERLAY_SECONDARY_SECRET_FILE": "f"}, "twice"),
         ([], {"OVERLAY_SECRET": ""}, "secret is empty"),
-        (["--secret-file", "file"], {"OVERLAY_SECRET": "s"}, "given twice"),
+        ([], {"OVERLAY_SECRET": "s", "OVERLAY_SECRET_FILE": "file"}, "given twice"),
+        (["--secret-file", "typed"], {"OVERLAY_SECRET": "s"}, "the secret file typed"),
     ],
 )
 @pytest.mark.slow
