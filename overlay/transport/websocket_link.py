@@ -20,10 +20,12 @@ from overlay.core.messages import (
     MAX_BATCH,
     Chunk,
     Frame,
+    Multicast,
     encode,
     may_overtake,
     may_refuse,
 )
+from overlay.node.multicast.flow_control import ACK_EVERY_BYTES
 from overlay.node.ports import Receiver
 from overlay.transport.chunks import ChunkQueue, Reassembly
 from overlay.transport.sockets import abort, undelivered_bytes
@@ -167,6 +169,11 @@ class WebSocketLink(asyncio.Protocol):
         else:
             self._queue.append(data)
             self._queued_bytes += size
+            if type(frame) is Multicast and self._queued_bytes >= ACK_EVERY_BYTES:
+                # A message is read only once it is whole. If it held a whole window of these, all
+                # would be acknowledged at once, and a thin link would pass for a fast one.
+                self._flush()
+                return True
         if not self._flush_is_due:
             self._flush_is_due = True
             self._loop.call_soon(self._flush)

@@ -8,7 +8,7 @@ import pytest
 from aiohttp import web
 
 from overlay import Limits
-from overlay.core.messages import FRAMES, MAX_BATCH, Goodbye, Ping, Reply, encode
+from overlay.core.messages import FRAMES, MAX_BATCH, Goodbye, Multicast, Ping, Reply, encode
 from overlay.transport.websocket_framing import BINARY, pack
 from overlay.transport.websocket_link import HEADROOM_BYTES, LINGER_S, WebSocketLink
 from tests.sockets import VITALS, frames_until_closed, other_server, until
@@ -58,6 +58,13 @@ async def test_frames_batch_in_order_and_within_the_limits_of_a_message(session)
     assert [frame for batch in batches for frame in batch] == frames
     assert max(map(len, batches)) == MAX_BATCH
     assert max(map(len, messages)) <= limits.max_frame_bytes
+
+
+async def test_a_trees_frames_share_a_message_only_up_to_one_acknowledgement(session):
+    async with linked(session) as (link, _, far, _):
+        assert all(link.send(Multicast(bytes(17), bytes(1500))) for _ in range(10))
+        link.close()
+        assert [len(FRAMES.decode(message.data)) async for message in far] == [3, 3, 3, 1]
 
 
 async def test_a_frame_may_be_changed_once_it_is_sent(session):
