@@ -6,6 +6,9 @@ from overlay.model.files.latency.cells import is_gap, is_name, is_value
 from overlay.model.files.source import Source
 from overlay.model.files.table import Row
 
+_HEADER_ROWS = 10
+"""How far down a header is searched for the name of a site without measurements."""
+
 
 def header_and_body(
     source: Source, rows: list[Row], by_spaces: bool
@@ -15,16 +18,17 @@ def header_and_body(
     if not measured:
         raise source.error(None, "holds no numbers that form a table of round trips")
     start, end = max(measured), max(measured) + 1
-    while start and (start - 1 in measured or _is_unmeasured(rows[start - 1], rows[: start - 1])):
+    top = rows[:_HEADER_ROWS]
+    while start and (start - 1 in measured or _is_unmeasured(rows[start - 1], top[: start - 1])):
         start -= 1
-    while end < len(rows) and _is_unmeasured(rows[end], rows[:start]):
+    while end < len(rows) and _is_unmeasured(rows[end], top[:start]):
         end += 1
     if sum(at < start and len(rows[at].filled) >= len(rows[start].filled) for at in measured) > 1:
         raise source.error(
             rows[start - 1].line,
             f"{rows[start - 1].shown} stands between rows of round trips; keep one table",
         )
-    while end - start > 2 and _is_title(rows[start], rows[start + 1 : end]):
+    while end - start > 2 and _is_title(rows[start], rows[start + 1], end - start - 1):
         start += 1
     if _numbers_columns(source, rows[start:end], rows[start - 1] if start else None):
         start += 1
@@ -48,17 +52,17 @@ def _is_unmeasured(row: Row, above: list[Row]) -> bool:
     first, *rest = row.fields
     if not (rest and all(map(is_gap, rest))):
         return False
-    return first in ("-", "") or any(first in other.fields[1:] for other in above[:10])
+    return first in ("-", "") or any(first in other.fields[1:] for other in above)
 
 
-def _is_title(row: Row, below: list[Row]) -> bool:
+def _is_title(row: Row, below: Row, sites: int) -> bool:
     """Whether a row with a number is a title such as `Latency 2024`, or counts the sites."""
-    if row.fields == [str(len(below))]:
-        return len(below[0].fields) > 1
+    if row.fields == [str(sites)]:
+        return len(below.fields) > 1
     if not is_name(row.fields[0]) or sum(not is_name(cell) for cell in row.fields[: row.width]) > 1:
         return False
-    own, next_rows = (sum(not is_name(cell) for cell in each.fields) for each in (row, below[0]))
-    return own != next_rows or not is_name(below[0].filled[0])
+    own, next_rows = (sum(not is_name(cell) for cell in each.fields) for each in (row, below))
+    return own != next_rows or not is_name(below.filled[0])
 
 
 def _numbers_columns(source: Source, rows: list[Row], above: Row | None) -> bool:

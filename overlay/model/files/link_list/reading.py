@@ -12,7 +12,7 @@ from overlay.model.files.link_list.separator import link_separator
 from overlay.model.files.listing import Listing, link_in
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source
-from overlay.model.files.table import Row, Table
+from overlay.model.files.table import Row, Table, is_number
 
 _OPENING_ROWS = 20
 """How far down a header can be."""
@@ -55,25 +55,28 @@ def _body(table: Table, opening: Opening) -> Iterator[Row]:
 def _below_counts(
     table: Table, opening: Opening, names: Collection[str]
 ) -> tuple[Opening, list[Link], set[int]]:
-    """The opening with any lines of counts, the links below it, and the lengths of their rows."""
-    first_rows = [] if opening.header else list(islice(_body(table, opening), 3))
+    """The opening with any lines of counts, the links below it, and the lengths of their rows.
+
+    A weight and networkx's attributes add nothing to a length.
+    """
+    first_rows = [] if opening.header else list(islice(_body(table, opening), _SAMPLE_ROWS))
     if counts := lone_counts(first_rows):
         opening = opening._replace(last_line=counts[-1].line)
     source, (one, other) = table.source, opening.columns
-    links: list[Link] = []
-    lengths = set()
+    links, lengths = [], set()
     for row in _body(table, opening):
-        if links:
-            lengths.add(row.width)
         links.append(link_in(source, row, one, other))
+        rest = row.fields[2:]
+        is_bare = not rest or rest[0][:1] == "{" or (len(rest) == 1 and is_number(rest[0]))
+        lengths.add(2 if is_bare else row.width)
     if counts:
         check_lone_counts(table, counts, links)
     elif first_rows:
-        first = first_rows[0]
-        stands_out = first.width not in lengths
+        first, *below = first_rows
+        stands_out = all(row.width != first.width for row in below)
         if is_count_line(table, first, links[1:], names, stands_out=stands_out):
             return opening._replace(last_line=first.line), links[1:], lengths
-    return opening, links, lengths | {row.width for row in first_rows[len(counts) :][:1]}
+    return opening, links, lengths
 
 
 def _with_hashtags(
