@@ -43,11 +43,12 @@ class Joins:
 
     def _contacts(self, index: int, join: asyncio.Event) -> list[str]:
         """With nobody left to join through, one newcomer founds the network for the others."""
-        if running := self._roster.running:
+        roster = self._roster
+        if running := roster.running or sorted(filter(roster.has_joined, roster.frozen)):
             rng = Random(f"{self._seed} contacts {index}")
             return rng.sample(running, min(_CONTACTS, len(running)))
         if self._founder is None or self._founder[1].is_set():
-            self._founder = self._roster.id_of(index), join
+            self._founder = roster.id_of(index), join
             return []
         return [self._founder[0]]
 
@@ -56,8 +57,9 @@ class Joins:
     ) -> None:
         roster, peer_id = self._roster, self._roster.id_of(index)
         for polls in count(1):
-            is_held_back = peer_id in roster.frozen or roster.cut_off
-            if join.is_set() or (is_held_back and self._deadline < inf):
+            if not join.is_set() and self._deadline < inf and self._is_held_back(peer_id, contacts):
+                roster.stop_awaiting(peer_id)
+            if join.is_set():
                 return
             if peer_id not in roster.frozen:
                 seen = await self._testbed.observe([peer_id])
@@ -72,16 +74,22 @@ class Joins:
                     self._observer.note_ending(peer_id, "it has not finished joining")
             await asyncio.sleep(_POLL_S)
 
+    def _is_held_back(self, peer_id: str, contacts: list[str]) -> bool:
+        """Whether a freeze or a partition may be what keeps it from joining."""
+        roster = self._roster
+        has_nobody = not (roster.running or roster.frozen.isdisjoint(contacts))
+        return peer_id in roster.frozen or bool(roster.cut_off) or has_nobody
+
     async def _start_again_if_stranded(
         self, index: int, join: asyncio.Event, contacts: list[str], group: asyncio.TaskGroup
     ) -> bool:
-        """If all the peers that it was sent to have gone, its failure would not be its own."""
+        """If all the peers that it was sent to are gone or frozen, its failure would not be its own."""
         roster, peer_id = self._roster, self._roster.id_of(index)
 
         def is_stranded() -> bool:
-            if join.is_set() or peer_id in roster.frozen or roster.cut_off or not contacts:
+            if join.is_set() or not contacts or self._is_held_back(peer_id, contacts):
                 return False
-            return not any(map(roster.is_present, contacts))
+            return not any(roster.is_present(i) and i not in roster.frozen for i in contacts)
 
         if not is_stranded():
             return False

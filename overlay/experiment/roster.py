@@ -59,10 +59,14 @@ class Roster:
         join = self._joining[peer_id] = asyncio.Event()
         return join
 
+    def stop_awaiting(self, peer_id: str) -> None:
+        if (join := self._joining.pop(peer_id, None)) is not None:
+            join.set()
+
     def note_joined(self, record: PeerRecord) -> None:
         self._joined.add(record.id)
         self.records[record.id] = record
-        self._joining.pop(record.id).set()
+        self.stop_awaiting(record.id)
         self._sides = None
 
     def note_ended(self, ids: Iterable[str]) -> None:
@@ -71,8 +75,7 @@ class Roster:
             self.frozen.discard(peer_id)
             self.records.pop(peer_id, None)
             self.ended.add(peer_id)
-            if (join := self._joining.pop(peer_id, None)) is not None:
-                join.set()
+            self.stop_awaiting(peer_id)
         self._sides = None
 
     def note_frozen(self, ids: Iterable[str]) -> None:

@@ -11,6 +11,7 @@ from tests.experiment.conftest import BACKENDS
 
 STORY = """
 peers = 6
+seed = 2
 duration = 4
 workload.lookups_per_s = 10
 events = [
@@ -53,7 +54,8 @@ def test_processes_get_the_simulators_events_and_calls(run):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_an_event_does_not_wait_for_a_join(run, backend):
     events = '{at = 0, shape.delay = "50s"}, {at = 0.1, add = 1}, {at = 0.2, partition = 1}'
-    result = run(f"peers = 2\nduration = 1\nevents = [{events}]", backend=backend)
+    lookups = "workload = { lookups_per_s = 20, timeout = 0.1 }"  # some wait for the newcomer
+    result = run(f"peers = 2\nduration = 1\nevents = [{events}]\n{lookups}", backend=backend)
     assert [each.action for each in result.recording.happenings] == ["shape", "add", "partition"]
     assert (result.summary.peers, result.summary.deaths) == (2, {})  # it is still joining
 

@@ -99,10 +99,11 @@ def test_a_peer_that_cannot_join_fails_the_run(run):
     assert list(summary.deaths) == [IDS[2]] and not summary.ok and summary.peers == 2
 
 
-def test_a_newcomer_whose_contacts_all_die_is_started_again(run):
-    events = "events = [{at = 0, add = 1}, {at = 0.1, kill = {hubs = 2}}]"
+@pytest.mark.parametrize(("fault", "left"), [("kill", 1), ("freeze", 2)])
+def test_a_newcomer_is_not_blamed_when_its_contacts_go(run, fault, left):
+    events = f"events = [{{at = 0, add = 1}}, {{at = 0.1, {fault} = {{hubs = 2}}}}]"
     summary = run(lines('peers = 2\nduration = 5\nlinks.delay = "100ms"', events)).summary
-    assert (summary.ok, summary.peers) == (True, 1)
+    assert (summary.ok, summary.peers) == (True, left)
 
 
 def test_an_app_that_ends_the_simulator_is_an_error(run):
