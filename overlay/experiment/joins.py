@@ -83,7 +83,7 @@ class Joins:
     async def _start_again_if_stranded(
         self, index: int, join: asyncio.Event, contacts: list[str], group: asyncio.TaskGroup
     ) -> bool:
-        """If all the peers that it was sent to are gone or frozen, its failure would not be its own."""
+        """With all its contacts gone or frozen, a failure to join would not be its own."""
         roster, peer_id = self._roster, self._roster.id_of(index)
 
         def is_stranded() -> bool:

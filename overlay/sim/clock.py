@@ -30,7 +30,7 @@ class SimClock:
     """The `Clock` of `node.ports`, with a wall clock beside it."""
 
     def __init__(self, loop: VirtualLoop) -> None:
-        self._loop = loop
+        self.loop = loop
         self.clock_error_s = 0.0
         """How far ahead the wall clock is. Changing it steps the clock."""
         self.running = True
@@ -45,14 +45,14 @@ class SimClock:
         self._hidden_s = 0.0
 
     def time(self) -> float:
-        return self._loop.now - self._hidden_s
+        return self.loop.now - self._hidden_s
 
     def wall_time(self) -> float:
-        return _EPOCH_S + self._loop.now + self.clock_error_s
+        return _EPOCH_S + self.loop.now + self.clock_error_s
 
     def call_later(self, delay: float, callback: Callable[[], object], /) -> _Timer:
-        timer = _Timer(self, callback, self._loop.now + delay, self._slept_s)
-        self._loop.post(timer.when, SimClock._ring, timer)
+        timer = _Timer(self, callback, self.loop.now + delay, self._slept_s)
+        self.loop.post(timer.when, SimClock._ring, timer)
         return timer
 
     @staticmethod
@@ -64,19 +64,19 @@ class SimClock:
         elif timer.slept_s != clock._slept_s:
             timer.when += clock._slept_s - timer.slept_s
             timer.slept_s = clock._slept_s
-            clock._loop.post(timer.when, SimClock._ring, timer)
+            clock.loop.post(timer.when, SimClock._ring, timer)
         else:
             timer.callback()
 
     def suspend(self, *, hidden: bool) -> None:
         """Freeze with the timers standing still. If `hidden`, `time` misses the pause too."""
         if not self.frozen:
-            self.frozen, self._suspended_at, self._hidden = True, self._loop.now, hidden
+            self.frozen, self._suspended_at, self._hidden = True, self.loop.now, hidden
 
     def resume(self) -> None:
         """Run again, with the backlog still to come."""
         if self._suspended_at is not None:
-            pause_s, self._suspended_at = self._loop.now - self._suspended_at, None
+            pause_s, self._suspended_at = self.loop.now - self._suspended_at, None
             self._slept_s += pause_s
             self._hidden_s += pause_s if self._hidden else 0
         self.frozen = False

@@ -294,7 +294,7 @@ class SimPeer(SimClock):
     async def dial(self, address: str) -> str:
         ours = self.node.greeting()
         assert ours is not None
-        done: asyncio.Future[str] = self._loop.create_future()
+        done: asyncio.Future[str] = self.loop.create_future()
 
         def accept(server: SimPeer, latency_s: float) -> None:
             theirs = server.node.greeting()
@@ -320,7 +320,7 @@ class SimPeer(SimClock):
         return await done
 
     async def walk(self, address: str, packet: WalkPacket) -> tuple[str, WalkReport]:
-        done: asyncio.Future[tuple[str, WalkReport]] = self._loop.create_future()
+        done: asyncio.Future[tuple[str, WalkReport]] = self.loop.create_future()
 
         def serve(server: SimPeer, latency_s: float) -> None:
             def respond(task: "asyncio.Task[WalkReport]") -> None:
@@ -331,10 +331,10 @@ class SimPeer(SimClock):
                 answer = server.id, task.result()
                 size = self.network.count(answer[1])
                 way_s = self.network.trips_s(1, server, self, latency_s, size)
-                when = self._loop.now + way_s + self.lag_s
+                when = self.loop.now + way_s + self.lag_s
                 self.network.carry(server, self, when, partial(_conclude, done, answer))
 
-            task = self._loop.create_task(server.node.walk_received(self.id, packet))
+            task = self.loop.create_task(server.node.walk_received(self.id, packet))
             server._walks[task] = None
             task.add_done_callback(respond)
 
@@ -342,7 +342,7 @@ class SimPeer(SimClock):
         return await done
 
     async def dial_back(self, address: str, token: int) -> None:
-        done: asyncio.Future[None] = self._loop.create_future()
+        done: asyncio.Future[None] = self.loop.create_future()
 
         def present(server: SimPeer, latency_s: float) -> None:
             server.node.dialed_back(token)
@@ -376,7 +376,7 @@ class SimPeer(SimClock):
             elif not done.done():
                 connected(server, latency_s)
 
-        when = self._loop.now + self.network.trips_s(HANDSHAKE_LEGS, self, server, latency_s, size)
+        when = self.loop.now + self.network.trips_s(HANDSHAKE_LEGS, self, server, latency_s, size)
         self.network.carry(self, server, when + server.lag_s, arrive)
 
     def _refuse(
@@ -388,7 +388,7 @@ class SimPeer(SimClock):
         refusal: OverlayError | None = None,
     ) -> None:
         refusal = refusal or Unreachable("the connection was refused")
-        when = self._loop.now + self.network.trips_s(trips, source, self, latency_s)
+        when = self.loop.now + self.network.trips_s(trips, source, self, latency_s)
         self.network.carry(source, self, when, partial(_conclude, done, refusal))
 
 

@@ -13,7 +13,7 @@ from overlay.node.privacy.service import ConnectionHandler
 from overlay.node.requests.service import Handler
 from overlay.peer_interface import PeerInterface
 from overlay.sim.clock import SimClock
-from overlay.sim.loop import VirtualLoop, machine
+from overlay.sim.loop import machine
 
 
 class SimulatedPeer(PeerInterface):
@@ -22,14 +22,9 @@ class SimulatedPeer(PeerInterface):
     api_token = None
 
     def __init__(
-        self,
-        node: Node,
-        clock: SimClock,
-        loop: VirtualLoop,
-        leave: Callable[[], None],
-        crash: Callable[[], None],
+        self, node: Node, clock: SimClock, leave: Callable[[], None], crash: Callable[[], None]
     ) -> None:
-        self._loop = loop
+        self._loop = clock.loop
         self._node = node
         self._clock = clock
         self._leave = leave
@@ -102,7 +97,7 @@ class SimulatedPeer(PeerInterface):
         if self._node.failure is not None:
             raise self._node.failure
 
-    def start_app(self, app: App, failed: Callable[[str], object]) -> None:
+    def start_app(self, app: App, failed: Callable[[str], object] = lambda _: None) -> None:
         """For the simulation, once the peer has joined."""
         token = machine.set(self._clock)
         self._app = RunningApp(app, self, self._node.release_requests, failed)

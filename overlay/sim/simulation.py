@@ -260,7 +260,7 @@ class Simulation:
         peer.node.handle("echo", echo)
         peer.node.failed.append(lambda: self.loop.call_soon(self.crash, [peer]))
         peer.peer = SimulatedPeer(
-            peer.node, peer, self.loop, partial(self.leave, peer), partial(self.crash, [peer])
+            peer.node, peer, partial(self.leave, peer), partial(self.crash, [peer])
         )
         self._lives[peer] = self.loop.create_task(self._join(peer, app))
         return peer
