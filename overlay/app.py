@@ -82,11 +82,11 @@ def load_app(path: Path) -> App:
 
 def check_app(path: Path) -> None:
     """Raise `AppError` unless the app can be loaded. None of it runs in this process."""
-    from overlay.system.isolation import Isolation  # a peer has no use for it
+    from overlay.system.fork_server import ForkServer  # a peer has no use for it
 
     try:
-        with Isolation(f"the import of the app {path}") as isolation:
-            isolation.call(partial(_load_in_time, path))
+        with ForkServer(f"the import of the app {path}") as server:
+            server.call(partial(_load_in_time, path))
     except OverlayError as error:
         failure = AppError(str(error))
         failure.__notes__ = getattr(error, "__notes__", [])

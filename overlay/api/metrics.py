@@ -54,6 +54,11 @@ class Metrics(Collector):
             ("partitions", "Times that it went on without such a majority.", stats.partitions),
             ("isolations", "Times that it lost touch with all other peers.", stats.isolations),
             ("announcements_lapsed", "Its announcements that ran out.", stats.announcements_lapsed),
+            (
+                "signed_unbound",
+                "Signed values too large to name the network.",
+                stats.signed_unbound,
+            ),
             ("tombstones_dropped", "Tombstones dropped early for room.", stats.tombstones_dropped),
             ("conditional_writes", "Its conditional writes that won.", stats.conditional_writes),
             ("conflicts", "Its conditional writes that lost.", stats.conflicts),

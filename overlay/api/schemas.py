@@ -51,6 +51,7 @@ class Counters(Struct, frozen=True):
     tombstones_dropped: int = 0
     isolations: int = 0
     announcements_lapsed: int = 0
+    signed_unbound: int = 0
 
 
 class Status(PeerView, frozen=True):

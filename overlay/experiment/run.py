@@ -11,7 +11,7 @@ from overlay.experiment.scenario import Scenario
 from overlay.experiment.summary import Summary, summarise
 from overlay.experiment.testbeds import simulated
 from overlay.swarm.progress import Report, ignore
-from overlay.system.isolation import Isolation
+from overlay.system.fork_server import ForkServer
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,22 +23,22 @@ class Run:
     """As they were when it began."""
 
 
-def simulator() -> Isolation:
+def simulator() -> ForkServer:
     """Where simulated runs happen. Each gets a fresh process, and several can share its start."""
-    return Isolation("the simulator")
+    return ForkServer("the simulator")
 
 
 def run_experiment(
-    scenario: Scenario, show: Report = ignore, isolation: Isolation | None = None
+    scenario: Scenario, show: Report = ignore, server: ForkServer | None = None
 ) -> Run:
     """Blocks, and leaves nothing running however it ends. `show` hears of its progress."""
     inputs = scenario.copies()
     if scenario.backend == "sim":
         lines: list[str] = []
         with ExitStack() as stack:
-            isolation = isolation or stack.enter_context(simulator())
+            server = server or stack.enter_context(simulator())
             work = partial(_simulate, replace(scenario, files=None))
-            recording = isolation.call(work, show, lines.append)
+            recording = server.call(work, show, lines.append)
         recording.log_lines = lines
     else:
         from overlay.experiment.testbeds.real import run_on

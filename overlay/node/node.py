@@ -162,7 +162,7 @@ class Node(Calls):
                 *(self._admission, self._store, ring.upkeep.is_sure_owner),
                 *(self._usable, self._incarnation),
             )
-            self._signed = SignedValues(runtime, wall_clock, self._store, keyring, peer_id)
+            self._signed = SignedValues(runtime, wall_clock, self._store, keyring, stats, peer_id)
         self._is_shortcut = shortcuts.includes if shortcuts else lambda neighbor: False
         self._requests = Requests(runtime, limits, router, peer_id)
         by_id = isinstance(topology, ResilientTopology)

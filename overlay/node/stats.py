@@ -60,3 +60,5 @@ class Stats:
     """Times that this peer lost touch with all its neighbours, or with all its gateways."""
     announcements_lapsed: int = 0
     """Times that one of this peer's announcements ran out because it could not be renewed."""
+    signed_unbound: int = 0
+    """Signed values that were too large for the signature that binds them to the network."""

@@ -1,6 +1,6 @@
 """What a process that exists to run one simulation does about the apps in it.
 
-It is meant for the child of an `Isolation`: it takes over signals and streams, and may end it.
+It is meant for the child of a `ForkServer`: it takes over signals and streams, and may end it.
 """
 
 import faulthandler
@@ -15,7 +15,7 @@ from types import FrameType
 from overlay.sim.loop import VirtualLoop, machine
 from overlay.sim.network import SimPeer
 from overlay.sim.threads import STALL_S
-from overlay.system import isolation
+from overlay.system import fork_server
 from overlay.system.printing import redirect_printing
 
 
@@ -55,7 +55,7 @@ def ending_on_a_stall(loop: VirtualLoop) -> Iterator[None]:
         seconds = seconds + 1 if place == last and place[0] and not loop.threads.is_waiting else 0
         last = place
         if seconds >= STALL_S:
-            isolation.fail(
+            fork_server.fail(
                 "".join(traceback.format_stack(frame, 4))
                 + f"{_whose_app()} has let no virtual time pass for {STALL_S} s: "
                 "wait with `await asyncio.sleep(...)`, not in a loop or a blocking call"

@@ -26,8 +26,8 @@ def scenario(tmp_path):
 
 @pytest.fixture(scope="module")
 def shared_simulator():
-    with simulator() as isolation:
-        yield isolation
+    with simulator() as server:
+        yield server
 
 
 @pytest.fixture
@@ -38,6 +38,6 @@ def run(scenario, tmp_path, shared_simulator):
         if source is not None:
             (tmp_path / "app.py").write_text(source)
             overrides["app"] = "app.py"
-        return run_experiment(scenario(text, **overrides), isolation=shared_simulator)
+        return run_experiment(scenario(text, **overrides), server=shared_simulator)
 
     return run

@@ -46,7 +46,7 @@ async def main(peer):
     }
     write(tmp_path / "in", inputs)
     scenario = read_scenario(tmp_path / "in/study/a.toml", {"seed": 7, "peers": 3})
-    write_results(run_experiment(scenario, isolation=shared_simulator), tmp_path / "first")
+    write_results(run_experiment(scenario, server=shared_simulator), tmp_path / "first")
     shutil.rmtree(tmp_path / "in")
     again = run_experiment(read_scenario(tmp_path / "first/scenario.toml"), print, shared_simulator)
     write_results(again, tmp_path / "second")

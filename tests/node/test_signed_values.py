@@ -191,3 +191,4 @@ def test_a_value_with_no_room_for_the_second_signature_draws_a_warning(caplog):
             assert simulation.run(reader.peer.get_signed(writer.id, "name")) == value
             signed = SIGNED_VALUE.decode(stored(simulation, writer).value)
             assert bool(signed.network_signature) == is_bound != ("no room" in caplog.text)
+        assert writer.peer.stats.signed_unbound == 1

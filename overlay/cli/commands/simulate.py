@@ -16,7 +16,7 @@ from overlay.cli.output.text import counted, json_option, note, print_facts, pri
 from overlay.core.errors import OverlayError
 from overlay.sim import SCENARIOS, Outcome, run_scenario
 from overlay.sim.supervision import ending_on_a_stall
-from overlay.system.isolation import Isolation, Listener
+from overlay.system.fork_server import ForkServer, Listener
 
 
 @click.command("simulate")
@@ -66,8 +66,8 @@ def command(
         conditions=links.conditions(),
         supervise=nullcontext if path is None else ending_on_a_stall,
     )
-    with Progress() as progress, Isolation("the simulator") as isolation:
-        outcome = isolation.call(partial(_simulate, run), progress, note)
+    with Progress() as progress, ForkServer("the simulator") as server:
+        outcome = server.call(partial(_simulate, run), progress, note)
     if as_json:
         print_json(outcome)
     else:

@@ -1,4 +1,4 @@
-"""Runs an experiment in the simulator. It takes over the process, so call it in an `Isolation`."""
+"""Runs an experiment in the simulator. It takes over the process, so it needs one of its own."""
 
 import asyncio
 from collections.abc import Awaitable, Coroutine, Mapping, Sequence

@@ -21,6 +21,7 @@ from overlay.node.keyspace import Keyspace
 from overlay.node.ports import Keyring
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
+from overlay.node.stats import Stats
 from overlay.node.wall_clock import WallClock
 
 _MAX_REMEMBERED = 16_384
@@ -31,8 +32,15 @@ log = logging.getLogger("overlay.node")
 
 class SignedValues(Service):
     def __init__(
-        self, runtime: Runtime, wall_clock: WallClock, keys: Keyspace, keyring: Keyring, own_id: str
+        self,
+        runtime: Runtime,
+        wall_clock: WallClock,
+        keys: Keyspace,
+        keyring: Keyring,
+        stats: Stats,
+        own_id: str,
     ) -> None:
+        self._stats = stats
         self._now = runtime.now
         self._wall_clock = wall_clock
         self._keys = keys
@@ -55,6 +63,7 @@ class SignedValues(Service):
         self._counter = counter = self._next_counter(key, stored)
         envelope = self._signed(key, counter, value)
         if len(envelope) > max_bytes:
+            self._stats.signed_unbound += 1
             log.warning(
                 "the signed value %r has no room for the signature that binds it to the network "
                 "%r; make it %d bytes shorter",

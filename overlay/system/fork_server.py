@@ -34,7 +34,7 @@ _EXPLAINED = 70
 """The exit status of a child whose last line says why it ended."""
 
 
-class Isolation:
+class ForkServer:
     """A context manager. Nothing that it has started outlives the block."""
 
     def __init__(self, name: str) -> None:
