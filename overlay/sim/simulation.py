@@ -332,7 +332,7 @@ class Simulation:
         limits: Limits | None = None,
     ) -> SimPeer:
         """Crash a peer and start it again from its data directory, with no bootstrap address."""
-        contacts = peer.node.contacts()
+        contacts = self._own([peer])[0].node.contacts()
         self.crash([peer])
         address = peer.address if same_address else None
         return self.start(
@@ -340,6 +340,7 @@ class Simulation:
             peer_id=peer.id,
             address=address,
             remembered=contacts,
+            topology=peer.node.topology,
             side=peer.side,
             disk=peer.disk,
             clock_error_s=clock_error_s,

@@ -115,6 +115,16 @@ def test_numpys_numbers_are_numbers():
         assert [len(each.peer.neighbors) for each in simulation.live] == [1, 1]
 
 
+def test_a_peer_restarts_with_its_own_topology():
+    with Simulation() as simulation:
+        for theta in (0.5, 2.0):
+            peer = simulation.start(topology=MapTopology(r=1, theta=theta))
+            simulation.run_for(1)
+        again = simulation.restart(peer)
+        simulation.run_for(1)
+        assert again.node.topology == peer.node.topology
+
+
 def test_work_in_an_executor_gives_its_result_and_takes_no_virtual_time(simulation):
     async def work():
         with ThreadPoolExecutor() as pool, pytest.raises(ZeroDivisionError):
