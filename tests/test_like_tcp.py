@@ -196,7 +196,8 @@ async def test_after_the_other_end_has_closed_one_write_passes_and_a_later_one_f
 
     async def keep_writing():
         while True:
-            writer.write(b"again")
+            if not writer.is_closing():  # or uvloop 0.21 would raise RuntimeError
+                writer.write(b"again")
             await writer.drain()
             await asyncio.sleep(0.005)
 

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import signal
 import sys
+import warnings
 from contextlib import asynccontextmanager
 
 import aiohttp
@@ -254,6 +255,8 @@ async def test_closing_at_any_moment_of_the_start_leaves_nothing(turns, tmp_path
 @pytest.mark.parametrize("loop", ["asyncio", "uvloop"])
 @pytest.mark.parametrize("encrypted", [False, True])
 def test_a_peer_inside_an_aiohttp_application_leaves_no_trace(loop, encrypted, tmp_path):
+    with warnings.catch_warnings(action="ignore"):
+        gc.collect()  # An older pytest-asyncio leaves an unclosed loop behind its tests.
     tls = overlay.make_certificates(tmp_path)[0] if encrypted else None
 
     def surroundings():
