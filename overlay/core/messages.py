@@ -25,6 +25,7 @@ LEASES = "leases"
 DUPLICATE_IDS = "duplicate-ids"
 CHUNKS = "chunks"
 TREES = "trees"
+CONTACTS = "contacts"
 TREE_ACKS = "tree-acks"
 DISCOVERY = "discovery"
 SPREAD_SERVICE = "spread"
@@ -414,6 +415,7 @@ WALK_REPORT = Codec(WalkReport, "walk report")
 PEER_RECORD = Codec(PeerRecord, "peer record")
 ROUTE = Codec(Route, "route")
 SURVEY_REPLY = Codec(SurveyReply, "survey")
+ADDRESSES: Codec[list[str]] = Codec(Annotated[list[Address], Meta(max_length=256)], "address list")
 PROMOTION = Codec(Promotion, "promotion")
 FLUSH = Codec(Flush, "coordinate list")
 CALL = Codec(Call, "call")

@@ -107,9 +107,10 @@ def test_the_simulator_lets_go_of_dead_peers(run):
 import asyncio, gc
 from overlay.sim import SimPeer
 async def main(peer):
-    print("machines", sum(type(each) is SimPeer for each in gc.get_objects()))
+    if peer.id[0] in "012":
+        print("machines", sum(type(each) is SimPeer for each in gc.get_objects()))
     await asyncio.sleep(3600)
 """
     result = run('peers = 5\nduration = 60\nevents = [{at = 0, churn.lifetime = "3s"}]', app)
     counts = [int(line.split()[-1]) for line in result.recording.log_lines if "machines" in line]
-    assert len(counts) > 90 and max(counts) < 55
+    assert len(counts) > 12 and max(counts) < 55

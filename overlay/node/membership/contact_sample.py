@@ -1,17 +1,16 @@
-"""Keeps the addresses of some peers from all over the ring, for the day when most peers fail.
+"""Keeps the addresses of some peers that it has no link to, for the day when most peers fail.
 
 A peer at the rim has only about eight neighbours, and one such peer in six would lose them all in
 a failure of 80%. To lose all of `SAMPLE_SIZE` contacts too has a chance of 1 in 45,000.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from heapq import nlargest
 from math import inf
 
 from overlay.core.errors import OverlayError
-from overlay.core.messages import SURVEY_REPLY, encode
-from overlay.core.records import PeerRecord
-from overlay.core.ring import position_of_id, theta_of
+from overlay.core.messages import ADDRESSES, CONTACTS, Forward, encode
 from overlay.node.membership.bootstrap import Bootstrap
 from overlay.node.neighbors.failure_detector import FailureDetector
 from overlay.node.neighbors.link_manager import CloseReason, LinkManager
@@ -24,13 +23,15 @@ SAMPLE_SIZE = 48
 
 _REFRESH_S = 300.0
 _REFRESH_AFTER_LOSS_S = 20.0
-_MAX_SURVEYS = 12
+_MAX_ASKED = 8
 _GROWTH = 1.5
 _CALL_TIMEOUT_S = 3.0
 
 
 class ContactSample(Service):
-    """Fills `Bootstrap.sample`, by asking the owners of random positions who is near them."""
+    """Fills `Bootstrap.sample`, by asking its best-linked neighbours whom they are linked to."""
+
+    features = (CONTACTS,)
 
     def __init__(
         self,
@@ -53,6 +54,7 @@ class ContactSample(Service):
         """How many contacts have gone since the last refresh, if they go as neighbours do."""
         self._due_at = inf
         self._is_sampling = False
+        router.serve(CONTACTS, self._contacts_asked)
         links.unlinked.append(self._unlinked)
         links.access_changed.append(self._access_changed)
 
@@ -60,12 +62,12 @@ class ContactSample(Service):
         self._detector.ticked.append(self._tick)
 
     @property
-    def _degree(self) -> int:
-        return len(self._table.gateways) if self._table.is_outbound_only else len(self._table)
+    def _linked(self) -> Collection[Neighbor]:
+        return self._table.gateways if self._table.is_outbound_only else self._table.neighbors
 
     @property
     def _shortfall(self) -> float:
-        return min(SAMPLE_SIZE, self._size() - 1 - self._degree) - len(self._sample)
+        return min(SAMPLE_SIZE, self._size() - 1 - len(self._linked)) - len(self._sample)
 
     def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
         if why in ("broke", "evicted", "left"):
@@ -78,7 +80,7 @@ class ContactSample(Service):
             self._note_churn()
 
     def _note_churn(self) -> None:
-        self._likely_gone += len(self._sample) / (self._degree + 1)
+        self._likely_gone += len(self._sample) / (len(self._linked) + 1)
         due_at = self._runtime.now() + self._runtime.jitter(_REFRESH_AFTER_LOSS_S)
         self._due_at = min(self._due_at, due_at)
 
@@ -94,27 +96,35 @@ class ContactSample(Service):
             self._runtime.spawn(self._refresh())
 
     async def _refresh(self) -> None:
-        """Survey until the sample is full, and as much of it is renewed as has likely gone."""
+        """Ask until the sample is full, and as much of it is renewed as has likely gone."""
         self._size_when_sampled, pause_s = self._size(), _REFRESH_AFTER_LOSS_S
-        with suppress(OverlayError):
-            for _ in range(_MAX_SURVEYS):
-                await self._survey()
+        able = (each for each in self._linked if CONTACTS in each.features)
+        for neighbor in nlargest(_MAX_ASKED, able, key=lambda each: each.vitals.degree):
+            with suppress(OverlayError):
+                reply = await self._router.call(neighbor.record, CONTACTS, b"", _CALL_TIMEOUT_S)
+                self._add(ADDRESSES.decode(reply))
+                pause_s = _REFRESH_S
                 if self._likely_gone < 1 and self._shortfall < 1:
                     break
-            self._likely_gone, pause_s = 0.0, _REFRESH_S
+        self._likely_gone = 0.0
         self._due_at = self._runtime.now() + self._runtime.jitter(pause_s)
         self._is_sampling = False
 
-    async def _survey(self) -> None:
-        """Add the peers near a random position, in place of the oldest."""
-        table, sample = self._table, self._sample
-        anyone = f"{self._runtime.rng.getrandbits(128):032x}"
-        position = position_of_id(anyone)
-        asker = PeerRecord(anyone, table.own.record.address, 0.0, theta_of(position), 0.0)
-        reply = await self._router.call(position, "survey", encode(asker), _CALL_TIMEOUT_S)
-        for record in SURVEY_REPLY.decode(reply).records:
-            if not (record.id == table.id or record.id in table or record.id in table.access):
+    def _add(self, addresses: list[str]) -> None:
+        """They take the places of the oldest."""
+        sample = self._sample
+        known = {each.record.address for each in (self._table.own, *self._linked)}
+        for address in addresses:
+            if address not in known:
                 self._likely_gone -= 1
-                sample[record.address] = sample.pop(record.address, None)
+                sample[address] = sample.pop(address, None)
         while len(sample) > SAMPLE_SIZE:
             del sample[next(iter(sample))]
+
+    def _contacts_asked(self, request: Forward) -> bytes:
+        """Its links, and its sample too. That goes only outwards, so no dead address circles."""
+        table, asker = self._table, self._table.get(request.origin)
+        addresses = [each.record.address for each in table.neighbors]
+        if asker is None or asker.r > table.own.record.r:
+            addresses += self._sample
+        return encode(self._runtime.rng.sample(addresses, min(SAMPLE_SIZE, len(addresses))))

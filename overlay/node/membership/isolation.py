@@ -65,7 +65,7 @@ class Isolation(Service):
     def _tick(self) -> None:
         has_warned = self._alone_s > WARN_AFTER_S
         self._alone_s = self._alone_s + TICK_S if self.is_alone and self._knows_of_others else 0.0
-        if self.is_isolated and not has_warned:
+        if self._alone_s > WARN_AFTER_S and not has_warned:
             self._stats.isolations += 1
             self._warn()
         elif has_warned and not self._alone_s:

@@ -58,7 +58,8 @@ def test_the_contacts_follow_churn_and_cost_little_at_rest():
         live = {peer.address for peer in simulation.live}
         assert len(live & {*client.node.contacts()}) >= 10
         simulation.run_for(40)
-        assert traffic(simulation, 100)["survey"] / len(live) < 2
+        messages = traffic(simulation, 100)
+        assert (messages["survey"] + messages["contacts"]) / len(live) < 2
 
 
 @pytest.mark.parametrize("failure", ["crash", "freeze"])
