@@ -1,10 +1,10 @@
 """What is noted during a run. Times are in seconds from when the swarm was ready."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 from overlay.core.coordination_history import CoordinationHistory
-from overlay.core.history import History, Interval
+from overlay.core.history import History, Interval, Operation
 from overlay.core.records import AppStatus
 
 OK = "ok"
@@ -76,3 +76,19 @@ class Recording:
 
     def note(self, time_s: float, action: str, text: str, peers: list[str]) -> None:
         self.happenings.append(Happening(time_s, action, text, peers))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Calls are pickled as columns. One by one, they would take twice their own memory."""
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        history = [_columns(each, Operation) for each in (self.history.writes, self.history.reads)]
+        return state | {"calls": _columns(self.calls, Call), "history": history}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state["calls"] = list(map(Call, *state["calls"]))
+        state["history"] = History(*(list(map(Operation, *each)) for each in state["history"]))
+        for name, value in state.items():
+            setattr(self, name, value)
+
+
+def _columns(rows: list[Any], shape: type[Call | Operation]) -> list[list[Any]]:
+    return [[getattr(row, each.name) for row in rows] for each in fields(shape)]
