@@ -21,7 +21,7 @@ from overlay.node.service import Service
 
 SAMPLE_SIZE = 48
 
-_REFRESH_S = 300.0
+_REFRESH_S = 600.0
 _REFRESH_AFTER_LOSS_S = 20.0
 _MAX_ASKED = 8
 _GROWTH = 1.5

@@ -245,6 +245,7 @@ def test_the_watchers_of_one_key_cost_its_replicas_nothing_each(ttl):
 
 def test_watches_of_absent_keys_open_under_their_owners_leases():
     with swarm(12) as simulation:
+        simulation.run_for(3)  # An owner gets its lease a moment after its last new link.
         peer, before = simulation.live[0].peer, simulation.network.messages["ask"]
         watchers = [Member(simulation, peer.watch(str(number))) for number in range(50)]
         assert [values(watcher) for watcher in watchers] == [[None]] * 50
