@@ -63,6 +63,10 @@ class Network:
         self.conditions: NetworkConditions | None = None
         """Set or replace them at any time. A delay among them replaces the drawn latency."""
         self._cut_off: list[Callable[[], object]] = []
+        self.cuts: set[tuple[str, str]] = set()
+        """The ids of a sender and a receiver between which everything is held back."""
+        self.refusals: set[tuple[str, str]] = set()
+        """The ids of a dialer and of a peer whose port is closed to it."""
 
     @property
     def bytes(self) -> int:
@@ -110,15 +114,25 @@ class Network:
 
     def land(self, source: "SimPeer", to: "SimPeer", act: Callable[[], object]) -> None:
         """Let something sent by `source` take effect at `to`, now or as soon as it can."""
-        if source.side != to.side:
+        if source.side != to.side or (self.cuts and (source.id, to.id) in self.cuts):
             self._cut_off.append(partial(self.land, source, to, act))
         elif to.frozen:
             to.backlog.append(act)
         else:
             act()
 
+    def cut(self, one: "SimPeer", other: "SimPeer", *, both_ways: bool, refuse: bool) -> None:
+        ways = [(one.id, other.id), (other.id, one.id)]
+        (self.refusals if refuse else self.cuts).update(ways if both_ways else ways[:1])
+        if refuse:
+            for end in [*one.links, *other.links]:
+                if (end.peer.id, end.far.peer.id) in ways:
+                    self.land(end.peer, end.peer, end.reset)
+
     def heal(self) -> None:
-        """End the partition. As with TCP, what was sent across it now arrives, in order."""
+        """End the partition and the cuts. As with TCP, what was held back now arrives, in order."""
+        self.cuts.clear()
+        self.refusals.clear()
         for peer in self.peers.values():
             peer.side = 0
         self.release()
@@ -222,7 +236,7 @@ class _LinkEnd:
 
     def _arrive(self, frame: Frame) -> None:
         peer = self.peer
-        if peer.frozen or peer.side != self.far.peer.side:
+        if peer.frozen or peer.side != self.far.peer.side or self._network.cuts:
             self._network.land(self.far.peer, peer, partial(self._receive, frame))
         else:
             self._receive(frame)
@@ -232,8 +246,11 @@ class _LinkEnd:
             try:
                 self.receiver.frame_received(frame)
             except ProtocolError:
-                self._lose()
-                self.close()
+                self.reset()
+
+    def reset(self) -> None:
+        self._lose()
+        self.close()
 
     def _lose(self) -> None:
         receiver, self.receiver = self.receiver, None
@@ -368,7 +385,7 @@ class SimPeer(SimClock):
             return
 
         def arrive() -> None:
-            if not server.running:
+            if not server.running or (self.id, server.id) in self.network.refusals:
                 self._refuse(server, latency_s, done)
             elif (theirs := server.node.topology.name) != (ours := self.node.topology.name):
                 refusal = Refused(f"its topology is {theirs!r}, not {ours!r}")

@@ -396,7 +396,21 @@ class Simulation:
                 self._partitioned_at = self.now
         self._within_loop(self.network.release)
 
+    def cut(
+        self, one: SimPeer, other: SimPeer, *, both_ways: bool = True, refuse: bool = False
+    ) -> None:
+        """Hold back what two peers send each other until `heal`, also if they restart.
+
+        With `refuse`, their link is reset and their dials are refused instead. Unless `both_ways`,
+        only what `one` sends or dials is affected.
+        """
+        self._own([one, other])
+        if one.id == other.id:
+            raise InvalidInput("a cut is between two different peers")
+        self._within_loop(partial(self.network.cut, one, other, both_ways=both_ways, refuse=refuse))
+
     def heal(self) -> None:
+        """End the partition and every cut."""
         if self._partitioned_at is not None:
             self.partitions.append((self._partitioned_at, self.now))
             self._partitioned_at = None
