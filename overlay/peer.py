@@ -24,6 +24,7 @@ from overlay.core.addresses import (
 from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.errors import InvalidInput, NotRunning
 from overlay.core.limits import Limits
+from overlay.core.partition_policy import OnPartition, checked_on_partition
 from overlay.core.records import NO_ADDRESS, AppStatus
 from overlay.core.topology import ResilientTopology, Topology
 from overlay.disk.contacts import ContactSaver
@@ -83,6 +84,8 @@ class Peer(PeerInterface):
         join_timeout: Seconds for which to keep trying the bootstrap peers.
         app: An `async def main(peer)` to run once the peer has joined.
         conditions: Network conditions to emulate on its links. Its HTTP API can then change them.
+        on_partition: Without a majority of a key's replicas, "continue" goes on after a while,
+            with a warning. "wait" does not serve the key until a majority is back.
     """
 
     def __init__(
@@ -104,6 +107,7 @@ class Peer(PeerInterface):
         join_timeout: float = 30.0,
         app: App | None = None,
         conditions: Conditions | NetworkConditions | None = None,
+        on_partition: OnPartition = "continue",
     ) -> None:
         for name, value, kind, example in (
             ("data_dir", data_dir, str | os.PathLike, "a path"),
@@ -140,6 +144,7 @@ class Peer(PeerInterface):
         if listen is None and not isinstance(self._topology, ResilientTopology):
             raise InvalidInput("only the resilient topology has outbound-only peers")
         self._limits = limits or Limits()
+        self._on_partition = checked_on_partition(on_partition)
         self._identity = identity
         self._drawn_by: int | None = None
         """The process that has drawn the identity, if it was neither given nor stored."""
@@ -377,6 +382,7 @@ class Peer(PeerInterface):
             wall_time=SystemClock.wall_time,
             incarnation=secrets.randbits(60),
             vouches_for_address=bool(self._advertise) or is_loopback(split_address(address)[0]),
+            on_partition=self._on_partition,
         )
         links.host = shaper or node
         node.failed.append(self._begin_closing)

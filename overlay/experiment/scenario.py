@@ -11,6 +11,7 @@ from typing import Any, Literal
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import Algorithm
+from overlay.core.partition_policy import OnPartition
 from overlay.experiment.inputs import Copies, InputFiles
 
 BACKENDS = ("sim", "local", "docker")
@@ -123,6 +124,7 @@ class Scenario:
     values: Mapping[str, Any] = field(default_factory=dict, repr=False)
     """The file's keys with the overrides set, but for its sweep."""
     files: InputFiles | None = field(default=None, repr=False, compare=False)
+    on_partition: OnPartition = "continue"
 
     @property
     def step_s(self) -> float:

@@ -15,6 +15,7 @@ from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import ALGORITHMS
 from overlay.core.limits import MAX_TIMEOUT_S, Limits
+from overlay.core.partition_policy import ON_PARTITION
 from overlay.core.units import parse_duration, parse_share
 from overlay.experiment.caveats import caveats
 from overlay.experiment.event_tables import LINK_KEYS, positive_duration, read_events, read_links
@@ -37,7 +38,7 @@ from overlay.swarm.state import DEFAULT_IMAGE
 
 _KEYS = (
     *("peers", "seed", "duration", "app", "backend", "topology", "forwarding", "processes"),
-    *("image", "links", "workload", "events", "expect", "sweep"),
+    *("image", "links", "workload", "events", "expect", "sweep", "on_partition"),
 )
 _RATES = tuple(
     f"{kind}_per_s" for kind in ("lookups", "puts", "gets", "races", "discovers", "publishes")
@@ -180,6 +181,7 @@ def _scenario(
         overrides=overrides,
         values={key: value for key, value in top.values.items() if key != "sweep"},
         files=files,
+        on_partition=top.get("on_partition", one_of(*ON_PARTITION), "continue"),
     )
 
 

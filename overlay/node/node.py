@@ -22,6 +22,7 @@ from overlay.core.messages import (
     WalkReport,
     encode,
 )
+from overlay.core.partition_policy import OnPartition
 from overlay.core.records import PeerRecord, Route
 from overlay.core.ring import position_of_id, theta_of
 from overlay.core.topology import MapTopology, PaperTopology, ResilientTopology, Topology
@@ -81,6 +82,7 @@ class Node(Calls):
         wall_time: Callable[[], float] | None = None,
         incarnation: int | None = None,
         vouches_for_address: bool = True,
+        on_partition: OnPartition = "continue",
     ) -> None:
         """`wall_time` reads the seconds since the epoch; without it, `clock` stands in.
         `incarnation` must differ between two runs of one identity, so give it when they may share
@@ -89,6 +91,7 @@ class Node(Calls):
         self.id = peer_id
         self.topology = topology = topology or ResilientTopology()
         self.limits = limits = limits or Limits()
+        self.on_partition = on_partition
         self.stats = stats = Stats()
         self.joined = False
         """True once the peer has its links and its keys, and until it begins to leave."""

@@ -17,6 +17,7 @@ from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.errors import InvalidInput, JoinFailed, ListenFailed, NotRunning, OverlayError
 from overlay.core.history import Interval
 from overlay.core.limits import Limits
+from overlay.core.partition_policy import OnPartition, checked_on_partition
 from overlay.core.records import NO_ADDRESS
 from overlay.core.topology import MapTopology, ResilientTopology, Topology
 from overlay.core.units import plain_float
@@ -85,6 +86,7 @@ class Simulation:
         persistent: bool = False,
         app: App | Path | str | None = None,
         conditions: Conditions | NetworkConditions | None = None,
+        on_partition: OnPartition = "continue",
     ) -> None:
         """`app` runs on every peer: an `async def main(peer)`, or the file or module of one."""
         _check_peer_options(topology, limits)
@@ -92,6 +94,7 @@ class Simulation:
         if not (app is None or callable(app) or isinstance(app, Path | str)):
             raise InvalidInput(f"an app is an async function or a file, not {type(app).__name__}")
         latency_s = _checked_latencies(latency_s)
+        self.on_partition = checked_on_partition(on_partition)
         self._app = find_app(str(app)) if isinstance(app, Path | str) else app
         self.seed = seed
         self.rng = Random(seed)
@@ -256,6 +259,7 @@ class Simulation:
             remembered=remembered,
             disk=peer.disk,
             wall_time=peer.wall_time,
+            on_partition=self.on_partition,
         )
         peer.node.handle("echo", echo)
         peer.node.failed.append(lambda: self.loop.call_soon(self.crash, [peer]))

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import Algorithm
+from overlay.core.partition_policy import OnPartition, checked_on_partition
 from overlay.security.secret import DEFAULT_NETWORK, api_token, check_network
 
 if TYPE_CHECKING:
@@ -66,9 +67,11 @@ class Settings(Struct, frozen=True, kw_only=True):
     """The file or module of an app to run on every peer."""
     conditions: NetworkConditions = NetworkConditions()
     """Those of the links between the peers. `Swarm.shape` changes them."""
+    on_partition: OnPartition = "continue"
 
     def __post_init__(self) -> None:
         check_network(self.network)
+        checked_on_partition(self.on_partition)
         if (self.topology == "map") != bool(self.nodes):
             raise InvalidInput("the map topology needs a map, and no other topology takes one")
         if self.processes is not None and self.processes < 1:

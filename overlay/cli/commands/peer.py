@@ -19,13 +19,14 @@ from overlay.cli.options.secret import (
     network_option,
     secret_file_option,
 )
-from overlay.cli.options.testbed import LinkOptions, app_option, link_options
+from overlay.cli.options.testbed import LinkOptions, app_option, link_options, on_partition_option
 from overlay.cli.options.tls import TlsFiles, tls_options
 from overlay.cli.options.units import DURATION
 from overlay.cli.output.text import json_option, print_json, say
 from overlay.core.conditions import NetworkConditions
 from overlay.core.forwarding import ALGORITHMS, Algorithm
 from overlay.core.limits import MAX_TIMEOUT_S
+from overlay.core.partition_policy import OnPartition
 from overlay.peer import Peer
 from overlay.swarm.capacity import raise_open_file_limit
 from overlay.swarm.peer_defaults import limits_for, topology_named
@@ -57,6 +58,7 @@ log = logging.getLogger(__name__)
 @tls_options
 @click.option("--topology", type=click.Choice(["resilient", "paper", "map"]), default="resilient")
 @click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
+@on_partition_option
 @click.option(
     "--coordinates", type=(float, float), metavar="R THETA", help="This peer's place on a map."
 )
@@ -93,6 +95,7 @@ def command(
     tls: TlsFiles,
     topology: Literal["resilient", "paper", "map"],
     forwarding: Algorithm,
+    on_partition: OnPartition,
     coordinates: tuple[float, float] | None,
     join_timeout: float,
     drain_s: float,
@@ -135,6 +138,7 @@ def command(
         join_timeout=join_timeout,
         app=None if app is None else load_app(find_app(app)),
         conditions=_conditions(links, shapeable, conditions_json),
+        on_partition=on_partition,
     )
     peer.handle("echo", echo)
     raise_open_file_limit()

@@ -1,4 +1,4 @@
-"""The options for apps and for emulated network conditions."""
+"""The options for apps, for partitions and for emulated network conditions."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +10,17 @@ from overlay.cli.options.secret import FILE
 from overlay.cli.options.units import Quantity
 from overlay.cli.output.text import note
 from overlay.core.conditions import Conditions, NetworkConditions
+from overlay.core.partition_policy import ON_PARTITION
 from overlay.core.units import parse_bandwidth, parse_delay, parse_share
 
 app_option = click.option(
     "--app", metavar="FILE", help="A file or module whose `async def main(peer)` each peer runs."
+)
+on_partition_option = click.option(
+    "--on-partition",
+    type=click.Choice(ON_PARTITION),
+    default="continue",
+    help="Whether to serve a key without a majority of its replicas, or to wait for one.",
 )
 
 _DELAY = Quantity("duration", parse_delay)

@@ -71,6 +71,7 @@ def _settings(scenario: Scenario, network: str) -> Settings:
         seed=scenario.seed,
         topology=scenario.topology,
         forwarding=scenario.forwarding,
+        on_partition=scenario.on_partition,
         network=network,
         image=scenario.image,
         app=None if scenario.app is None else str(scenario.app),

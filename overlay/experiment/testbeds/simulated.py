@@ -37,6 +37,7 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
         topology=topology_named(scenario.topology, scenario.forwarding, None),
         app=scenario.app,
         conditions=scenario.conditions,
+        on_partition=scenario.on_partition,
     )
     log_everything(simulation.loop)
     supervision = nullcontext() if scenario.app is None else ending_on_a_stall(simulation.loop)

@@ -12,12 +12,13 @@ from overlay.cli.options.maps import MapReader, map_options
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
 from overlay.cli.options.swarm import opened, wait_option
 from overlay.cli.options.target import name_option, swarm_name
-from overlay.cli.options.testbed import LinkOptions, app_option, link_options
+from overlay.cli.options.testbed import LinkOptions, app_option, link_options, on_partition_option
 from overlay.cli.options.units import DURATION
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.swarm import status_document, summary
 from overlay.cli.output.text import counted, json_option, print_json, say
 from overlay.core.forwarding import ALGORITHMS, Algorithm
+from overlay.core.partition_policy import OnPartition
 from overlay.swarm import Swarm
 from overlay.swarm.harness import READY_TIMEOUT_S
 from overlay.swarm.state import DEFAULT_IMAGE, DEFAULT_NAME, MapNode, Settings
@@ -34,6 +35,7 @@ from overlay.swarm.state_folder import folders
 @click.option("--image", default=DEFAULT_IMAGE, help="The image of the docker backend.")
 @click.option("--topology", type=click.Choice(["resilient", "paper"]), default="resilient")
 @click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
+@on_partition_option
 @click.option("--map", "map_file", type=FILE, help="Start a peer for each node of this map.")
 @click.option("--map-coordinates", type=FILE, help="The map's coordinates, if they lie apart.")
 @map_options
@@ -60,6 +62,7 @@ def up(
     image: str,
     topology: Literal["resilient", "paper"],
     forwarding: Algorithm,
+    on_partition: OnPartition,
     map_file: Path | None,
     map_coordinates: Path | None,
     map_reader: MapReader,
@@ -101,6 +104,7 @@ def up(
         log_level=log_level,
         app=app,
         conditions=conditions,
+        on_partition=on_partition,
     )
     with opened(name) as swarm:
         survey = swarm.up(

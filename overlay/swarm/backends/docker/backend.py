@@ -156,6 +156,7 @@ class DockerBackend:
             "OVERLAY_NETWORK": settings.network,
             "OVERLAY_TOPOLOGY": settings.topology,
             "OVERLAY_FORWARDING": settings.forwarding,
+            "OVERLAY_ON_PARTITION": settings.on_partition,
             "OVERLAY_LOG_LEVEL": settings.log_level,
             "OVERLAY_LOG_JSON": "true",
             "PYTHONUNBUFFERED": "1",  # or a kill would lose what an app has printed

@@ -178,6 +178,7 @@ class ProcessBackend:
             seed=int.from_bytes(state.derive(f"peer {index}", state.draws)[:7]),
             topology=settings.topology,
             forwarding=settings.forwarding,
+            on_partition=settings.on_partition,
             coordinates=(node.r, node.theta) if node else None,
             app=settings.app,
             conditions=state.conditions_for(member),

@@ -6,6 +6,7 @@ from msgspec import Struct
 
 from overlay.core.conditions import NetworkConditions
 from overlay.core.forwarding import Algorithm
+from overlay.core.partition_policy import OnPartition
 from overlay.swarm.state import ProcessId
 
 COMMIT = b"recorded\n"
@@ -44,6 +45,7 @@ class Start(Struct, frozen=True, kw_only=True, tag=True):
     conditions: NetworkConditions = NetworkConditions()
     wait: bool = True
     """Whether to answer when the peer has joined, or as soon as it listens."""
+    on_partition: OnPartition = "continue"
 
 
 class Stop(Struct, frozen=True, tag=True):

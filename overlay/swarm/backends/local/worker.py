@@ -135,6 +135,7 @@ class _Worker:
             join_timeout=JOIN_TIMEOUT_S,
             app=load_app(Path(request.app)) if request.app else None,
             conditions=request.conditions,
+            on_partition=request.on_partition,
         )
         peer.handle("echo", echo)
         self._peers[request.index] = peer  # already, so that a request to stop can end the join
