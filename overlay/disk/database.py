@@ -24,6 +24,9 @@ from overlay.disk.schema import (
     Format1Tables,
     Tables,
     create_tables,
+    is_current,
+    tables_of,
+    upgrade,
 )
 from overlay.disk.sqlite_file import connect, is_disk_full, pragma, unless_disk_full
 from overlay.node.ports import ClockRecord, Row
@@ -47,6 +50,8 @@ class Database:
         self._path = path
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="overlay-database")
         self._space: Space | None = None
+        self._upgrade: Callable[[], None] | None = None
+        """Set while the file is in an older format, which lasts if the disk has no room at all."""
         self._reclaim_queued = False
         self._reclaim_failing = False
 
@@ -65,7 +70,8 @@ class Database:
     async def write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
         """Make the whole change durable, or none of it.
 
-        A change that adds no key and lengthens no value succeeds on a full disk too. If it is too
+        A change that adds no key and lengthens no value succeeds on a full disk too, where the
+        reserve pays for a longer `epoch` or `recent` for as long as it lasts. If the change is too
         large for one commit there, it takes several, and a crash may come between them.
         """
         await self._run(lambda: self._write(rows, removed))
@@ -75,6 +81,12 @@ class Database:
 
     async def write_clock(self, record: ClockRecord) -> None:
         await self._run(lambda: self._write_clock(record))
+
+    async def read_views(self) -> bytes | None:
+        return await self._run(lambda: self._tables.views())
+
+    async def write_views(self, record: bytes) -> None:
+        await self._run(lambda: self._write_views(record))
 
     async def _run(self, work: Callable[[], T]) -> T:
         try:
@@ -101,24 +113,36 @@ class Database:
 
     def _load(self) -> list[Row]:
         path = self._path.resolve()  # SQLite keeps its log beside the target of a link
-        version, rows = self._read_checked(path)
-        if version == 1:
+        layout, rows = self._read_checked(path)
+        if layout is Format1Tables:
             migrate(path)
-            version, rows = self._read_checked(path)
+            layout, rows = self._read_checked(path)
         connection = connect(path)
         try:
-            if version is None:
+            if layout is None:
                 create_tables(connection)
-            self._tables = _tables_of(connection, version)
-            self._space = Space(connection, path, max((row.size for row in rows), default=0))
+            self._tables = tables_of(connection)
+            if not is_current(connection):
+                self._upgrade = partial(upgrade, connection)
+            largest_value = max((row.size for row in rows), default=0)
+            self._space = Space(connection, path, largest_value, len(self._tables.views() or b""))
         except BaseException:
             connection.close()
             raise
-        self._reclaim_soon()
+        with unless_disk_full():
+            self._prepare_to_write()
         return rows
 
-    def _read_checked(self, path: Path) -> tuple[int | None, list[Row]]:
-        """The file's format and rows. It changes nothing in a file that it refuses."""
+    def _prepare_to_write(self) -> Space:
+        assert self._space is not None
+        self._reclaim_soon()
+        if self._upgrade is not None:
+            self._space.commit_record(self._upgrade)
+            self._upgrade = None
+        return self._space
+
+    def _read_checked(self, path: Path) -> tuple[type[Tables] | None, list[Row]]:
+        """The file's layout and rows. It changes nothing in a file that it refuses."""
         if not (path.exists() and path.stat().st_size):
             return None, []
         if has_journal(path):
@@ -127,14 +151,15 @@ class Database:
             with closing(connect(path)) as connection:
                 pragma(connection, "user_version")  # The first read rolls the journal back.
         with inspect(path) as connection:
-            if (version := self._checked_version(connection)) is None:
+            if self._checked_version(connection) is None:
                 return None, []
             if (verdict := connection.execute("PRAGMA quick_check(1)").fetchall()[0][0]) != "ok":
                 raise sqlite3.DatabaseError(" ".join(verdict.split()))
-            tables = _tables_of(connection, version)
+            tables = tables_of(connection)
             tables.clock()
+            tables.views()
             with closing(tables.rows()) as rows:
-                return version, [row._replace(value=b"") for row in rows]
+                return type(tables), [row._replace(value=b"") for row in rows]
 
     def _checked_version(self, connection: sqlite3.Connection) -> int | None:
         """The file's format, or None if it is blank. Raises unless this release can read it."""
@@ -153,13 +178,12 @@ class Database:
         return version
 
     def _write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
-        assert self._space is not None
-        self._reclaim_soon()
+        space = self._prepare_to_write()
         if any(map(self._adds_data, rows)):
             largest_value = max(len(row.value) for row in rows)
-            self._space.commit_growth(partial(self._apply, [*rows, *removed]), largest_value)
+            space.commit_growth(partial(self._apply, [*rows, *removed]), largest_value)
         else:
-            self._commit_in_parts(self._space, [*rows, *removed])
+            self._commit_in_parts(space, [*rows, *removed])
 
     def _adds_data(self, row: Row) -> bool:
         size = self._tables.value_size(row.key)
@@ -186,9 +210,12 @@ class Database:
                 self._tables.remove(change)
 
     def _write_clock(self, record: ClockRecord) -> None:
-        assert self._space is not None
-        self._reclaim_soon()
-        self._space.commit_from_reserve(partial(self._tables.set_clock, record))
+        self._prepare_to_write().commit_record(partial(self._tables.set_clock, record))
+
+    def _write_views(self, record: bytes) -> None:
+        space = self._prepare_to_write()
+        space.commit_record(partial(self._tables.set_views, record))
+        space.views_bytes = len(record)
 
     def _reclaim_soon(self) -> None:
         """Queue one step behind the calls that wait now, so that none waits for more than one."""
@@ -216,7 +243,3 @@ class Database:
             return False
         self._reclaim_failing = False
         return more
-
-
-def _tables_of(connection: sqlite3.Connection, version: int | None) -> Tables:
-    return Format1Tables(connection) if version == 1 else Tables(connection)

@@ -8,6 +8,9 @@ block on the disk:
 2. The log's file keeps a reserve of allocated blocks, also while the database is closed. A commit
    that adds data is refused unless the reserve is whole. So there is always room to log a delete.
 
+A row's `epoch` and `recent` and the views record may grow on a full disk too. The log then gives
+blocks of its reserve to the main file. Rows leave enough of it for the views record.
+
 Only zeros are ever added to these files from here, and only beyond their ends. SQLite ignores them.
 """
 
@@ -29,11 +32,14 @@ _VACUUM_STEP_S = 0.02
 
 
 class Space:
-    def __init__(self, connection: sqlite3.Connection, path: Path, largest_value: int) -> None:
+    def __init__(
+        self, connection: sqlite3.Connection, path: Path, largest_value: int, views_bytes: int
+    ) -> None:
         """Takes over the connection, and closes it in `close`."""
         self._connection = connection
         self._wal = wal_path(path)
         self._largest_value = largest_value
+        self.views_bytes = views_bytes
         self._page_bytes = pragma(connection, "page_size")
         self._can_vacuum = pragma(connection, "auto_vacuum") != 0
         self._vacuuming = False
@@ -74,11 +80,24 @@ class Space:
         self._transact(change)
 
     def commit_from_reserve(self, change: Callable[[], None]) -> None:
-        """Commit a small change that adds no data. It may still need to split a page."""
+        """Commit a change of one row that adds no data. It may still need a page or two."""
+        self._commit_shrinking_log(change, _RESERVE_STEP_BYTES + self._views_reserve_bytes())
+
+    def commit_record(self, change: Callable[[], None]) -> None:
+        """Commit a change of the clock record, the views record or the schema."""
+        self._commit_shrinking_log(change, _RESERVE_STEP_BYTES // 2)
+
+    def _commit_shrinking_log(self, change: Callable[[], None], least_wal_bytes: int) -> None:
+        """Commit a change. While the disk is full, give it more and more of the log's blocks."""
         with unless_disk_full():
             return self.commit(change)
         self._use_wal()
-        self._checkpoint(max(_RESERVE_STEP_BYTES, self._wal_bytes() - 4 * _BLOCK_BYTES))
+        step = 4 * _BLOCK_BYTES
+        for wal_bytes in range(self._wal_bytes() - step, least_wal_bytes, -step):
+            with unless_disk_full():
+                self._checkpoint(wal_bytes)
+                return self._transact(change)
+        self._checkpoint(least_wal_bytes)
         self._transact(change)
 
     def reclaim(self) -> bool:
@@ -150,7 +169,12 @@ class Space:
         """Enough to rewrite any one value, and more for a large file, to checkpoint less often."""
         size = self._database_bytes()
         extra = min(size, largest_value * 9 // 8) + min(size // 32, 4 * MIB)
+        extra += self._views_reserve_bytes()
         return _MIN_RESERVE_BYTES + extra - extra % _RESERVE_STEP_BYTES
+
+    def _views_reserve_bytes(self) -> int:
+        """Enough for the record to double: twice its size in the log, and once in the main file."""
+        return self.views_bytes * 13 // 4
 
     def _database_bytes(self) -> int:
         return pragma(self._connection, "page_count") * self._page_bytes

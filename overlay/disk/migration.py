@@ -1,4 +1,4 @@
-"""Turns a `values.sqlite` of format 1 into format 2.
+"""Turns a `values.sqlite` with the layout of format 1 into today's.
 
 The rows are copied to a new file, which takes the old one's name once it is whole and durable. Up
 to that rename the old file holds everything, so the process may be killed at any moment.
@@ -21,7 +21,7 @@ _ROW_BYTES = 64
 
 
 def migrate(path: Path) -> None:
-    """Migrate a file that nothing has open, or say in the log why it stays in format 1."""
+    """Migrate a file that nothing has open, or say in the log why it keeps its layout."""
     copy = path.with_name(f"{path.name}.migrating")
     copy.unlink(missing_ok=True)
     try:
@@ -29,7 +29,9 @@ def migrate(path: Path) -> None:
     finally:
         copy.unlink(missing_ok=True)
     if obstacle:
-        log.warning("%s stays in format 1, which never shrinks: %s and restart", path, obstacle)
+        log.warning(
+            "%s keeps the layout of format 1, which never shrinks: %s and restart", path, obstacle
+        )
 
 
 def _migrate(path: Path, copy: Path) -> str | None:
@@ -40,7 +42,7 @@ def _migrate(path: Path, copy: Path) -> str | None:
         make_room = f"make room for a copy of it (about {1 + (needed * 3 // 2 >> 20)} MiB)"
         if needed > shutil.disk_usage(path).free:
             return make_room
-        log.info("migrating %s to format 2", path)
+        log.info("migrating %s from format 1", path)
         try:
             source.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
             _copy(Format1Tables(source), copy)
@@ -68,6 +70,8 @@ def _copy(old: Tables, copy: Path) -> None:
                 new.insert(row)
         if (record := old.clock()) is not None:
             new.set_clock(record)
+        if (views := old.views()) is not None:
+            new.set_views(views)
         connection.execute("COMMIT")
 
 

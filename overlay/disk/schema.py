@@ -19,9 +19,15 @@ from overlay.disk.sqlite_file import pragma
 from overlay.node.ports import ClockRecord, Row
 
 APPLICATION_ID = int.from_bytes(b"ovly")
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
 
 _CLOCK = "CREATE TABLE IF NOT EXISTS clock (record BLOB NOT NULL, checksum INTEGER NOT NULL)"
+_NEW_IN_FORMAT_3 = (
+    "ALTER TABLE entries ADD COLUMN epoch BLOB DEFAULT x''",
+    "ALTER TABLE entries ADD COLUMN recent BLOB DEFAULT x''",
+    "CREATE TABLE views (record BLOB NOT NULL, checksum INTEGER NOT NULL)",
+    f"PRAGMA user_version = {SCHEMA_VERSION}",
+)
 _PAGE_BYTES = 1024
 # A row can waste about half a page. With pages of 1 KiB, that is close to the 400 bytes which the
 # quota adds to each entry.
@@ -43,7 +49,7 @@ CREATE TABLE entries (
 CREATE TABLE obsolete (id INTEGER PRIMARY KEY);
 {_CLOCK};
 PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {SCHEMA_VERSION};
+{";".join(_NEW_IN_FORMAT_3)};
 COMMIT;
 """
 _IDS_PER_HASH = 1 << 16
@@ -56,8 +62,26 @@ def create_tables(connection: sqlite3.Connection) -> None:
     connection.executescript(_SCHEMA)
 
 
+def is_current(connection: sqlite3.Connection) -> bool:
+    return pragma(connection, "user_version") == SCHEMA_VERSION
+
+
+def upgrade(connection: sqlite3.Connection) -> None:
+    """Add what format 3 has to a file of format 1 or 2, in the caller's transaction.
+
+    No row is rewritten, because an empty `epoch` and `recent` leave its checksum as it was.
+    """
+    for statement in _NEW_IN_FORMAT_3:
+        connection.execute(statement)
+
+
+def tables_of(connection: sqlite3.Connection) -> "Tables":
+    columns = connection.execute("PRAGMA table_info(entries)").fetchall()
+    return Format1Tables(connection) if columns and columns[0][1] == "key" else Tables(connection)
+
+
 class Tables:
-    """Format 2.
+    """Reads formats 2 and 3, and writes format 3.
 
     A row's id is a hash of its key, followed by a number that tells apart keys with the same hash.
     So no index holds a second copy of the key, and new rows fill the gaps that old ones leave.
@@ -111,26 +135,38 @@ class Tables:
         until = math.inf if row.until is None else float(row.until)
         columns = (row.key, *row.rank, row.shadows, until)
         for row_id in count(_first_id(row.key)):
+            checksum = _checksum(row_id, *columns, row.value, row.epoch, row.recent)
             if self._connection.execute(
-                "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT(id) DO NOTHING",
-                (row_id, *columns, _checksum(row_id, *columns, row.value), row.value),
+                "INSERT INTO entries VALUES (?,?,?,?,?,?,?,?,?,?,?) ON CONFLICT(id) DO NOTHING",
+                (row_id, *columns, checksum, row.value, row.epoch, row.recent),
             ).rowcount:
                 return
 
     def clock(self) -> ClockRecord | None:
-        for record, checksum in self._connection.execute("SELECT * FROM clock").fetchall():
-            if not isinstance(record, bytes) or crc32(record) != checksum:
-                raise sqlite3.DatabaseError("the clock record does not match its checksum")
-            return msgpack.decode(record, type=ClockRecord)
-        return None
+        record = self._record("clock")
+        return None if record is None else msgpack.decode(record, type=ClockRecord)
 
     def set_clock(self, record: ClockRecord) -> None:
-        packed = msgpack.encode(record)
         self._connection.execute(_CLOCK)
-        self._connection.execute(
-            "INSERT OR REPLACE INTO clock (rowid, record, checksum) VALUES (1, ?, ?)",
-            (packed, crc32(packed)),
-        )
+        self._set_record("clock", msgpack.encode(record))
+
+    def views(self) -> bytes | None:
+        return self._record("views") if is_current(self._connection) else None
+
+    def set_views(self, record: bytes) -> None:
+        self._set_record("views", record)
+
+    def _record(self, table: str) -> bytes | None:
+        for record, checksum in self._connection.execute(f"SELECT * FROM {table}").fetchall():
+            if not isinstance(record, bytes) or crc32(record) != checksum:
+                raise sqlite3.DatabaseError(f"the {table} record does not match its checksum")
+            return record
+        return None
+
+    def _set_record(self, table: str, record: bytes) -> None:
+        # REPLACE would take pages for the new record before it frees those of the old one.
+        self._connection.execute(f"DELETE FROM {table}")
+        self._connection.execute(f"INSERT INTO {table} VALUES (?, ?)", (record, crc32(record)))
 
     def _free_one_obsolete(self, pages_wanted: int) -> bool:
         if not self.has_obsolete() or self._free_pages() >= pages_wanted:
@@ -153,21 +189,23 @@ class Tables:
         return f"id >= ? AND id < ? AND key = ? AND {_LIVE}", (first, first + _IDS_PER_HASH, key)
 
     def _decode(self, columns: Any) -> Row:
-        row_id, key, counter, writer, dead, shadows, until, checksum, value = columns
+        _, key, counter, writer, dead, shadows, until, checksum, value, *added = columns
+        epoch, recent = _epoch_and_recent(added)
+        fields = (columns[0], key, counter, writer, dead, shadows, until, value, epoch, recent)
         if not (
-            isinstance(key, bytes)
-            and isinstance(value, bytes)
-            and _checksum(row_id, key, counter, writer, dead, shadows, until, value) == checksum
+            isinstance(key, bytes) and isinstance(value, bytes) and _checksum(*fields) == checksum
         ):
             raise _mismatch()
         rank = (counter, sys.intern(writer), bool(dead))
-        return Row(key, rank, None if until == math.inf else until, len(value), value, shadows == 1)
+        until = None if until == math.inf else until
+        return Row(key, rank, until, len(value), value, shadows == 1, epoch, recent)
 
 
 class Format1Tables(Tables):
-    """Format 1, to migrate from, and to go on with while the disk has no room for that.
+    """The layout of format 1, to migrate from, and to keep while the disk has no room for that.
 
-    It has no column for `shadows`, so every row does. The table `clock` is added on first use.
+    It has no column for `shadows`, so every row does. The table `clock` is added on first use,
+    and the rest of format 3 by `upgrade`.
     """
 
     _ALL_ROWS = "SELECT * FROM entries"
@@ -179,9 +217,10 @@ class Format1Tables(Tables):
         return False
 
     def insert(self, row: Row) -> None:
+        checksum = _format_1_checksum(row)
         self._connection.execute(
-            "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)",
-            (row.key, *row.rank, row.until, _format_1_checksum(row), row.value),
+            "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            (row.key, *row.rank, row.until, checksum, row.value, row.epoch, row.recent),
         )
 
     def clock(self) -> ClockRecord | None:
@@ -192,12 +231,23 @@ class Format1Tables(Tables):
         return "key = ?", (key,)
 
     def _decode(self, columns: Any) -> Row:
-        key, counter, writer, dead, until, checksum, value = columns
+        key, counter, writer, dead, until, checksum, value, *added = columns
         if isinstance(key, bytes) and isinstance(value, bytes) and isinstance(writer, str):
-            row = Row(key, (counter, sys.intern(writer), bool(dead)), until, len(value), value)
+            rank = (counter, sys.intern(writer), bool(dead))
+            row = Row(key, rank, until, len(value), value, True, *_epoch_and_recent(added))
             if _format_1_checksum(row) == checksum:
                 return row
         raise _mismatch()
+
+
+def _epoch_and_recent(columns: list[object]) -> tuple[bytes, bytes]:
+    """Decode the columns that format 3 added, of which an older file has none."""
+    match columns:
+        case []:
+            return b"", b""
+        case [bytes(epoch), bytes(recent)]:
+            return epoch, recent
+    raise _mismatch()
 
 
 def _first_id(key: bytes) -> int:
@@ -213,19 +263,27 @@ def _checksum(
     shadows: int,
     until: float,
     value: bytes,
+    epoch: bytes,
+    recent: bytes,
 ) -> int:
     """SQLite notices a broken page, but not a flipped bit within a value.
 
     The result is signed, because SQLite then never takes more than four bytes for it.
     """
     head = f"{row_id} {len(key)} {counter} {writer} {dead == 1} {shadows == 1} {until!r} "
-    return crc32(value, crc32(key, crc32(head.encode()))) - (1 << 31)
+    return _extended(crc32(value, crc32(key, crc32(head.encode()))), epoch, recent) - (1 << 31)
 
 
 def _format_1_checksum(row: Row) -> int:
     counter, writer, dead = row.rank
     head = f"{counter} {writer} {dead:d} {row.until!r} ".encode()
-    return crc32(row.value, crc32(row.key, crc32(head)))
+    return _extended(crc32(row.value, crc32(row.key, crc32(head))), row.epoch, row.recent)
+
+
+def _extended(checksum: int, epoch: bytes, recent: bytes) -> int:
+    if not (epoch or recent):
+        return checksum
+    return crc32(b"%b%b %d %d" % (epoch, recent, len(epoch), len(recent)), checksum)
 
 
 def _mismatch() -> sqlite3.DatabaseError:

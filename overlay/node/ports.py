@@ -173,6 +173,10 @@ class Row(NamedTuple):
     value: bytes
     shadows: bool = True
     """Whether it replaced a version that could outlive it on some other replica."""
+    epoch: bytes = b""
+    """The coordinator's term that wrote it: 20 bytes, or none if it is from an older release."""
+    recent: bytes = b""
+    """The ids of the key's latest writes, in up to 520 bytes."""
 
 
 class ClockRecord(NamedTuple):
@@ -199,3 +203,9 @@ class Disk(Protocol):
     async def read_clock(self) -> ClockRecord | None: ...
 
     async def write_clock(self, record: ClockRecord) -> None: ...
+
+    async def read_views(self) -> bytes | None:
+        """What `write_views` was last given."""
+
+    async def write_views(self, record: bytes) -> None:
+        """Make the peer's promises, and the replica sets that it knows, durable."""

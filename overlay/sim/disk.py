@@ -13,10 +13,11 @@ class SimDisk:
     def __init__(self) -> None:
         self.rows: dict[bytes, Row] = {}
         self.full = False
-        """A full disk takes only changes that remove values."""
+        """A full disk takes only changes that add no key and lengthen no value."""
         self.clock: Clock
         """That of the peer which has the disk open."""
         self._clock_record: ClockRecord | None = None
+        self._views: bytes | None = None
 
     async def load(self) -> list[Row]:
         return [row._replace(value=b"") for row in self.rows.values()]
@@ -26,7 +27,7 @@ class SimDisk:
 
     async def write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
         await self._commit()
-        if self.full and not all(row.rank[2] and row.key in self.rows for row in rows):
+        if self.full and any(map(self._adds_data, rows)):
             raise StorageFull("the disk is full")
         self.rows.update((row.key, row) for row in rows)
         for key in removed:
@@ -38,6 +39,16 @@ class SimDisk:
     async def write_clock(self, record: ClockRecord) -> None:
         await self._commit()
         self._clock_record = record
+
+    async def read_views(self) -> bytes | None:
+        return self._views
+
+    async def write_views(self, record: bytes) -> None:
+        await self._commit()
+        self._views = record
+
+    def _adds_data(self, row: Row) -> bool:
+        return row.key not in self.rows or len(row.value) > len(self.rows[row.key].value)
 
     async def _commit(self) -> None:
         synced = asyncio.Event()

@@ -14,7 +14,7 @@ import pytest
 
 from overlay import Peer, StorageError, StorageFull
 from overlay.disk.database import Database
-from overlay.disk.schema import Tables, create_tables
+from overlay.disk.schema import Tables, create_tables, tables_of
 from overlay.disk.sqlite_file import connect, pragma
 from overlay.node.ports import ClockRecord, Row
 from tests.sockets import until
@@ -51,7 +51,7 @@ async def test_a_data_directory_of_each_format_opens_whole(tmp_path, version):
     async with Peer(data_dir=tmp_path) as peer:
         assert peer.id == "139e3940e64b5491722088d9a0d74162"
         assert [await peer.get(key) for key in ("kept", "lasting", "deleted")] == [b"1", b"2", None]
-    assert version_of(tmp_path / "values.sqlite") == 2
+    assert version_of(tmp_path / "values.sqlite") == 3
 
 
 def version_of(path):
@@ -72,20 +72,27 @@ def row(key, value=b"", *, counter=1, dead=False, until=None, shadows=True):
     return Row(key, (counter, "ab" * 16, dead), until, len(value), value, shadows)
 
 
+def in_a_term(rows, recent_bytes=520):
+    return [r._replace(epoch=b"e" * 20, recent=b"r" * recent_bytes) for r in rows]
+
+
 def clock(lead_s):
     return ClockRecord(lead_s, 1e9, {2**50 + n: 1e9 - n for n in range(16)})
 
 
-async def test_whether_a_row_shadows_and_the_clock_record_outlive_a_restart(tmp_path):
-    rows = [row(b"a", b"1", shadows=False), row(b"b", b"2", shadows=True)]
+async def test_every_field_of_a_row_and_both_records_outlive_a_restart(tmp_path):
+    rows = [row(b"a", b"1", shadows=False), *in_a_term([row(b"b", b"2", shadows=True)])]
     async with opened(tmp_path / "values.sqlite") as (database, _):
-        assert await database.read_clock() is None
+        assert await database.read_clock() is None and await database.read_views() is None
         await database.write(rows, [])
+        await database.write_views(b"first")
+        await database.write_views(b"second" * 50_000)
         await database.write_clock(clock(-3600.25))
     async with opened(tmp_path / "values.sqlite") as (database, loaded):
         assert sorted(loaded) == [written._replace(value=b"") for written in rows]
         assert [await database.read(written.key) for written in rows] == rows
         assert await database.read_clock() == clock(-3600.25)
+        assert await database.read_views() == b"second" * 50_000
 
 
 def run_sql(statement):
@@ -111,8 +118,13 @@ def rewrite(change):
         (run_sql("UPDATE entries SET shadows = 1 - shadows"), "checksum"),
         (run_sql("UPDATE entries SET id = -id"), "checksum"),
         (run_sql("UPDATE clock SET record = substr(record, 2)"), "checksum"),
+        (run_sql("UPDATE entries SET epoch = x'00'"), "checksum"),
+        (run_sql("UPDATE entries SET recent = x'00'"), "checksum"),
+        (run_sql("UPDATE entries SET recent = NULL"), "checksum"),
+        (run_sql("REPLACE INTO views (rowid, record, checksum) VALUES (1, x'00', 0)"), "checksum"),
+        (run_sql("DROP TABLE views"), "is damaged"),
         (run_sql("DROP TABLE entries"), "is damaged"),
-        (run_sql("PRAGMA user_version = 3"), "newer release"),
+        (run_sql("PRAGMA user_version = 4"), "newer release"),
         (run_sql("PRAGMA application_id = 7"), "another program"),
     ],
 )
@@ -243,6 +255,11 @@ def write_format_1(path, rows):
         connection.execute("PRAGMA journal_mode = WAL")
 
 
+def has_old_layout(path):
+    with closing(sqlite3.connect(path)) as connection:
+        return type(tables_of(connection)) is not Tables
+
+
 async def assert_holds(database, rows):
     assert [await database.read(r.key) for r in rows] == rows
 
@@ -273,12 +290,16 @@ async def test_a_migration_waits_for_another_program_to_close_the_file(tmp_path,
     with closing(sqlite3.connect(path)) as reader:
         reader.execute("SELECT * FROM entries").fetchall()
         async with opened(path) as (database, _):
-            await database.write([row(b"new", b"v")], [])
+            await database.write(new := in_a_term([row(b"new", b"v")]), [])
+            await database.write_views(b"views")
             await database.write_clock(clock(7.5))
-    assert "close the other program" in caplog.text and version_of(path) == 1
+    assert "close the other program" in caplog.text and has_old_layout(path)
+    assert version_of(path) == 3
     async with opened(path) as (database, loaded):
         assert len(loaded) == 4 and await database.read_clock() == clock(7.5)
-    assert version_of(path) == 2
+        assert await database.read_views() == b"views"
+        await assert_holds(database, new)
+    assert not has_old_layout(path)
 
 
 def python_running(scenario, *arguments):
@@ -312,7 +333,7 @@ async def test_a_migration_that_is_killed_part_way_is_done_again(tmp_path):
     async with opened(path) as (database, loaded):
         assert len(loaded) == len(rows) + 3
         await assert_holds(database, rows[::100])
-    assert version_of(path) == 2 and not copy.exists()
+    assert version_of(path) == 3 and not copy.exists()
 
 
 # A full disk. Each scenario runs in a process that has a small file system of its own.
@@ -411,6 +432,36 @@ def test_writes_that_add_no_data_succeed_whatever_filled_the_disk(on_a_small_dis
     assert on_a_small_disk(disk, shrink_while_another_program_takes_all_room, *sizes) == ""
 
 
+async def begin_a_term_without_room(directory, views_bytes):
+    path = directory / "values.sqlite"
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript((FORMATS / "values-2.sql").read_text())
+        connection.execute("PRAGMA journal_mode = WAL")
+    path.with_name("values.sqlite-wal").write_bytes(bytes(128 << 10))  # as release 0.2.0 leaves it
+    take_all_room(directory)
+    async with opened(path) as (database, _):
+        await database.write_views(bytes(30_000))
+    (directory / "other").unlink()
+    assert version_of(path) == 3
+    async with opened(path) as (database, _):
+        await database.write_views(bytes(views_bytes))
+        await database.write(rows := some_rows(1000, 8, 10), [])
+        await take_all_room_beside(database, directory)
+        await database.write(in_a_term(rows[:100]), [])
+        with pytest.raises(StorageFull):
+            await database.write(in_a_term(rows), [])
+        await database.write_views(views := b"v" * 2 * views_bytes)
+        await database.write([], [r.key for r in rows[100:]])
+    async with opened(path) as (database, _):
+        await assert_holds(database, in_a_term(rows[:100]))
+        assert await database.read_views() == views
+
+
+@pytest.mark.parametrize("views_bytes", [5000, 150_000])
+def test_the_reserve_pays_for_an_upgrade_for_epochs_and_for_views(on_a_small_disk, views_bytes):
+    assert on_a_small_disk("2m", begin_a_term_without_room, views_bytes) == ""
+
+
 async def serve_format_1_without_room(directory):
     path, rows = directory / "values.sqlite", some_rows(40, 8, 30_000)
     write_format_1(path, rows)
@@ -418,19 +469,21 @@ async def serve_format_1_without_room(directory):
     async with opened(path) as (database, _):
         await assert_holds(database, rows)
         assert await database.read_clock() is None
-    os.truncate(directory / "other", (directory / "other").stat().st_size - 200_000)
+    os.truncate(directory / "other", (directory / "other").stat().st_size - 204_000)
     async with opened(path) as (database, _):
         await take_all_room_beside(database, directory)
-        await database.write(tombstones(rows[10:]), [])
+        await database.write(in_a_term(tombstones(rows[10:])), [])
+        await database.write_views(b"views")
         await database.write_clock(clock(1.5))
         await database.write(later := some_rows(1, 8, 30_000, start=40), [])
     (directory / "other").unlink()
-    assert version_of(path) == 1
+    assert has_old_layout(path)
     async with opened(path) as (database, _):
-        await assert_holds(database, [*rows[:10], *tombstones(rows[10:]), *later])
+        await assert_holds(database, [*rows[:10], *in_a_term(tombstones(rows[10:])), *later])
+        assert await database.read_views() == b"views"
         assert await database.read_clock() == clock(1.5)
-    assert version_of(path) == 2
+    assert not has_old_layout(path)
 
 
 def test_a_file_of_format_1_is_served_until_there_is_room_to_migrate(on_a_small_disk):
-    assert "stays in format 1" in on_a_small_disk("2m", serve_format_1_without_room)
+    assert "keeps the layout of format 1" in on_a_small_disk("2m", serve_format_1_without_room)
