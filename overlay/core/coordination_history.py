@@ -1,22 +1,16 @@
-"""Holds a record of conditional writes and watches against their promises.
+"""Holds a record of watches against their promises, and hands conditional writes to `History`."""
 
-Like `core.history`, it sees only what the callers saw, and each write must have a value of its own.
-A write has *taken effect* if it returned, or if anybody has seen its value.
-"""
-
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from math import inf
+from math import inf, nextafter
 from typing import Literal, NamedTuple
 
-from overlay.core.history import LIFETIME_TOLERANCE_S
+from overlay.core import history
+from overlay.core.history import History, Operation, answered_read
 from overlay.core.records import VersionedValue
 
-Anomaly = Literal[
-    "double winner", "effective loser", "no winner", "watch went backwards", "watch stayed behind"
-]
+Anomaly = history.Anomaly | Literal["watch went backwards", "watch stayed behind"]
 
 
 @dataclass(slots=True)
@@ -31,6 +25,19 @@ class ConditionalCall:
     outcome: Literal["won", "conflict", "unknown"] = "unknown"
     ended_s: float = inf
     version: str | None = None
+
+    def as_operation(self) -> Operation:
+        return Operation(
+            self.key,
+            self.value,
+            self.began_s,
+            inf if self.outcome == "unknown" else self.ended_s,
+            self.ttl_s,
+            self.version,
+            conditional=True,
+            expected=self.expected,
+            conflict=self.outcome == "conflict",
+        )
 
 
 @dataclass(slots=True)
@@ -59,50 +66,34 @@ class CoordinationHistory:
     """The version of each key and value that a read has returned."""
     last_states: dict[bytes, VersionedValue | None] = field(default_factory=dict)
     """What was read once all calls had ended, and the watches had had time."""
+    reads: list[Operation] = field(default_factory=list)
+    """Those whose times are known."""
 
     def note_read(self, key: bytes, state: VersionedValue | None) -> None:
         if state is not None:
             self.seen[key, state.value] = state.version
 
     def findings(self) -> list[Finding]:
-        versions = dict(self.seen)
-        for watch in self.watches:
-            versions.update(((watch.key, s.value), s.version) for s in watch.states if s)
-        by_key: defaultdict[bytes, list[ConditionalCall]] = defaultdict(list)
-        for call in self.calls:
-            by_key[call.key].append(call)
-        return [
-            *(f for calls in by_key.values() for f in self._judge_writes(calls, versions)),
-            *(f for watch in self.watches for f in self._judge_watch(watch)),
-        ]
+        violations = self.history().violations()
+        found = (Finding(each.anomaly, each.key, each.detail) for each in violations)
+        return [*found, *self.watch_findings()]
 
-    def _judge_writes(
-        self, calls: list[ConditionalCall], versions: Mapping[tuple[bytes, bytes], str]
-    ) -> Iterator[Finding]:
-        key, last = calls[0].key, self.last_states.get(calls[0].key)
-        effective: dict[str, ConditionalCall] = {}
-        successors: dict[str, ConditionalCall] = {}
-        for call in calls:
-            version = call.version or (call.value and versions.get((key, call.value))) or None
-            if call.outcome == "conflict":
-                if version is not None:
-                    yield Finding("effective loser", key, str(call))
-                elif last is not None and last.version == call.expected:
-                    yield Finding("no winner", key, str(call))
-            elif version is not None or call.outcome == "won":
-                if version is not None:
-                    effective[version] = call
-                if (
-                    call.expected
-                    and (other := successors.setdefault(call.expected, call)) is not call
-                ):
-                    yield Finding("double winner", key, f"{other} and {call}")
-        for (before, earlier), (_, call) in pairwise(sorted(effective.items(), key=lambda e: e[0])):
-            if call.expected is not None:
-                if call.expected != before:
-                    yield Finding("double winner", key, f"{earlier} and {call}")
-            elif not _may_have_ended(before, earlier, calls, call.ended_s):
-                yield Finding("double winner", key, f"{earlier} and {call}")
+    def history(self) -> History:
+        """What was seen at no known time counts as a read that lasted for the whole run."""
+        seen = {(key, value, version) for (key, value), version in self.seen.items()}
+        seen |= {(w.key, s.value, s.version) for w in self.watches for s in w.states if s}
+        seen -= {(read.key, read.value, read.version) for read in self.reads}
+        times = [t for c in self.calls for t in (c.began_s, c.ended_s) if t < inf]
+        end_s = max([0.0, *times, *(read.ended_s for read in self.reads)])
+        untimed = [Operation(k, value, -inf, end_s, version=v) for k, value, v in sorted(seen)]
+        if not self.reads:
+            lasts = ((key, state) for key, state in self.last_states.items() if state)
+            after_s = nextafter(end_s, inf)
+            untimed += [answered_read(key, state, after_s, after_s) for key, state in lasts]
+        return History([call.as_operation() for call in self.calls], self.reads + untimed)
+
+    def watch_findings(self) -> list[Finding]:
+        return [finding for watch in self.watches for finding in self._judge_watch(watch)]
 
     def _judge_watch(self, watch: Watch) -> Iterator[Finding]:
         versions = [state.version for state in watch.states if state is not None]
@@ -113,18 +104,6 @@ class CoordinationHistory:
             reached = [_version(state) for state in watch.states[-1:]]
             if reached != [last := _version(self.last_states[watch.key])]:
                 yield Finding("watch stayed behind", watch.key, f"it has {reached}, not {last}")
-
-
-def _may_have_ended(
-    version: str, write: ConditionalCall, calls: list[ConditionalCall], by_s: float
-) -> bool:
-    """Whether that value may have expired by then, or have been replaced by one that nobody saw."""
-    if write.began_s + (write.ttl_s or inf) - LIFETIME_TOLERANCE_S <= by_s:
-        return True
-    return any(
-        call.expected == version and call.outcome != "conflict" and call.began_s <= by_s
-        for call in calls
-    )
 
 
 def _version(state: VersionedValue | None) -> str | None:

@@ -1,48 +1,63 @@
-"""Holds a record of calls against what the store promises. It sees only what the callers saw.
+"""Checks that a record of calls on the store is linearizable. It sees only what the callers saw.
 
-A read is right if some write explains it that no acknowledged write had replaced when the read
-began. A write that failed may take effect at any later time. Every put to a key must have a value
-of its own, so that a read names its write.
+Each key is judged alone. A write that got no answer may take effect once at any later time, or
+never. A version is known only from the answers that give it.
 """
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from math import inf
+from operator import attrgetter
 from typing import Literal
 
+from overlay.core.linearizability import Failure, failures
+from overlay.core.records import VersionedValue
+from overlay.core.register import LIFETIME_TOLERANCE_S, Register, Step
+from overlay.core.register import Operation as Operation
+
 Interval = tuple[float, float]
-Anomaly = Literal["lost write", "stale read", "late value", "phantom value"]
+Anomaly = Literal[
+    "lost write",
+    "stale read",
+    "late value",
+    "phantom value",
+    "changed version",
+    "double winner",
+    "effective loser",
+    "false conflict",
+    "undecided",
+]
 
-LIFETIME_TOLERANCE_S = 1.0
-"""How far from its lifetime a value may expire."""
-
-
-@dataclass(slots=True)
-class Operation:
-    """One call. The value is None for a delete, and for a get that found no such key."""
-
-    key: bytes
-    value: bytes | None
-    began_s: float
-    ended_s: float = inf
-    """Stays infinite unless the call succeeds."""
-    ttl_s: float | None = None
+_BEGAN, _ENDED = attrgetter("began_s"), attrgetter("ended_s")
 
 
 @dataclass(frozen=True, slots=True)
 class Violation:
     anomaly: Anomaly
     read: Operation
+    """The call whose answer no order explains. It may be a conditional write."""
+    against: tuple[str, ...] = ()
+    """The calls that it is at odds with."""
+
+    @property
+    def key(self) -> bytes:
+        return self.read.key
+
+    @property
+    def time_s(self) -> float:
+        return self.read.ended_s
+
+    @property
+    def detail(self) -> str:
+        call = described(self.read, is_write=self.read.conditional)
+        against = f"; against {'; '.join(self.against)}" if self.against else ""
+        return f"at {self.time_s:.3f} s, {call}{against}"
 
     def __str__(self) -> str:
-        read = self.read
-        return (
-            f"{self.anomaly}: {read.key!r} read {read.value and read.value[:20]!r} "
-            f"from {read.began_s:.3f} to {read.ended_s:.3f} s"
-        )
+        return f"{self.anomaly}: {self.key!r}: {self.detail}"
 
 
 @dataclass(slots=True)
@@ -52,81 +67,140 @@ class History:
 
     def judged_reads(self, partitions: Sequence[Interval] = ()) -> list[Operation]:
         """The reads that gave an answer, outside these intervals."""
-        latest_end = _Greatest(partitions)
-        answered = (read for read in self.reads if read.ended_s < inf)
-        return [read for read in answered if _end_of_partition(read, latest_end) is None]
+        intervals = _Intervals(partitions)
+        return [read for read in self.reads if read.ended_s < inf and not intervals.touch(read)]
 
     def violations(self, partitions: Sequence[Interval] = ()) -> list[Violation]:
-        """A key that is still stale at its last read has lost a write.
+        """The answers that no order of the calls explains, earliest first.
 
-        Within `partitions`, reads are not judged, and a write may or may not last.
+        The answers of calls that touch one of `partitions` are set aside.
         """
-        latest_end = _Greatest(partitions)
-        writes: defaultdict[bytes, list[_Write]] = defaultdict(list)
+        intervals = _Intervals(partitions)
+        keys: defaultdict[bytes, History] = defaultdict(History)
         for write in self.writes:
-            writes[write.key].append(_Write(write, _end_of_partition(write, latest_end)))
-        reads = sorted(self.judged_reads(partitions), key=lambda read: read.began_s)
-        last_reads = {read.key: read for read in reads}
-        registers = {key: _Register(writes[key]) for key in last_reads}
-        found = []
-        for read in reads:
-            anomaly = registers[read.key].anomaly(read)
-            if anomaly == "stale read" and read is last_reads[read.key]:
-                anomaly = "lost write"
-            if anomaly is not None:
-                found.append(Violation(anomaly, read))
-        return found
+            unknown = intervals.touch(write) and replace(write, ended_s=inf, conflict=False)
+            keys[write.key].writes.append(unknown or write)
+        for read in sorted(self.judged_reads(partitions), key=_ENDED):
+            keys[read.key].reads.append(read)
+        found = (violation for calls in keys.values() for violation in _violations(calls))
+        return sorted(found, key=lambda violation: violation.time_s)
 
 
-class _Greatest:
-    """Of pairs of a time and a number, the greatest number up to any time, by binary search."""
-
-    def __init__(self, pairs: Iterable[tuple[float, float]]) -> None:
-        ordered = sorted(pairs)
-        self._times = [time_s for time_s, _ in ordered]
-        self._greatest = list(accumulate((number for _, number in ordered), max, initial=-inf))
-
-    def before(self, time_s: float) -> float:
-        return self._greatest[bisect_left(self._times, time_s)]
-
-    def until(self, time_s: float) -> float:
-        return self._greatest[bisect_right(self._times, time_s)]
+def answered_read(
+    key: bytes, state: VersionedValue | None, began_s: float, ended_s: float
+) -> Operation:
+    value, version = (None, None) if state is None else (state.value, state.version)
+    return Operation(key, value, began_s, ended_s, version=version)
 
 
-class _Write:
-    def __init__(self, call: Operation, partition_ended_s: float | None) -> None:
-        self.value = call.value
-        self.began_s = call.began_s
-        self.ended_s = max(call.ended_s, partition_ended_s or -inf)
-        self.binds = partition_ended_s is None
-        ttl_s = inf if call.ttl_s is None else call.ttl_s
-        expires_s = self.began_s + ttl_s - LIFETIME_TOLERANCE_S
-        self.absent_from_s = self.began_s if self.value is None else max(self.began_s, expires_s)
-        """From when it can explain a read that finds no value."""
-        self.gone_by_s = self.ended_s + ttl_s + LIFETIME_TOLERANCE_S
+def described(call: Operation, *, is_write: bool) -> str:
+    value = repr(call.value and call.value[:20].rstrip())
+    text = f"read {value}" if not is_write else "delete" if call.value is None else f"put {value}"
+    if call.ttl_s is not None:
+        text += f" for {call.ttl_s:g} s"
+    if call.conditional:
+        text += f" if {call.expected or 'absent'}"
+    if call.version is not None:
+        text += f" as {call.version}"
+    ending = "with no answer" if call.ended_s == inf else f"to {call.ended_s:.3f} s"
+    return f"{text} from {call.began_s:.3f} {ending}{', a conflict' if call.conflict else ''}"
 
 
-class _Register:
-    """The writes to one key."""
+class _Intervals:
+    def __init__(self, intervals: Sequence[Interval]) -> None:
+        ordered = sorted(intervals)
+        self._starts = [start for start, _ in ordered]
+        self._latest_ends = list(accumulate((end for _, end in ordered), max))
 
-    def __init__(self, writes: Sequence[_Write]) -> None:
-        self._by_value = {write.value: write for write in reversed(writes)}
-        self._last_begun = _Greatest((w.ended_s, w.began_s) for w in writes if w.binds)
-        self._last_absence = _Greatest((w.absent_from_s, w.ended_s) for w in writes)
+    def touch(self, call: Operation) -> bool:
+        begun = bisect_right(self._starts, call.ended_s)
+        return begun > 0 and call.began_s <= self._latest_ends[begun - 1]
 
-    def anomaly(self, read: Operation) -> Anomaly | None:
-        # Whatever had ended before this moment was replaced before the read began.
-        horizon_s = self._last_begun.before(read.began_s)
+
+def _violations(calls: History) -> Iterator[Violation]:
+    register = Register(calls.writes, calls.reads)
+    found = failures(register)
+    if register.is_ambiguous and not found:
+        yield Violation("undecided", calls.reads[-1])
+    if found:
+        yield from map(_Diagnosis(register, found).violation, found)
+
+
+def _later(one: Step, other: Step) -> Step:
+    return one if one.call.began_s > other.call.began_s else other
+
+
+class _Diagnosis:
+    """Names the failures of one key, and finds the calls that each is at odds with."""
+
+    def __init__(self, register: Register, found: Sequence[Failure]) -> None:
+        self._writers: defaultdict[bytes | None, list[Step]] = defaultdict(list)
+        self._holders: dict[str | None, Step] = {}
+        self._winners: defaultdict[str | None, list[Step]] = defaultdict(list)
+        reads = []
+        for step in register.steps:
+            call = step.call
+            if step.result or call.conflict:
+                self._writers[call.value].append(step)
+            else:
+                reads.append(call)
+            if step.result and step.result.version:
+                self._holders[step.result.version] = step
+            if step.result and call.expected and step.due_s < inf:
+                self._winners[call.expected].append(step)
+        self._last_read = max(reads, key=_BEGAN, default=None)
+        failed = {failure.step for failure in found if not failure.step.result}
+        sound = (
+            s for s in register.steps if s.due_s < inf and not (s in failed or s.call.conflict)
+        )
+        self._sound = sorted(sound, key=lambda step: step.due_s)
+        self._latest = list(accumulate(self._sound, _later))
+
+    def violation(self, failure: Failure) -> Violation:
+        step, call = failure.step, failure.step.call
+        if not failure.is_certain:
+            return Violation("undecided", step.answer)
+        anomaly: Anomaly
+        if call.conditional:
+            anomaly = "false conflict" if call.conflict else "double winner"
+            rival = next((each for each in self._winners[call.expected] if each is not step), None)
+            causes = [self._holders.get(call.expected), rival or self._before(call), step]
+        else:
+            anomaly, source = self._of_read(call)
+            is_stale = anomaly in ("stale read", "lost write")
+            causes = [source, self._before(call) if is_stale else None]
+        texts = (text for cause in causes if cause for text in self._evidence(cause, step.answer))
+        return Violation(anomaly, step.answer, tuple(dict.fromkeys(texts)))
+
+    def _of_read(self, read: Operation) -> tuple[Anomaly, Step | None]:
+        """The anomaly, and the write that was read."""
+        stale: Anomaly = "lost write" if read is self._last_read else "stale read"
         if read.value is None:
-            return None if self._last_absence.until(read.ended_s) >= horizon_s else "stale read"
-        source = self._by_value.get(read.value)
-        if source is None or source.began_s > read.ended_s:
-            return "phantom value"
-        if source.ended_s < horizon_s:
-            return "stale read"
-        return "late value" if read.began_s > source.gone_by_s else None
+            return stale, None
+        writers = (s for s in self._writers[read.value] if s.call.began_s <= read.ended_s)
+        source = max(writers, key=lambda s: (bool(s.result), s.call.began_s), default=None)
+        if source is None:
+            return "phantom value", None
+        if source.result is None:
+            return "effective loser", source
+        if read.version not in (None, source.result.version):
+            return "changed version", source
+        is_late = (
+            read.began_s > source.call.ended_s + (source.call.ttl_s or inf) + LIFETIME_TOLERANCE_S
+        )
+        return "late value" if is_late else stale, source
 
+    def _before(self, call: Operation) -> Step | None:
+        """Of the calls that had taken effect when this one began, the last to begin."""
+        count = bisect_left(self._sound, call.began_s, key=lambda step: step.due_s)
+        return self._latest[count - 1] if count else None
 
-def _end_of_partition(call: Operation, latest_end: _Greatest) -> float | None:
-    end_s = latest_end.until(call.ended_s)
-    return end_s if call.began_s <= end_s else None
+    def _evidence(self, step: Step, blamed: Operation) -> Iterator[str]:
+        """A call, with the write that it read or the read that first showed it."""
+        is_write = bool(step.result or step.call.conflict)
+        if not is_write and len(writers := self._writers[step.call.value]) == 1:
+            yield described(writers[0].call, is_write=True)
+        if step.call is not blamed:
+            yield described(step.call, is_write=is_write)
+        if step.answer is not step.call and step.answer is not blamed:
+            yield described(step.answer, is_write=False)

@@ -9,6 +9,7 @@ from typing import Any
 from overlay.core.coordination import MAX_DISCOVERED
 from overlay.core.coordination_history import ConditionalCall, Watch
 from overlay.core.errors import Conflict, OverlayError
+from overlay.core.history import answered_read
 from overlay.core.records import VersionedValue
 from overlay.experiment.doubts import Doubts
 from overlay.experiment.recording import INCOMPLETE, OK, Call, Delivery, Recording
@@ -139,11 +140,13 @@ class CoordinationDriver:
         return all(
             recording.published <= {each.number for each in deliveries}
             for deliveries in recording.deliveries.values()
-        ) and all(each.anomaly != "watch stayed behind" for each in self._history.findings())
+        ) and all(each.anomaly != "watch stayed behind" for each in self._history.watch_findings())
 
     async def _read(self, origin: str, key: bytes) -> VersionedValue | None:
+        began_s = self._now()
         state = await self._peer(origin).get_entry(key, timeout=self._timeout_s)
         self._history.note_read(key, state)
+        self._history.reads.append(answered_read(key, state, began_s, self._now()))
         return state
 
     async def _write(

@@ -12,8 +12,9 @@ from overlay.experiment.plan import Step
 from overlay.experiment.recording import Recording
 from overlay.experiment.roster import Roster
 from overlay.experiment.testbeds import Testbed
-from overlay.sim.campaign import MERGE_S
 
+_MERGE_S = 45.0
+"""How long after a partition its sides may take to find each other and compare their keys."""
 _REPAIR_S = 5.0
 """From when two sides have the right links again, until they have compared their keys."""
 _STARTS = ("add", "churn add", "restart")
@@ -79,7 +80,7 @@ class EventDriver:
             await self._await_merge(self._cut_at_s)
 
     async def _await_merge(self, cut_at_s: float) -> None:
-        await self._testbed.settle(MERGE_S - _REPAIR_S)
+        await self._testbed.settle(_MERGE_S - _REPAIR_S)
         await asyncio.sleep(_REPAIR_S)
         self._recording.partitions.append((cut_at_s, self._now()))
 

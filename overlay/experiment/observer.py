@@ -1,13 +1,13 @@
 """Watches the peers of a run: counts them and their links, and notes those that end unasked."""
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from math import inf
 from statistics import fmean
 
 from overlay.experiment.recording import Census, Recording
 from overlay.experiment.roster import Roster
-from overlay.experiment.testbeds import Testbed
+from overlay.experiment.testbeds import Observation, Testbed
 from overlay.swarm.state import STOPPED_BY_APP
 
 _ANSWER_S = 20.0
@@ -41,7 +41,7 @@ class Observer:
 
     async def take_census(self, time_s: float) -> None:
         asked, asked_at_s, roster = self._roster.running, self._now(), self._roster
-        seen = await self._testbed.observe(asked)
+        seen = await self._observe(asked)
         self._links = {peer_id: each.links for peer_id, each in seen.items()}
         for peer_id in filter(roster.has_joined, seen):
             roster.records[peer_id], self._seen_at_s[peer_id] = seen[peer_id].record, asked_at_s
@@ -52,6 +52,12 @@ class Observer:
         self._recording.censuses.append(census)
         if len(seen) < len(asked):
             await self.note_endings()
+
+    async def _observe(self, ids: Sequence[str]) -> dict[str, Observation]:
+        seen, recording = await self._testbed.observe(ids), self._recording
+        since = (self._seen_at_s.get(i, 0.0) for i, each in seen.items() if each.partitions)
+        recording.gave_up_s = min([recording.gave_up_s, *since])
+        return seen
 
     def note_joined(self, peer_id: str) -> None:
         self._seen_at_s[peer_id] = now_s = self._now()
@@ -76,7 +82,7 @@ class Observer:
         """Wait until every running peer has answered or ended. One that does neither is dead."""
         silent, deadline_s = self._roster.running, self._now() + _ANSWER_S
         while True:
-            seen = await self._testbed.observe(silent)
+            seen = await self._observe(silent)
             await self.note_endings()
             silent = [i for i in silent if i not in seen and self._roster.is_running(i)]
             if not silent or self._now() >= deadline_s:

@@ -1,6 +1,7 @@
 """What is noted during a run. Times are in seconds from when the swarm was ready."""
 
 from dataclasses import dataclass, field, fields
+from math import inf
 from typing import Any, NamedTuple
 
 from overlay.core.coordination_history import CoordinationHistory
@@ -73,6 +74,8 @@ class Recording:
     """The first failure of each peer's app, also of the peers that are gone."""
     deaths: dict[str, str] = field(default_factory=dict)
     """How each peer ended that neither an event nor its app had stopped."""
+    gave_up_s: float = inf
+    """From when some peer may have gone on without a majority, which it warns of and counts."""
 
     def note(self, time_s: float, action: str, text: str, peers: list[str]) -> None:
         self.happenings.append(Happening(time_s, action, text, peers))

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from math import inf
 from statistics import fmean
 from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from overlay.core.history import History
 from overlay.experiment.recording import ABANDONED, OK, Call, Recording
 from overlay.experiment.scenario import Scenario
 
@@ -73,6 +73,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     expectations: list[Verdict]
     deaths: dict[str, str] = {}
     notes: list[str] = []
+    undecided: int = 0
 
     def calls(self) -> list[tuple[str, int, int, Percentiles]]:
         """For each kind that was sent: its name, how many, how many succeeded, and their times."""
@@ -104,8 +105,10 @@ FIGURES = (
         for rank in Percentiles.__struct_fields__
     ),
     *("races", "races_ok", "discovers", "discovers_ok", "publishes", "publishes_ok"),
-    *("deliveries", "delivery_ratio", "double_winners", "watch_faults"),
+    *("deliveries", "delivery_ratio", "double_winners", "watch_faults", "undecided"),
 )
+_FROM_THE_CHECKER = ("lost_writes", "stale_reads", "stale_reads_in_partitions", "double_winners")
+_DOUBLE_WINNERS = ("double winner", "effective loser")
 
 
 def summarise(scenario: Scenario, recording: Recording) -> Summary:
@@ -118,9 +121,7 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         d for each in recording.deliveries.values() for d in each if d.number in recording.published
     ]
     due = len(recording.published) * len(recording.deliveries)
-    findings = [finding.anomaly for finding in recording.coordination.findings()]
-    lost, stale = _anomalies(recording.history, recording.partitions)
-    unexcused = sum(_anomalies(recording.history, [])) if recording.partitions else 0
+    anomalies = _anomalies(scenario, recording)
     summary = Summary(
         ok=True,
         backend=scenario.backend,
@@ -149,11 +150,11 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         deliveries=len(deliveries),
         delivery_ratio=len(deliveries) / due if due else None,
         delivery_latency_s=_percentiles(each.latency_s for each in deliveries),
-        double_winners=findings.count("double winner") + findings.count("effective loser"),
-        watch_faults=sum(anomaly.startswith("watch") for anomaly in findings),
-        lost_writes=lost,
-        stale_reads=stale,
-        stale_reads_in_partitions=max(0, unexcused - lost - stale),
+        double_winners=anomalies["double winner"],
+        watch_faults=len(recording.coordination.watch_findings()),
+        lost_writes=anomalies["lost write"],
+        stale_reads=anomalies["stale read"],
+        stale_reads_in_partitions=anomalies["excused"],
         unreadable_keys=recording.unreadable_keys,
         mean_links=recording.censuses[-1].mean_links,
         abandoned=len(recording.calls) - len(counted),
@@ -165,11 +166,13 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         expectations=[],
         deaths=recording.deaths,
         notes=list(scenario.notes),
+        undecided=anomalies["undecided"],
     )
-    verdicts = [
-        Verdict(each.figure, each.text, value := summary.figure(each.figure), each.is_met_by(value))
-        for each in scenario.expectations
-    ]
+    verdicts = []
+    for each in scenario.expectations:
+        is_unknown = summary.undecided and each.figure in _FROM_THE_CHECKER
+        value = None if is_unknown else summary.figure(each.figure)
+        verdicts.append(Verdict(each.figure, each.text, value, each.is_met_by(value)))
     ok = all(verdict.met for verdict in verdicts) and not (summary.app_errors or summary.deaths)
     return replace(summary, ok=ok, expectations=verdicts)
 
@@ -197,8 +200,21 @@ def _percentiles(times_s: Iterable[float]) -> Percentiles:
     return Percentiles(*(times[rank] for rank in ranks)) if times else Percentiles()
 
 
-def _anomalies(history: History, partitions: Sequence[tuple[float, float]]) -> tuple[int, int]:
-    """The lost writes, and all other reads that no write explains."""
-    found = history.violations(partitions)
-    lost = sum(violation.anomaly == "lost write" for violation in found)
-    return lost, len(found) - lost
+def _anomalies(scenario: Scenario, recording: Recording) -> Counter[str]:
+    """How many of the checker's violations fall under each figure.
+
+    A read is excused once the network has been cut and a peer has gone on without a majority.
+    """
+    cut_s = min((began_s for began_s, _ in recording.partitions), default=inf)
+    excused_from_s = inf if scenario.on_partition == "wait" else max(cut_s, recording.gave_up_s)
+    found = Counter[str]()
+    for each in (*recording.history.violations(), *recording.coordination.history().violations()):
+        if each.anomaly in _DOUBLE_WINNERS:
+            found["double winner"] += 1
+        elif each.time_s >= excused_from_s:
+            found["excused"] += 1
+        else:
+            found[
+                each.anomaly if each.anomaly in ("lost write", "undecided") else "stale read"
+            ] += 1
+    return found

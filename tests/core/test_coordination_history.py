@@ -29,7 +29,7 @@ FIRST = call(b"1", None, "won", "1")
         ([FIRST, call(None, "1", "won"), call(None, "1", "won")], None, {"double winner"}),
         ([FIRST, call(b"2", None, "won", "2")], "2", {"double winner"}),
         ([FIRST, call(b"2", "1", "conflict")], "2", {"effective loser"}),
-        ([FIRST, call(b"2", "1", "conflict")], "1", {"no winner"}),
+        ([FIRST, call(b"2", "1", "conflict", at=2)], "1", {"false conflict"}),
     ],
 )
 def test_writes(calls, seen, anomalies):
@@ -52,4 +52,4 @@ def test_writes(calls, seen, anomalies):
 def test_watches(states, is_running, anomalies):
     watch = Watch(b"k", [each and state(each) for each in states], is_running)
     history = CoordinationHistory(watches=[watch], last_states={b"k": state("3")})
-    assert {finding.anomaly for finding in history.findings()} == anomalies
+    assert {finding.anomaly for finding in history.watch_findings()} == anomalies

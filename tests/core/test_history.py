@@ -59,6 +59,34 @@ def test_a_write_that_shows_in_the_end_was_not_lost():
     assert anomalies(OVERWRITTEN, (b"a", 4, 5), (b"b", 6, 7)) == ["stale read"]
 
 
+def test_reads_may_not_go_back_and_forth():
+    writes = [(b"1", 0, 2), (b"2", 1, 3)]
+    reads = [(value, at, at + 1) for at, value in ((4, b"1"), (6, b"2"), (8, b"1"))]
+    assert anomalies(writes, *reads) == ["stale read"]
+
+
+def test_a_write_without_an_answer_takes_effect_at_most_once():
+    writes = [(b"a", 0, inf), (b"b", 3, 4)]
+    assert anomalies(writes, (b"a", 1, 2), (b"a", 5, 6), (b"b", 7, 8)) == ["stale read"]
+
+
+def test_a_write_has_one_version():
+    reads = (b"a", 2, 3, None, "v1"), (b"a", 4, 5, None, "v2")
+    assert anomalies([(b"a", 0, 1)], *reads) == ["changed version"]
+
+
+def test_a_version_that_may_be_of_either_of_two_writes_is_undecided():
+    assert anomalies([(b"a", 0, 1), (b"a", 2, 3)], (b"a", 4, 5, None, "v")) == ["undecided"]
+
+
+def test_a_violation_names_the_key_the_time_and_the_calls():
+    history = History([Operation(b"k", *w) for w in OVERWRITTEN], [Operation(b"k", b"a", 4, 5)])
+    assert list(map(str, history.violations())) == [
+        "lost write: b'k': at 5.000 s, read b'a' from 4.000 to 5.000 s; against "
+        "put b'a' from 0.000 to 1.000 s; put b'b' from 2.000 to 3.000 s"
+    ]
+
+
 def test_a_partition_excuses_only_the_calls_within_it():
     assert anomalies(OVERWRITTEN, (b"a", 4, 5), partitions=[(3.5, 4.5)]) == []
     assert anomalies(OVERWRITTEN, (b"a", 4, 5), partitions=[(1.5, 2.5)]) == []

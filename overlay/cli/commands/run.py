@@ -167,11 +167,13 @@ def _print_summary(summary: Summary) -> None:
         facts.append(("mean hops", shown("", summary.mean_hops)))
     if summary.failures:
         facts.append(("failures", ", ".join(f"{n:,} {why}" for why, n in summary.failures.items())))
-    if summary.puts:
+    if summary.puts or summary.races:
         lost, stale = counted(summary.lost_writes, "lost write"), summary.stale_reads
         facts.append(("history", f"{lost}, {counted(stale, 'stale read')}"))
     if summary.stale_reads_in_partitions:
         facts.append(("in partitions", counted(summary.stale_reads_in_partitions, "stale read")))
+    if summary.undecided:
+        facts.append(("undecided", f"{counted(summary.undecided, 'answer')} could not be judged"))
     if ran := summary.apps.keys() | summary.app_errors.keys():
         facts.append(("apps", f"{len(ran):,} ran, {len(summary.app_errors):,} failed"))
     if summary.deaths:

@@ -17,6 +17,8 @@ from overlay.core.records import (
 class Observation(NamedTuple):
     record: PeerRecord
     links: int
+    partitions: int
+    """How often it has gone on without a majority."""
 
 
 class CoordinatingPeer(Protocol):

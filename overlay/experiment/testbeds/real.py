@@ -126,7 +126,7 @@ class _RealTestbed:
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
         statuses = await self._ask_each(ids, "/v1/status", Status)
         return {
-            i: Observation(each.record, len(each.neighbors))
+            i: Observation(each.record, len(each.neighbors), each.stats.partitions)
             for i, each in statuses.items()
             if each.ready and each.id == i
         }

@@ -100,7 +100,7 @@ class _SimulatedTestbed:
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
         nodes = (peer.node for peer in self._named(ids) if peer.node.joined)
-        return {node.id: Observation(node.record, len(node.neighbors)) for node in nodes}
+        return {n.id: Observation(n.record, len(n.neighbors), n.stats.partitions) for n in nodes}
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
         return {each.id: status for each in self._named(ids) if (status := each.peer.app_status)}
