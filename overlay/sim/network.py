@@ -385,7 +385,9 @@ class SimPeer(SimClock):
             return
 
         def arrive() -> None:
-            if not server.running or (self.id, server.id) in self.network.refusals:
+            if (server.id, self.id) in self.network.cuts:  # a handshake needs both ways
+                self.network.land(server, self, partial(self.network.land, self, server, arrive))
+            elif not server.running or (self.id, server.id) in self.network.refusals:
                 self._refuse(server, latency_s, done)
             elif (theirs := server.node.topology.name) != (ours := self.node.topology.name):
                 refusal = Refused(f"its topology is {theirs!r}, not {ours!r}")

@@ -334,13 +334,14 @@ class Simulation:
         same_address: bool = True,
         clock_error_s: float = 0.0,
         limits: Limits | None = None,
+        bootstrap: Sequence[str] = (),
     ) -> SimPeer:
-        """Crash a peer and start it again from its data directory, with no bootstrap address."""
+        """Crash a peer, unless it has ended, and start it again from its data directory."""
         contacts = self._own([peer])[0].node.contacts()
         self.crash([peer])
         address = peer.address if same_address else None
         return self.start(
-            [],
+            bootstrap,
             peer_id=peer.id,
             address=address,
             remembered=contacts,

@@ -1,35 +1,49 @@
-"""Puts, gets and deletes from random peers, recorded for the history checker."""
+"""Gets, puts, deletes, conditional writes and watches from random peers, recorded for checking."""
 
 import asyncio
+import logging
 from collections.abc import Coroutine, Iterable
 from contextlib import suppress
 from typing import Any
 
-from overlay.core.errors import OverlayError
-from overlay.core.history import History, Operation
+from overlay.core.coordination_history import CoordinationHistory, Watch
+from overlay.core.errors import Conflict, OverlayError
+from overlay.core.history import History, Operation, answered_read, described
 from overlay.core.limits import DEFAULT_TIMEOUT_S
+from overlay.core.records import VersionedValue
 from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation
 
-_STEP_S = 0.1
-_HOT_KEYS = [b"%s %d" % (kind, n) for kind in (b"kept", b"deleted", b"leased") for n in range(4)]
+_STEP_S = 0.25
+RACERS = 3
 _LARGE_BYTES = 100_000
+_LIFETIMES_S = (2.0, 5.0, 20.0)
+_CATCH_UP_S = 15.0
+
+log = logging.getLogger("overlay.sim")
 
 
 class Workload:
-    """Starts a call every tenth of a second, however slow the answers are.
+    """Starts about four calls or races a second, however slow the answers are.
 
-    A few keys change all the time, which shows stale reads. Others are written once, which shows
-    lost writes. A peer that wakes reads every changing key at once, before it has heard anything.
+    A few keys change all the time by every kind of write, which shows stale reads, and each has a
+    watcher. Others are seldom written, which shows lost writes. A peer that wakes reads every
+    changing key at once, before it has heard anything.
     """
+
+    _hot_keys: tuple[bytes, ...] = (b"kept", b"deleted 0", b"deleted 1", b"leased")
+    """The first word says what becomes of the key's values."""
+    _step_s = _STEP_S
 
     def __init__(self, simulation: Simulation) -> None:
         self.history = History()
+        self.coordination = CoordinationHistory()
         self._simulation = simulation
         self._rng = simulation.rng
-        self._keys = list(_HOT_KEYS)
-        self._calls: dict[asyncio.Task[None], None] = {}
-        self._timer = simulation.loop.call_later(_STEP_S, self._step)
+        self._keys = list(self._hot_keys)
+        self._calls: dict[asyncio.Task[object], None] = {}
+        self._watches: dict[bytes, asyncio.Task[object]] = {}
+        self._timer = simulation.loop.call_later(0, self._step)
         simulation.woken.append(self._woken)
 
     def stop(self) -> None:
@@ -39,66 +53,139 @@ class Workload:
         self._drain()
 
     def read_everything(self) -> int:
-        """Read each key once more. Returns how many reads got no answer."""
-        reads, live = self.history.reads, self._simulation.live
-        before = len(reads)
-        self._read(self._keys, self._rng.choice(live))
-        self._drain()
-        return len(self._keys) - len(History(reads=reads[before:]).judged_reads())
+        """Read each key once more, and let the watches catch up. Returns how many got no answer."""
+        simulation, record = self._simulation, self.coordination
+
+        async def read(key: bytes) -> None:
+            record.last_states[key] = await self._get_entry(self._rng.choice(simulation.live), key)
+
+        def read_all(keys: Iterable[bytes]) -> None:
+            for key in keys:
+                record.last_states.pop(key, None)
+                if simulation.live:
+                    self._start(read(key))
+            self._drain()
+
+        read_all(self._keys)
+        for _ in range(int((_CATCH_UP_S + max(_LIFETIMES_S)) / 5)):
+            if not (behind := dict.fromkeys(each.key for each in record.watch_findings())):
+                break
+            simulation.run_for(5)
+            read_all(behind)  # a value may have expired meanwhile
+        return len(self._keys) - len(record.last_states)
 
     def _drain(self) -> None:
-        self._simulation.run_until(lambda: not self._calls, 2 * DEFAULT_TIMEOUT_S, _STEP_S)
+        self._simulation.run_until(lambda: not self._calls, 3 * DEFAULT_TIMEOUT_S, _STEP_S)
 
     def _woken(self, peer: SimPeer) -> None:
-        self._read(_HOT_KEYS, peer)
-
-    def _read(self, keys: Iterable[bytes], peer: SimPeer) -> None:
-        for key in keys:
+        for key in self._hot_keys:
             self._start(self._get(peer, key))
 
     def _step(self) -> None:
-        rng = self._rng
-        self._timer = self._simulation.loop.call_later(_STEP_S, self._step)
+        loop = self._simulation.loop
+        self._timer = loop.call_later(self._rng.uniform(0, 2 * self._step_s), self._step)
         if not (live := self._simulation.live):
             return
-        peer, key, draw = rng.choice(live), rng.choice(_HOT_KEYS), rng.random()
-        if draw < 0.5:
-            self._read([key], peer)
-        elif draw < 0.6:
-            self._read([rng.choice(self._keys)], peer)
-        elif draw < 0.7:
-            self._keys.append(b"once %d" % len(self._keys))
-            self._start(self._put(peer, self._keys[-1], rng.choice([None, None, 60.0, 3600.0])))
-        elif key.startswith(b"deleted") and draw < 0.8:
-            self._start(self._delete(peer, key))
-        else:
-            ttl_s = rng.choice([2.0, 5.0, 20.0]) if key.startswith(b"leased") else None
-            self._start(self._put(peer, key, ttl_s))
+        key = self._rng.choice(self._hot_keys)
+        if key not in self._watches or self._watches[key].done():
+            self._watches[key] = self._spawn(self._watch(self._rng.choice(live), key))
+        self._start(self._draw_call(live, key))
 
-    def _start(self, call: Coroutine[Any, Any, None]) -> None:
-        task = self._simulation.loop.create_task(call)
-        self._calls[task] = None
-        task.add_done_callback(self._ended)
+    def _draw_call(self, live: list[SimPeer], key: bytes) -> Coroutine[Any, Any, object]:
+        rng = self._rng
+        peer, draw = rng.choice(live), rng.random()
+        if draw < 0.05:
+            self._keys.append(key := b"once %d" % len(self._keys))
+            return self._write(peer, self._draw_write(key))
+        if draw < 0.15:
+            key = rng.choice(self._keys)
+        draw = rng.random()
+        if draw < 0.55:
+            return self._get(peer, key) if draw < 0.35 else self._get_entry(peer, key)
+        if draw < 0.82:
+            return self._write(peer, self._draw_write(key))
+        if draw < 0.85:
+            return self._write_if(peer, key, None)
+        return self._race(rng.choices(live, k=rng.randint(1, RACERS)), key)
 
-    def _ended(self, task: "asyncio.Task[None]") -> None:
-        del self._calls[task]
-        with suppress(OverlayError, asyncio.CancelledError):
-            task.result()
+    def _draw_write(self, key: bytes, *, may_delete: bool = True) -> Operation:
+        rng, writes = self._rng, self.history.writes
+        writes.append(write := Operation(key, None, self._simulation.now))
+        if not (may_delete and key.startswith(b"deleted") and rng.random() < 0.4):
+            write.value = (b"%d" % len(writes)).ljust(_LARGE_BYTES if rng.random() < 0.02 else 0)
+        if key.startswith(b"leased"):
+            write.ttl_s = rng.choice(_LIFETIMES_S)
+        elif key.startswith(b"once"):
+            write.ttl_s = rng.choice([None, None, 60.0, 3600.0])
+        return write
+
+    def _start(self, call: Coroutine[Any, Any, object]) -> None:
+        self._calls[task := self._spawn(call)] = None
+        task.add_done_callback(self._calls.pop)
+
+    def _spawn(self, work: Coroutine[Any, Any, object]) -> "asyncio.Task[object]":
+        def ended(task: "asyncio.Task[object]") -> None:
+            with suppress(OverlayError, asyncio.CancelledError):
+                task.result()
+
+        task = self._simulation.loop.create_task(work)
+        task.add_done_callback(ended)
+        return task
 
     async def _get(self, peer: SimPeer, key: bytes) -> None:
         self.history.reads.append(read := Operation(key, None, self._simulation.now))
-        read.value = await peer.node.get(key, DEFAULT_TIMEOUT_S)
-        read.ended_s = self._simulation.now
+        read.value = await peer.peer.get(key)
+        self._answered(peer, read, is_write=False)
 
-    async def _put(self, peer: SimPeer, key: bytes, ttl_s: float | None) -> None:
-        value = b"%d" % len(self.history.writes)
-        if self._rng.random() < 0.02:
-            value = value.ljust(_LARGE_BYTES)
-        self.history.writes.append(put := Operation(key, value, self._simulation.now, ttl_s=ttl_s))
-        await peer.node.put(key, value, ttl_s, DEFAULT_TIMEOUT_S)
-        put.ended_s = self._simulation.now
+    async def _get_entry(self, peer: SimPeer, key: bytes) -> VersionedValue | None:
+        self.history.reads.append(read := Operation(key, None, self._simulation.now))
+        if (state := await peer.peer.get_entry(key)) is not None:
+            read.value, read.version = state.value, state.version
+        self._answered(peer, read, is_write=False)
+        return state
 
-    async def _delete(self, peer: SimPeer, key: bytes) -> None:
-        self.history.writes.append(delete := Operation(key, None, self._simulation.now))
-        await peer.node.delete(key, DEFAULT_TIMEOUT_S)
-        delete.ended_s = self._simulation.now
+    async def _race(self, racers: list[SimPeer], key: bytes) -> None:
+        """They all name the state that the first of them has just read."""
+        state = await self._get_entry(racers[0], key)
+        for peer in racers:
+            self._start(self._write_if(peer, key, None if state is None else state.version))
+
+    async def _write_if(self, peer: SimPeer, key: bytes, expected: str | None) -> None:
+        write = self._draw_write(key, may_delete=expected is not None)
+        write.conditional, write.expected = True, expected
+        await self._write(peer, write)
+
+    async def _write(self, peer: SimPeer, write: Operation) -> None:
+        key, value, caller = write.key, write.value, peer.peer
+        try:
+            if value is None:
+                await caller.delete(key, if_version=write.expected)
+            elif write.conditional:
+                entry = await caller.compare_and_set(key, value, write.expected, write.ttl_s)
+                write.version = entry.version
+            else:
+                await caller.put(key, value, write.ttl_s)
+        except Conflict:
+            write.conflict = True
+        except OverlayError as error:
+            log.info("%s: %r: %s: %r", peer.id, key, described(write, is_write=True), error)
+            return
+        self._answered(peer, write, is_write=True)
+
+    def _answered(self, peer: SimPeer, call: Operation, *, is_write: bool) -> None:
+        call.ended_s = self._simulation.now
+        if log.isEnabledFor(logging.INFO):
+            log.info("%s: %r: %s", peer.id, call.key, described(call, is_write=is_write))
+
+    async def _watch(self, peer: SimPeer, key: bytes) -> None:
+        """Each state counts as a read that began with the watch."""
+        began_s, watch = self._simulation.now, Watch(key)
+        async with peer.peer.watch(key) as changes:
+            self.coordination.watches.append(watch)
+            try:
+                async for state in changes:
+                    watch.states.append(state)
+                    self.history.reads.append(read := answered_read(key, state, began_s, began_s))
+                    self._answered(peer, read, is_write=False)
+            except OverlayError:
+                watch.is_running = peer.node.joined

@@ -57,6 +57,17 @@ def test_a_refusing_cut_resets_the_link_and_outlasts_a_restart(simulation):
     assert simulation.run(other.dial(one.address)) == one.id
 
 
+def test_a_dial_needs_both_ways(simulation):
+    one, other, _ = simulation.live
+    simulation.cut(one, other, both_ways=False)
+    greetings = simulation.network.messages["Hello"]
+    dial = simulation.loop.create_task(other.dial(one.address))
+    simulation.run_for(0.5)
+    assert simulation.network.messages["Hello"] == greetings + 1 and not dial.done()
+    simulation.heal()
+    assert simulation.run(asyncio.wait_for(dial, 1)) == one.id
+
+
 def test_a_cut_needs_two_peers(simulation):
     one = simulation.live[0]
     for other in one, "peer-2:7000":
