@@ -191,9 +191,10 @@ class _Diagnosis:
         return "late value" if is_late else stale, source
 
     def _before(self, call: Operation) -> Step | None:
-        """Of the calls that had taken effect when this one began, the last to begin."""
+        """Of the calls that had ended when this one began, the last one with another value."""
         count = bisect_left(self._sound, call.began_s, key=lambda step: step.due_s)
-        return self._latest[count - 1] if count else None
+        lasts = (self._latest[count - 1], self._sound[count - 1]) if count else ()
+        return next((step for step in lasts if step.call.value != call.value), None)
 
     def _evidence(self, step: Step, blamed: Operation) -> Iterator[str]:
         """A call, with the write that it read or the read that first showed it."""

@@ -81,8 +81,8 @@ class FaultMix:
     """Inflicts random faults of the kinds given.
 
     If `survivable`, only a partition impairs a majority of any key's replicas.
-    If `fair`, it leaves out two things that no store can cope with: a newcomer that founds a second
-    network, and a wall clock that steps while its peer is down.
+    If `fair`, it leaves out what no store can cope with: a newcomer that founds a second network,
+    the loss of every peer that knows the first, and a clock that steps while its peer is down.
     If `patient`, peers are lost for good only one at a time, or gracefully, and only from a network
     that has had time to recover. Then every key's majority comes back when the faults end.
     """
@@ -111,6 +111,7 @@ class FaultMix:
         self._conditions = simulation.network.conditions
         self._is_recovered = True
         self._impaired_until: dict[str, float] = {}
+        self._have_joined: set[str] = set()
         self._restarted: list[SimPeer] = []
         self._faults: dict[str, Callable[[list[SimPeer]], None]] = {
             "crash": simulation.crash,
@@ -142,6 +143,7 @@ class FaultMix:
         """Inflict so many faults at random intervals, and then end them all."""
         simulation, size = self._simulation, len(self._simulation.peers)
         for _ in range(rounds):
+            self._have_joined.update(peer.id for peer in simulation.live)
             draw = self._rng.random()
             fault = self._rng.choice(
                 self._kinds if self._kinds and draw < 0.85 else ("thaw", "mend")
@@ -192,6 +194,8 @@ class FaultMix:
             count = rng.randint(1, min(len(live), 5))
         elif is_loss and self._patient:
             count = 1
+        if is_loss and self._fair:
+            count = min(count, len(live) - 1)
         chosen = simulation.hubs(count) if fault == "hubs" else rng.sample(live, count)
         if fault in ("join", "clock", "thaw", "mend", *_OF_THE_NETWORK):
             return chosen
@@ -222,8 +226,8 @@ class FaultMix:
     def _start_again(
         self, peer: SimPeer, *, same_address: bool = True, limits: Limits | None = None
     ) -> SimPeer:
-        """A peer that remembers nobody is told where the others are, as an operator would."""
-        is_new = self._fair and not (peer.disk and peer.node.contacts())
+        """Start a peer again. One that remembers no network is told where the others are."""
+        is_new = self._fair and not (peer.disk and peer.id in self._have_joined)
         steps_s = [peer.clock_error_s] if self._fair else [peer.clock_error_s, self._draw_step_s()]
         again = self._simulation.restart(
             peer,
@@ -266,8 +270,8 @@ class FaultMix:
         self._power_up(peers)
 
     def _power_up(self, peers: list[SimPeer]) -> None:
-        """One that remembers nobody comes last, so that there are others to tell it of."""
-        for peer in sorted(peers, key=lambda each: not each.node.contacts()):
+        """Start them in turn. Those that never joined come last, as they need the others."""
+        for peer in sorted(peers, key=lambda each: each.id not in self._have_joined):
             self._start_again(peer)
             self._simulation.run_for(self._rng.choice(_GAPS_S))
 
@@ -313,7 +317,7 @@ class FaultMix:
         founds = not self._fair and self._rng.random() < 0.5
         names[name] = [newcomer.address if founds else "gone:7000"]
         simulation.run_for(self._rng.choice(_PAUSES_S))
-        names[name] = [peer.address for peer in simulation.peers]
+        names[name] = [p.address for p in simulation.peers if not (self._fair and p is newcomer)]
         if founds:
             simulation.false_starts.append((began, simulation.now))
             simulation.run_until(lambda: newcomer.links, _MERGE_S)
