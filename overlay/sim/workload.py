@@ -18,7 +18,7 @@ _STEP_S = 0.25
 RACERS = 3
 _LARGE_BYTES = 100_000
 _LIFETIMES_S = (2.0, 5.0, 20.0)
-_CATCH_UP_S = 15.0
+_CATCH_UP_S = 40.0
 
 log = logging.getLogger("overlay.sim")
 
@@ -53,7 +53,10 @@ class Workload:
         self._drain()
 
     def read_everything(self) -> int:
-        """Read each key once more, and let the watches catch up. Returns how many got no answer."""
+        """Read each key once more. Returns how many got no answer.
+
+        A key is read again for a while if it gave none, or if its watch has not caught up.
+        """
         simulation, record = self._simulation, self.coordination
 
         async def read(key: bytes) -> None:
@@ -67,11 +70,13 @@ class Workload:
             self._drain()
 
         read_all(self._keys)
-        for _ in range(int((_CATCH_UP_S + max(_LIFETIMES_S)) / 5)):
-            if not (behind := dict.fromkeys(each.key for each in record.watch_findings())):
+        deadline = simulation.now + _CATCH_UP_S
+        while simulation.now < deadline:
+            behind = {each.key for each in record.watch_findings()}
+            if not (again := [k for k in self._keys if k in behind or k not in record.last_states]):
                 break
-            simulation.run_for(5)
-            read_all(behind)  # a value may have expired meanwhile
+            simulation.run_for(1.0)
+            read_all(again)
         return len(self._keys) - len(record.last_states)
 
     def _drain(self) -> None:

@@ -1,10 +1,13 @@
 import json
 import signal
+from dataclasses import replace
+from math import inf
 from statistics import median
 
 import pytest
 
 from overlay.experiment import read_scenario, run_experiment, write_results
+from overlay.experiment.summary import summarise
 from tests.experiment.conftest import rows
 from tests.isolation import PROJECT
 from tests.swarm.support import eventually
@@ -133,6 +136,12 @@ def test_the_churn_example_replaces_peers_and_loses_nothing():
 def test_the_partition_example_is_stale_only_while_it_is_cut(tmp_path):
     write_results(run := run_experiment(read_scenario(EXAMPLES / "partition.toml")), tmp_path)
     assert run.summary.ok and run.summary.stale_reads_in_partitions > 0
+    assert run.recording.gave_up_s > 25
+    for unexcused in (
+        summarise(replace(run.scenario, on_partition="wait"), run.recording),
+        summarise(run.scenario, replace(run.recording, gave_up_s=inf)),
+    ):
+        assert not (unexcused.ok or unexcused.stale_reads_in_partitions)
     ((cut_s, merged_s),) = run.recording.partitions
     assert cut_s == pytest.approx(10) and 60 < merged_s < 80
     assert "cut off 8 peers" in (tmp_path / "report.html").read_text()

@@ -5,6 +5,7 @@ import logging
 import pytest
 
 from overlay.sim import Workload, run_race_trial, run_trial
+from overlay.sim.faults import FaultMix
 from tests.stories import swarm
 
 
@@ -45,6 +46,23 @@ def test_only_a_counted_warning_excuses_what_follows_it(on_partition, warns, cou
     assert bool(trial.excused) == is_excused
     assert any(each.time_s >= 7 for each in trial.violations) != is_excused
     assert any(each.time_s < 7 for each in trial.violations)
+
+
+def test_a_power_cut_brings_every_peer_back_with_its_disk():
+    with swarm(4, persistent=True) as simulation:
+        before = simulation.peers
+        FaultMix(simulation, ["power"], fair=True).inflict(3)
+        assert sum(not peer.running for peer in before) >= 3
+        assert {p.id: p.disk for p in simulation.peers} == {p.id: p.disk for p in before}
+
+
+@pytest.mark.parametrize("patient", [True, False])
+def test_only_patient_losses_promise_that_every_majority_survives(patient):
+    with swarm(6) as simulation:
+        before, mix = simulation.peers, FaultMix(simulation, ["crash"], patient=patient)
+        mix.inflict(3)
+        assert sum(not peer.running for peer in before) >= 2
+        assert mix.may_have_lost_a_majority != patient
 
 
 def test_a_seed_replays_a_trial():
