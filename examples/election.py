@@ -12,25 +12,24 @@ import asyncio
 import sys
 from contextlib import suppress
 
-from overlay import OverlayError, Peer
+from overlay import Conflict, OverlayError, Peer
 
 KEY = "leader"
 LEASE_S = 4.0
 
 
 async def lead(peer: Peer, name: bytes) -> None:
-    """Returns when another has won, or when a renewal has failed."""
-    with suppress(OverlayError):
-        entry = await peer.compare_and_set(KEY, name, None, LEASE_S, timeout=LEASE_S / 3)
-        print("I lead", flush=True)
-        try:
-            while True:  # a pause and two calls at their slowest still fit into one lease
-                await asyncio.sleep(LEASE_S / 4)
-                entry = await peer.compare_and_set(
-                    KEY, name, entry.version, LEASE_S, timeout=LEASE_S / 3
-                )
-        finally:
-            print("I no longer lead", flush=True)
+    """Raises `Conflict` when another has won, and any other error of a renewal."""
+    entry = await peer.compare_and_set(KEY, name, None, LEASE_S, timeout=LEASE_S / 3)
+    print("I lead", flush=True)
+    try:
+        while True:  # a pause and two calls at their slowest still fit into one lease
+            await asyncio.sleep(LEASE_S / 4)
+            entry = await peer.compare_and_set(
+                KEY, name, entry.version, LEASE_S, timeout=LEASE_S / 3
+            )
+    finally:
+        print("I no longer lead", flush=True)
 
 
 async def follow(peer: Peer) -> None:
@@ -45,6 +44,18 @@ async def follow(peer: Peer) -> None:
                 print(f"{leader.decode(errors='replace')!r} leads", flush=True)
 
 
+async def stand(peer: Peer, name: bytes) -> None:
+    """Follows and leads by turns, for ever. While the key cannot be reached, it keeps trying."""
+    while True:
+        try:
+            await follow(peer)
+            await lead(peer, name)
+        except Conflict:
+            pass  # follow the winner at once
+        except OverlayError:
+            await asyncio.sleep(LEASE_S / 4)
+
+
 async def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("name")
@@ -52,9 +63,7 @@ async def main() -> None:
     options = parser.parse_args()
     async with Peer(bootstrap=options.join) as peer:
         print(peer.address, flush=True)
-        while True:
-            await follow(peer)
-            await lead(peer, options.name.encode())
+        await stand(peer, options.name.encode())
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """The examples in the README, the tutorial and examples/ run as they are printed."""
 
+import asyncio
 import re
+import runpy
 import subprocess
 import sys
 from contextlib import closing
@@ -8,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from overlay.sim import Simulation
 from tests.swarm.support import Cli
 
 ROOT = Path(__file__).parent.parent
@@ -103,6 +106,28 @@ def test_the_election_example(tmp_path):
         assert follower.stdout.readline() and follower.stdout.readline() == "'Ada' leads\n"
         leader.kill()
         assert follower.stdout.readline() == "I lead\n"
+
+
+def test_the_election_example_outlives_an_outage_of_the_other_candidate(capsys):
+    stand = runpy.run_path(str(ROOT / "examples/election.py"))["stand"]
+    with Simulation(seed=1, on_partition="wait") as simulation:
+        simulation.grow(2)
+        ada, bob = simulation.live
+
+        async def through_an_outage():
+            standing = asyncio.create_task(stand(ada.peer, b"Ada"))
+            for step in (simulation.freeze, simulation.thaw):
+                await asyncio.sleep(60)
+                step([bob])
+            await asyncio.sleep(60)
+            assert not standing.done()
+            said = capsys.readouterr().out.splitlines()
+            standing.cancel()
+            await asyncio.wait([standing])
+            return said
+
+        said = simulation.run(through_an_outage())
+    assert said[:2] == ["I lead", "I no longer lead"] and said[-1] == "I lead"
 
 
 @pytest.mark.slow
