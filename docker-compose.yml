@@ -40,7 +40,8 @@ x-peer: &peer
     # Or the image would get an anonymous volume here. Compose 1 mounts the one that a replaced
     # container had instead, and the entrypoint copies its values.
     - data:/data
-  stop_grace_period: 20s  # a peer that leaves hands over its keys for up to 10 s
+  # A peer exits once it has handed over its keys. This allows for a full one.
+  stop_grace_period: 1200s
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]

@@ -14,6 +14,8 @@ services:
       OVERLAY_BOOTSTRAP: tasks.peer:7000
       OVERLAY_SECRET_FILE: /run/secrets/overlay-secret
       OVERLAY_LOG_JSON: "true"
+      # No key is served without a majority of its replicas: see docs/how-to/deploy.md.
+      OVERLAY_ON_PARTITION: wait
       OVERLAY_DRAIN: "5"
       OVERLAY_JOIN_TIMEOUT: "600"
     # Docker lists a task under tasks.peer only once it is healthy, so the first tasks must count
@@ -32,7 +34,8 @@ services:
       - {type: tmpfs, target: /tmp}
     read_only: true
     cap_drop: [ALL]
-    stop_grace_period: 30s  # the drain, and up to 10 s to hand over the keys
+    # A peer exits once it has drained and handed over its keys. This allows for a full one.
+    stop_grace_period: 1200s
     deploy:
       replicas: 5
       endpoint_mode: dnsrr

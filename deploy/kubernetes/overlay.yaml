@@ -51,8 +51,8 @@ spec:
     metadata:
       labels: *labels
     spec:
-      # The drain, up to 10 s to hand over the keys, and a margin.
-      terminationGracePeriodSeconds: 30
+      # A peer exits once it has drained and handed over its keys. This allows for a full one.
+      terminationGracePeriodSeconds: 600
       automountServiceAccountToken: false
       # Or the Service named overlay would fill the environment with OVERLAY_* variables.
       enableServiceLinks: false
@@ -89,6 +89,9 @@ spec:
               value: /run/secrets/overlay/secret
             - name: OVERLAY_LOG_JSON
               value: "true"
+            # No key is served without a majority of its replicas: see docs/how-to/deploy.md.
+            - name: OVERLAY_ON_PARTITION
+              value: wait
             # The memory limit and the volume below follow from this: see docs/how-to/deploy.md.
             - name: OVERLAY_MAX_STORED_BYTES
               value: 256MiB

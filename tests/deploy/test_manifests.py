@@ -23,7 +23,7 @@ VERSION = kubernetes_validate.utils.latest_version()
 # The figures of "Sizing a peer" in docs/how-to/deploy.md.
 MEMORY_PER_STORED_BYTE = 2.5
 DISK_PER_STORED_BYTE = 2
-LEAVING_S = 10
+HANDED_OVER_BYTES_PER_S = MIB
 
 
 def of_kind(kind):
@@ -124,14 +124,26 @@ async def test_the_smallest_entries_take_no_more_memory_than_the_sizing_allows(t
     assert 1 < used / sum(cost_of(row.key, 0) for row in rows) < MEMORY_PER_STORED_BYTE
 
 
+def time_to_leave_s(variables):
+    quota = variables.get("OVERLAY_MAX_STORED_BYTES")
+    stored = parse_size(quota) if quota else Limits().max_stored_bytes
+    return float(variables.get("OVERLAY_DRAIN", 0)) + stored / HANDED_OVER_BYTES_PER_S
+
+
 def test_a_peer_has_time_to_drain_and_to_hand_over_its_keys():
     pod, variables = pod_and_variables()
-    drain_s = float(variables["OVERLAY_DRAIN"])
-    assert drain_s >= 5 and pod["terminationGracePeriodSeconds"] > drain_s + LEAVING_S
+    assert float(variables["OVERLAY_DRAIN"]) >= 5
+    assert pod["terminationGracePeriodSeconds"] > time_to_leave_s(variables)
     for file in COMPOSE_FILES:
         service = yaml.safe_load(file.read_text())["services"]["peer"]
-        drain_s = float(service["environment"].get("OVERLAY_DRAIN", 0))
-        assert float(service["stop_grace_period"].removesuffix("s")) > drain_s + LEAVING_S
+        grace_s = float(service["stop_grace_period"].removesuffix("s"))
+        assert grace_s > time_to_leave_s(service["environment"])
+
+
+def test_peers_on_many_machines_wait_for_a_majority():
+    stack = yaml.safe_load((PROJECT / "deploy/stack.yml").read_text())
+    for variables in (pod_and_variables()[1], stack["services"]["peer"]["environment"]):
+        assert variables["OVERLAY_ON_PARTITION"] == "wait"
 
 
 def test_no_probe_kills_a_peer_that_is_slow_to_become_ready():

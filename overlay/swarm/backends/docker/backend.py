@@ -23,8 +23,8 @@ _CONDITIONS: dict[str, Condition] = {"running": "running", "paused": "frozen"}
 _LOOK_FOR_EXIT_S = 2.0
 _VOLUME = "/data"
 _LAST_LINES = 50
-_LEAVE_S = 20
-"""Docker's own 10 s could end a peer while it hands over its keys."""
+_NO_LIMIT = "-1"
+"""A peer hands over its keys for as long as that makes progress. Docker's own limit is 10 s."""
 
 
 class DockerBackend:
@@ -83,7 +83,10 @@ class DockerBackend:
         self._abandon(members)
         alive = set(self._list("ps", "--quiet", "--no-trunc"))
         if victims := [container for container in _ids(members) if container in alive]:
-            docker("stop" if graceful else "kill", *victims)
+            if graceful:
+                docker("stop", "-t", _NO_LIMIT, *victims, timeout_s=None)
+            else:
+                docker("kill", *victims)
             docker("wait", *victims)
 
     def companions(self, members: Sequence[Member]) -> list[Member]:
@@ -168,7 +171,7 @@ class DockerBackend:
             *("create", "--name", f"{self._network}-{member.index}", "--label", self._label),
             *("--network", self._network, "--network-alias", "peers"),
             *("--publish", f"127.0.0.1::{PORT}", "--no-healthcheck", "--pull", "never"),
-            *("--read-only", "--tmpfs", "/tmp", "--stop-timeout", str(_LEAVE_S)),
+            *("--read-only", "--tmpfs", "/tmp", "--stop-timeout", _NO_LIMIT),
             *("--cap-drop", "ALL", "--security-opt", "no-new-privileges"),
             *(f"--env={name}" for name in environment),
             *("--", settings.image),

@@ -54,6 +54,7 @@ def docker(
     environment: Mapping[str, str] | None = None,
     stderr: bool = False,
     stdin: bytes = b"",
+    timeout_s: float | None = _TIMEOUT_S,
 ) -> str:
     """Run one command and return its stdout, or else its stderr. Raises `SwarmError`."""
     try:
@@ -62,14 +63,14 @@ def docker(
             env={**os.environ, **(environment or {})},
             input=stdin,
             capture_output=True,
-            timeout=_TIMEOUT_S,
+            timeout=timeout_s,
             # Ctrl-C must not cut a command short, or a container could appear after the clean-up.
             start_new_session=True,
         )
     except FileNotFoundError:
         raise SwarmError("--backend docker needs the docker command, which is missing") from None
     except subprocess.TimeoutExpired:
-        raise SwarmError(f"docker {arguments[0]} took more than {_TIMEOUT_S:g} s") from None
+        raise SwarmError(f"docker {arguments[0]} took more than {timeout_s:g} s") from None
     if result.returncode != 0:
         complaint = result.stderr.decode(errors="replace").strip()
         raise SwarmError(f"docker {arguments[0]} failed: {complaint}")

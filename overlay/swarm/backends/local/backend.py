@@ -192,6 +192,8 @@ class ProcessBackend:
                 link.sendall(
                     msgspec.json.encode(ControlRequest(self._state.control_token, action)) + b"\n"
                 )
+                if isinstance(action, Stop) and action.graceful:
+                    self._await_hand_over(worker, link)
                 with link.makefile("rb") as stream:
                     answer = stream.readline()
         if not answer.endswith(b"\n"):
@@ -201,6 +203,16 @@ class ProcessBackend:
         if reply.error_code is not None:
             raise error_from_code(reply.error_code, reply.error)
         return reply
+
+    def _await_hand_over(self, worker: Worker, link: socket.socket) -> None:
+        """Wait for the answer while the worker runs, since leaving has no time limit."""
+        while True:
+            try:
+                link.recv(1, socket.MSG_PEEK)
+                return
+            except TimeoutError:
+                if self._status(worker) in (None, psutil.STATUS_STOPPED):
+                    raise
 
     def _ending(self, member: Member) -> str | None:
         with suppress(FileNotFoundError):
