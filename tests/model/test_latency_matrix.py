@@ -66,6 +66,10 @@ PUBLISHED = {
     "abbreviated columns": ",NY,OSL,ROM\nNew York,0,10,20\nOslo,11,0,30\nRome,21,31,0\n",
     "numbered columns": "0,1,2\n0,10,20\n11,0,30\n21,31,0\n",
     "pairs": "from,to,ms\na,b,10\na,c,20\nb,a,11\nb,c,30\nc,a,21\nc,b,31\n",
+    "R": '"","V1","V2","V3"\n"1",0,10,20\n"2",11,0,30\n"3",21,31,0\n',
+    "pairs with an index": ",from,to,ms\n0,EU,NA,10\n1,EU,AS,20\n2,NA,EU,11\n3,NA,AS,30\n"
+    "4,AS,EU,21\n5,AS,NA,31\n",
+    "pairs with NA": "EU,NA,10\nEU,AS,20\nNA,EU,11\nNA,AS,30\nAS,EU,21\nAS,NA,31\n",
     "numbered pairs": "3 1 21\n3 2 31\n1 2 10\n1 3 20\n2 1 11\n2 3 30\n",
 }
 
@@ -92,6 +96,7 @@ def test_a_table_as_it_is_published(saved, text):
         ("0 0.02\n0.03 0\n", {0: (0, 0.02), 1: (0.03, 0)}, "of 0.025 suggests seconds"),
         ("0 52000\n52000 0\n", {0: (0, 52000), 1: (52000, 0)}, "suggests microseconds"),
         ("0\t1,200\n900\t0\n", {0: (0, 1.2), 1: (900, 0)}, "line 1: read '1,200' with a decimal"),
+        ("Round trips, March, 2024 survey\nNA,3\n", {0: (3,)}, "line 1: skipped"),
         ("5 0\n0 5\n", {0: (5, 0), 1: (0, 5)}, "rows may be in another order"),
     ],
 )

@@ -20,6 +20,10 @@ def lines(form, links=KITE):
     return "".join(form.format(*link) + "\n" for link in links)
 
 
+def numbered(form, start):
+    return lines(form, [(number, *link) for number, link in enumerate(KITE, start)])
+
+
 def each(form):
     return "".join(form.format(node) + "\n" for node in range(1, 6))
 
@@ -115,7 +119,14 @@ FILES = {
     "n and m on two lines": "5\n5\n" + lines("{} {} 0.5"),
     "Markdown": "| source | target |\n|---|---|\n" + lines("| {} | {} |"),
     "comma and space": "// a kite\n" + lines("{}, {}"),
-    "R": '"from" "to"\n' + lines('"{}" {} {}', [(n, *link) for n, link in enumerate(KITE, 1)]),
+    "R": '"from" "to"\n' + numbered('"{}" {} {}', 1),
+    "R, unquoted": "from\tto\n" + numbered("{}\t{}\t{}", 1),
+    "R's CSV": '"","V1","V2"\n' + numbered('"{}",{},{}', 1),
+    "R's CSV without row names": '"V1","V2"\n' + lines("{},{}"),
+    "R's table without names": '"V1" "V2" "V3"\n' + numbered('"{}" {} {} 0.5', 1),
+    "pandas": ",0,1\n" + numbered("{},{},{}", 0),
+    "pandas, between spaces": " source target\n" + numbered("{} {} {}", 0),
+    "pandas, other headings": ",who,whom\n" + numbered("{},{},{}", 0),
     "a cell of two lines": "source,target,note\n" + lines('{},{},"a,b\n\n# c,d"'),
     "SNAP's CSV": "numeric_id_1,numeric_id_2\n" + lines("{},{}"),
 }
@@ -200,6 +211,28 @@ def test_names_may_hold_marks(read, saved, name, form):
         ("Flights from Oslo to Rome\na b\nb c\n", "a b,b c", "line 1: skipped .* as a title"),
         ("who,whom,times\na,b,3\nb,c,4\n", "a b,b c", "line 1: skipped .* as a header"),
         ("who whom\na b\nb c\nc a\n", "who whom,a b,b c,c a", "line 1: .* start it with #"),
+        ("Karate club\nann bob\nbob cy\n", "ann bob,bob cy", "line 1: skipped .* as a title"),
+        ("Road Network\nOslo Rome\nRome Bern\n", "Oslo Rome,Rome Bern", "line 1: skipped"),
+        ("Long Roads\nOslo\tRome\nRome\tBern\n", "Oslo Rome,Rome Bern", "line 1: skipped"),
+        ("gene_a,gene_b\nTP53,MDM2\n", "TP53 MDM2", "line 1: skipped .* or a header"),
+        ("Oslo roads\nOslo Rome\n", "Oslo roads,Oslo Rome", "line 1: read .* as a link"),
+        ("root 1\n1 2\n2 3\n", "root 1,1 2,2 3", "line 1: read .* as a link"),
+        ("Oslo Rome\nBern Graz\nGraz Linz\n", "Oslo Rome,Bern Graz,Graz Linz", "as a link"),
+        ("a b\nc d\n", "a b,c d", None),
+        ("Roads of Oslo, 2024\na;b;2,5\n", "a b", "line 1: skipped"),
+        ("node1,node2\nnode1,node3\nnode2,node3\n", "node1 node3,node2 node3", "as a header"),
+        ("node1,node2\nnode2,node3\n", "node1 node2,node2 node3", "line 1: read .* as a link"),
+        ("node1,node2\nnode1,node2\nnode1,node3\n", "node1 node2,node1 node3", None),
+        ("source,target\n#a,c\n#b,c\n", "#a c,#b c", "line 2: read names such as '#a'"),
+        ("0,1\na,b\n", "a b", "line 1: skipped '0 1' as a header"),
+        ("0,1\n1,2\n1,3\n", "0 1,1 2,1 3", "line 1: read '0 1' as a link"),
+        ("V1,V2\nV1,V3\n", "V1 V2,V1 V3", None),
+        (",0,1\n0,0,1\n1,1,2\n", "0 1,1 2", "line 1: skipped the first column"),
+        ("from to\n1 0 5\n2 0 3\n", "1 0,2 0", "line 1: if the first column numbers the rows"),
+        ("0 1 2\n1 2\n", "0 1,1 2", "line 1: .* extension .adjlist"),
+        ("4 3\n0 1\n1 2\n2 3\n", "0 1,1 2,2 3", "line 1: skipped '4 3' as the counts"),
+        ("5 2\n\n1 2\n2 3\n", "1 2,2 3", "line 1: skipped '5 2' as the counts"),
+        ("5 2\n\n1 2\n\n2 3\n", "5 2,1 2,2 3", "line 1: read '5 2' as a link"),
         ("3 9\n" + "0 1\n1 2\n2 0\n" * 3, "0 1,1 2,2 0", "line 1: skipped '3 9' as the counts"),
         ("3 2\na b\nb c\n", "a b,b c", "line 1: skipped '3 2' as the counts"),
         ("4 3\n3 2\n2 1\n1 0\n", "4 3,3 2,2 1,1 0", "line 1: read '4 3' as a link, though"),
@@ -245,13 +278,23 @@ def test_where_two_readings_fit_a_note_says_which_was_taken(read, text, links, n
         (matrix(",").partition("\n")[2], "line 1: this looks like a matrix"),
         (FILES["pandas matrix"].replace("3,1,1", "3,1,y"), "line 4: expected a name and 5 numbers"),
         ("0 1 2 3\n1 4\n2 5 6\n", "line 2: .* extension .adjlist"),
+        ("0 1 2\n1 3\n", "line 1: .* extension .adjlist"),
+        ("source,target\n#a,b\n#b,c\n", "line 2: every link is commented out"),
+        ("Long Roads\n\nOslo Rome\nRome Bern\n", "line 1: .* may be a title or a link"),
+        ("hub pp a\n", "is Cytoscape SIF"),
+        ("hub binds a\nhub binds b\n", "line 1: column 2 may hold the type"),
+        (numbered("{},{},{}", 1), "line 1: the first column may only number the rows"),
+        (",name,age\n0,ann,33\n1,bob,44\n", "line 1: 'name age' heads neither"),
+        (",a,b,c\na,0,1,1\nb,1,0,0\n", "line 1: 'a b c' heads neither a square matrix"),
+        (",V1,V2\n,a,b\n2,b,c\n3,a,c\n", "line 1: 'V1 V2' heads neither"),
+        ("1,1,0,a\n0,0,1,b\n0,0,1,c\n", "line 1: this looks like a matrix"),
         ("0 2 1 2\n1 1 0\n2 1 0\n", "degree in the second column"),
         ("New York Boston\nBoston Chicago\n", "line 2: .* in double quotes"),
         (lines("{} -> {}"), "line 1: .* has an arrow"),
         (lines("({}, {})"), "line 1: .* has brackets"),
         (lines("{},{} 0.5"), "line 1: .* several kinds of separator"),
         ("1 2\n2 3\n3, 4\n", "line 3: .* a second kind of separator"),
-        (lines("n{} binds n{}"), "columns 1 and 3 have names in common"),
+        (lines("n{} binds n{}") + "n5 blocks n1\n", "columns 1 and 3 have names in common"),
         (each("v {} 0") + lines("e {} {} 0"), "the type of a record"),
         (each("{0} 1{0}.5 0.25"), "looks like a node and its values"),
         ("# nodes\n" + each("{0} n{0}") + "# edges\n" + lines("{} {}"), "line 8: .* a section"),
@@ -262,6 +305,12 @@ def test_where_two_readings_fit_a_note_says_which_was_taken(read, text, links, n
 def test_what_is_not_read_is_refused_by_name(saved, text, message):
     with pytest.raises(MapError, match=message):
         read_graph(saved(text), notify=lambda _: None)
+
+
+def test_row_numbers_are_not_weights(saved):
+    notes = []
+    read_graph(saved(",source,target\n0,a,b\n1,b,c\n"), notify=notes.append, note_dropped=True)
+    assert notes == []
 
 
 def test_an_extension_settles_what_the_content_cannot(read):

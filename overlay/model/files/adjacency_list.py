@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from itertools import takewhile
 
 from overlay.model.files.link_list.opening import heads_ends
+from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS
 from overlay.model.files.listing import Listing, Node, listing_of_neighbors
 from overlay.model.files.placed import Link
-from overlay.model.files.source import plain_suffix
+from overlay.model.files.source import Source, plain_suffix
 from overlay.model.files.table import Row, Table
 
 _NETWORKX = re.compile(r"#.*\n# GMT .*\n#.*\n")
@@ -37,8 +38,7 @@ def adjacency_list_listing(table: Table) -> Listing | None:
     rows = rows[len(titles) :]
     neighbors = {name for row in rows for name in row.fields[1:]}
     if not neighbors <= {row.fields[0] for row in rows}:
-        if _fills_numbering(rows):
-            source.note(rows[0].line, _DOUBT)
+        _doubt_weights(source, rows)
         return None
     if not neighbors:
         return None
@@ -90,12 +90,34 @@ def _titles(rows: list[Row]) -> list[Row]:
     return titles if below and all(map(str.isdecimal, below)) else []
 
 
-def _fills_numbering(rows: list[Row]) -> bool:
-    """Whether nodes would be numbered without a gap only if the further fields were nodes too."""
+def _doubt_weights(source: Source, rows: list[Row]) -> None:
+    """Refuse or note weights that may be the neighbours in a list without lines for its leaves.
+
+    They may be if some lines lack them, or if the nodes' numbering has a gap without them.
+    """
     ends = {field for row in rows for field in row.fields[:2]}
     fields = {field for row in rows for field in row.fields}
-    numberings = ({str(number + start) for number in range(len(fields))} for start in (0, 1))
-    return len(fields) > len(ends) + 1 and fields in numberings
+    lengths = {len(row.fields) for row in rows}
+    if not all(map(str.isdecimal, fields)):
+        are_names = all(field[0].isalpha() for field in fields) and not heads_ends(rows[0])
+        if are_names and len(lengths) == 1 and len(fields - ends) >= len(rows):
+            source.note(rows[0].line, _DOUBT)
+        return
+    is_ragged = lengths == {2, 3}
+    is_numbering = _is_numbering(fields)
+    fills_gap = is_numbering and not _is_numbering(ends)
+    if is_ragged and fills_gap:
+        raise source.error(
+            rows[0].line,
+            "each line may be a node and its neighbours, or a link with an optional weight; give "
+            f"an adjacency list the extension .adjlist, and otherwise {NAME_THE_COLUMNS}",
+        )
+    if is_ragged or fills_gap or (is_numbering and len(fields) > len(ends) + 1):
+        source.note(rows[0].line, _DOUBT)
+
+
+def _is_numbering(names: set[str]) -> bool:
+    return any(names == set(map(str, range(start, start + len(names)))) for start in (0, 1))
 
 
 def _listing(rows: list[Row]) -> Listing:

@@ -35,7 +35,7 @@ def adjacency_matrix_listing(table: Table) -> Listing | None:
     for start in range(min(_TITLE_ROWS + 1, len(rows) - 1)):
         first, below = rows[start], rows[start + 1 :]
         matrix = _named_on_both_sides(table, first, below)
-        if not matrix and heads_ends(first):
+        if not matrix and (heads_ends(first) or first.fields[:3] == ["", "0", "1"]):
             break
         if matrix := matrix or _unnamed(table, rows[start:]) or _named_on_one_side(first, below):
             for title in rows[:start]:
@@ -66,7 +66,7 @@ def _named_on_both_sides(table: Table, header: Row, rows: list[Row]) -> _Matrix 
         return None
     if len(rows) == 2 and header.fields[0] and not _is_evident(matrix, strictly=True):
         return None
-    if _is_blank_diagonal(names, matrix):
+    if _is_blank_diagonal(names, matrix) or _is_indexed_list(names, columns, matrix):
         return None
     return matrix._replace(row_names=names, column_names=columns)
 
@@ -138,6 +138,16 @@ def _is_blank_diagonal(labels: list[str], matrix: _Matrix) -> bool:
         and not is_numbered
         and not any(row.fields[at] for at, row in enumerate(matrix.rows))
     )
+
+
+def _is_indexed_list(names: list[str], columns: list[str], matrix: _Matrix) -> bool:
+    """pandas numbers the rows and the columns of a list too, which may be as long as it is wide."""
+    if not names == columns == ["0", "1", "2", "3"][: len(names)]:
+        return False
+    ends = {frozenset(row.fields[:2]) for row in matrix.rows}
+    are_links = all(len(pair) == 2 and all(map(str.isdecimal, pair)) for pair in ends)
+    has_diagonal = len(names) == 2 or not _has_zero_diagonal(matrix.values)
+    return are_links and len(ends) == len(names) and has_diagonal
 
 
 def _is_evident(matrix: _Matrix, *, strictly: bool = False) -> bool:

@@ -36,6 +36,8 @@ def lgl_listing(source: Source) -> Listing | None:
         return listing
     headings = {node.name for node in listing.nodes}
     if not any(link.other in headings for link in listing.links):
+        if listing.weighted and min(headings).isdecimal() == listing.links[0].other.isdecimal():
+            source.note(listing.nodes[0].line, "read as a comment; give LGL the extension .lgl")
         return None
     source.note(listing.nodes[0].line, "read as LGL, in which a line with # names a node")
     return listing

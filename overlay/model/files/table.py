@@ -26,6 +26,7 @@ _OPENS_QUOTE = re.compile(rf'(?:(?:{_QUOTED}|[^"{MARKS}]*+)[{MARKS}] ?)*+"(?:[^"
 _CLOSES_QUOTE = re.compile(rf'(?:[^"]|"")*+"(?:[{MARKS}]|$)')
 _LINES_IN_CELL = 100
 _SAMPLE_LINES = 200
+_SAMPLE_ROWS = 1000
 
 
 class Row(NamedTuple):
@@ -88,6 +89,10 @@ class Table:
             fields = self._split(number, line, drop_empty)
             if any(fields):
                 yield Row(number, fields)
+
+    def rows_below(self, row: Row) -> list[Row]:
+        """A sample of the rows that follow one near the top."""
+        return [later for later in islice(self.rows(), _SAMPLE_ROWS) if later.line > row.line]
 
     def hashtag_rows(self) -> Iterator[Row]:
         """The comments that may be rows whose first field starts with # or %."""

@@ -8,6 +8,7 @@ _COMMENTS = r"(?:\s|[#%].*+|//.*+|```.*+|/\*(?s:.*?)\*/)*+"
 _AS_LINKS = "write its links as two names a line"
 _GEPHI = "open it in Gephi and export it as GraphML"
 _GRAPH6 = ("graph6 or sparse6", "convert it with networkx.read_graph6 or read_sparse6")
+_SIF = ("Cytoscape SIF", "export it from Cytoscape as GraphML or JSON")
 
 _SIGNATURES = (
     (
@@ -25,6 +26,7 @@ _SIGNATURES = (
     ("Netdraw VNA", _GEPHI, r"(?i:\*(?:node|tie) (?:data|properties))"),
     ("Tulip TLP", _GEPHI, r"\(tlp\s"),
     (*_GRAPH6, r">>(?:di)?(?:graph|sparse)6<<|(?=.*[?@~^`{}:])[:&]?[?-{}~]++\s*\Z"),
+    (*_SIF, r"(?=\S)(?:\S++[ \t]++(?:pp|pd|interacts\w*+)[ \t]++(?!\{|\d++\.)\S.*+\s*+|\Z){20}"),
     ("a Stanford GraphBase graph", "convert it with GT-ITM's sgb2alt", r"\* GraphBase graph"),
     ("an SNDlib network", _AS_LINKS, r"\?SNDlib native format"),
     ("a SteinLib problem", _AS_LINKS, r"(?i:33D32945 STP|SECTION (?:Graph|Comment)\s*\n)"),
@@ -47,7 +49,7 @@ _SIGNATURES = (
 )
 _SUFFIXES = {
     **dict.fromkeys((".g6", ".s6", ".d6"), _GRAPH6),
-    ".sif": ("Cytoscape SIF", "export it from Cytoscape as GraphML or JSON"),
+    ".sif": _SIF,
 }
 
 

@@ -6,6 +6,8 @@ from overlay.model.files.latency.cells import Square, cell_rows, is_name, is_val
 from overlay.model.files.latency.header import header_and_body
 from overlay.model.files.latency.names import columns_among, matching_rows
 from overlay.model.files.latency.pairs import lists_pairs, square_of_pairs
+from overlay.model.files.link_list.data_frames import counts_rows
+from overlay.model.files.link_list.opening import heads_ends
 from overlay.model.files.source import Source
 from overlay.model.files.table import Row
 
@@ -16,6 +18,8 @@ LEAST_SHARE_KEPT = 0.9
 def square_of(source: Source) -> Square:
     rows, by_spaces = cell_rows(source)
     header, body = header_and_body(source, rows, by_spaces)
+    if header and heads_ends(header) and not header.fields[0] and counts_rows(body):
+        header, *body = (Row(line, cells[1:]) for line, cells in (header, *body))
     if lists_pairs(header, body):
         return square_of_pairs(source, header, body)
     if not _names_rows(header, body):
@@ -39,6 +43,10 @@ def _names_rows(header: Row | None, body: list[Row]) -> bool:
     is_headed = header is not None and len(header.filled) > len(body)
     if columns == firsts or (sorted(columns) == sorted(firsts) and (has_room or is_headed)):
         return True
+    if all(len(row.filled) > len(body) for row in body):
+        is_numbered = columns[:1] == ["V1"] and counts_rows(body)  # as R writes it
+        if is_numbered or set(firsts) == {"NA"}:
+            return True
     return sum(map(is_name, firsts)) > sum(map(is_value, firsts))
 
 

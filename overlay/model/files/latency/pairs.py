@@ -11,7 +11,8 @@ def lists_pairs(header: Row | None, rows: list[Row]) -> bool:
     if any(row.width not in (2, 3) or not all(row.fields[:2]) for row in rows):
         return False
     ones, others = ({row.fields[at] for row in rows} for at in (0, 1))
-    if all(map(is_name, others)) or (header and header.width == 3 and heads_ends(header)):
+    are_named = any(map(is_name, others)) and all(is_name(site) or site == "NA" for site in others)
+    if are_named or (header and header.width == 3 and heads_ends(header)):
         return True
     is_square = len(rows) == 3 or (header is not None and len(ones) == len(rows))
     return len(rows) > 2 and not is_square and all(map(str.isdecimal, ones | others))

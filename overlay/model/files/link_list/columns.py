@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable
 
+from overlay.model.files.link_list.data_frames import has_row_numbers
 from overlay.model.files.link_list.opening import extra_fields
+from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS
 from overlay.model.files.link_list.separator import shared_share
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source
 from overlay.model.files.table import Row, Table, is_number, number_in
 
-NAME_THE_COLUMNS = "head the columns of the two ends source and target"
 FRACTION = re.compile(r"-?\d++[.,]\d++(?:e[-+]?\d++)?")
 
 _ANY_SEPARATOR = re.compile(r"[\s,;|]+")
@@ -44,12 +45,21 @@ def check_not_a_matrix(source: Source, sample: list[Row]) -> None:
         is_matrix = None not in entries and (is_sparse or (is_binary and len(set(others)) > 1))
     else:
         is_matrix = is_binary and set(ones) <= {0, 1} and (has_loops or width > 3)
-    if is_matrix or (width > _WIDEST_USUAL and has_loops and {*ones, *others} <= {0, 1}):
+    if is_matrix or (width >= _WIDEST_USUAL and has_loops and {*ones, *others} <= {0, 1}):
         raise source.error(
             sample[0].line,
             "this looks like a matrix, but an adjacency matrix must be square, with the same names "
             f"on both sides; if it is a list of links, {NAME_THE_COLUMNS}",
         )
+
+
+def check_no_row_numbers(table: Table, sample: list[Row]) -> None:
+    is_numbered = has_row_numbers(table, None, sample)
+    doubt = f"the first column may only number the rows; to settle that, {NAME_THE_COLUMNS}"
+    if is_numbered:
+        raise table.source.error(sample[0].line, doubt)
+    if is_numbered is None:
+        table.source.note(sample[0].line, doubt)
 
 
 def check_no_degrees(source: Source, sample: list[Row]) -> None:
@@ -110,6 +120,12 @@ def check_ends_meet(source: Source, sample: list[Row], ones: set[str], others: s
             f"{first.shown} has brackets or several kinds of separator; part all fields alike, "
             "and put names that hold a separator in double quotes",
         )
+    thirds = {row.fields[2] if row.width > 2 else "" for row in sample}
+    if len(others) == 1 and all(name[:1].isalpha() for name in others | thirds):
+        doubt = f"column 2 may hold the type of each link, as in SIF; {NAME_THE_COLUMNS}"
+        if len(thirds) > len(ones) or ones & thirds:
+            raise source.error(first.line, doubt)
+        source.note(first.line, doubt)
     if len(sample) < 3:
         return
     pairs = {tuple(row.fields[:2]) for row in sample}

@@ -42,8 +42,11 @@ def is_count_line(
     counts = _counts(row)
     if len(counts) not in (2, 3) or not links:
         return False
-    # girgs leaves a blank line below its counts.
-    as_girgs = counts[1:] == [len(links)] and not table.lines[row.line].strip()
+    # girgs leaves a blank line below its counts, and none between its links.
+    is_set_apart = not table.lines[row.line].strip() and (
+        len(links) == 1 or links[1].line == links[0].line + 1
+    )
+    as_girgs = counts[1:] == [len(links)] and is_set_apart
     if names:
         return _counts_names(table, row, links, names, as_girgs=as_girgs)
     readings = [(counts[0], counts[-1])] + [(counts[1], counts[0])] * (len(counts) == 2)
@@ -51,14 +54,13 @@ def is_count_line(
         return False
     nodes = _nodes(links)
     if as_girgs and counts[0] >= len(nodes):
-        return True
+        return _skipped(table, row)
     for n, m in readings:
         if not _counts_nodes(n, nodes):
             continue
         matches = m == len(links) or (n == len(nodes) and _counts_links(m, links))
         if matches and _is_no_link(row, n, nodes, links, stands_out):
-            table.source.note(row.line, f"skipped {row.shown} as the counts of nodes and links")
-            return True
+            return _skipped(table, row)
         is_beyond = m > n + 1 and str(m) not in nodes  # as in a file that was cut short
         if matches or (is_beyond and (n == len(nodes) or len(links) >= _TELLING_SIZE)):
             _note_doubt(table, row, links)
@@ -82,7 +84,12 @@ def _counts_names(
         return matches
     if matches and not as_girgs and row.fields[0] != row.fields[1]:
         _note_doubt(table, row, links)
-    return as_girgs
+    return as_girgs and _skipped(table, row)
+
+
+def _skipped(table: Table, row: Row) -> bool:
+    table.source.note(row.line, f"skipped {row.shown} as the counts of nodes and links")
+    return True
 
 
 def _note_doubt(table: Table, row: Row, links: list[Link]) -> None:
@@ -102,7 +109,11 @@ def _is_no_link(row: Row, count: int, nodes: set[str], links: list[Link], stands
         return len(links) > 1 and not any(map(str.isdecimal, nodes))
     if len(row.fields) > 2:
         return False
-    if len(links) >= _TELLING_SIZE and (stands_out or _breaks_order(row, links)):
+    is_exact = count == len(nodes) and len(links) > 2
+    if stands_out and (is_exact or len(links) >= _TELLING_SIZE):
+        return True
+    all_ascend = is_exact and all((len(u), u) < (len(v), v) for _, u, v in links)
+    if (all_ascend or len(links) >= _TELLING_SIZE) and _breaks_order(row, links):
         return True
     largest = max(count_in(node) or 0 for node in nodes)
     is_apart = count == len(nodes) and one not in nodes and other not in nodes

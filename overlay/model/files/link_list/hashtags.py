@@ -19,8 +19,18 @@ def hashtag_links(
     if names:
         return [link for link in candidates if link.one in names]
     if not links:
-        are_tags = any(link.other[0] in "#%" for link in candidates)
-        return candidates if are_tags or is_headed else []
+        if any(link.other[0] in "#%" for link in candidates):
+            return candidates
+        others = {link.other for link in candidates}
+        if is_headed and any(one[1:] in others or is_number(one[1:]) for _, one, _ in candidates):
+            raise table.source.error(
+                rows[0].line,
+                "every link is commented out; remove the marks, or, if they belong to names, put "
+                "those in double quotes",
+            )
+        if is_headed:
+            _note_names(table, candidates[0])
+        return candidates if is_headed else []
     nodes = {link.one for link in links} | {link.other for link in links}
     nodes |= {link.one for link in candidates} & {link.other for link in candidates}
     marks = {node[0] for node in nodes}
@@ -36,7 +46,7 @@ def hashtag_links(
         if link.one[0] not in marks and not (link.one[1:] in nodes or is_number(link.one[1:]))
     ]
     if is_headed and len(doubtful) > 1 and 4 * len(doubtful) >= len(links):
-        table.source.note(doubtful[0].line, f"read names such as {doubtful[0].one[:60]!r} as nodes")
+        _note_names(table, doubtful[0])
         return [link for link in candidates if link.one[1:] not in nodes]
     doubtful += (link for link in sorted({*candidates} - {*amid}) if link.one[0] in marks)
     if doubtful := [link for link in doubtful if not heads_ends(Row(link.line, [*link[1:]]))]:
@@ -46,3 +56,7 @@ def hashtag_links(
             f"if {doubtful[0].one[:60]!r} is a node, put such names in double quotes",
         )
     return [link for link in amid if link.one[0] in marks]
+
+
+def _note_names(table: Table, link: Link) -> None:
+    table.source.note(link.line, f"read names such as {link.one[:60]!r} as nodes, not as comments")

@@ -4,6 +4,9 @@ from collections.abc import Collection
 from itertools import takewhile
 from typing import NamedTuple
 
+from overlay.model.files.link_list import data_frames
+from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS, note_first_link
+from overlay.model.files.link_list.short_title import is_short_title
 from overlay.model.files.table import Row, Table, heading_words, is_number
 
 _ROLE_HEADERS = (
@@ -34,25 +37,44 @@ class Opening(NamedTuple):
 
 def opening_of(table: Table, rows: list[Row], names: Collection[str]) -> Opening:
     """From the first rows. `names` are the known nodes, which tell a title from a link."""
-    for at, row in enumerate(takewhile(lambda row: not _may_be_link(row, names), rows)):
-        if not (columns := _headed(row, _ROLE_HEADERS) or _headed(row, _NAMELIKE_HEADERS)):
-            continue
+    for at, row in enumerate(rows):
         below = rows[at + 1 :]
-        is_apart = abs(columns[0] - columns[1]) > 1 and table.separator is None
-        if is_apart and below and row.width != below[0].width:
-            continue  # a title, such as "Flights from Oslo to Rome"
-        if max(columns) < 2 and _is_link_despite_headings(table, row, rows[:at], below):
+        columns = _names_columns(row)
+        if numbered := data_frames.after_row_numbers(table, row, below, columns):
+            columns = numbered
+        elif _may_be_link(row, names):
+            if columns == (0, 1) and table.separator:
+                note_first_link(table, row)
+            break
+        elif not columns:
+            continue
+        elif abs(columns[0] - columns[1]) > 1 and table.separator is None:
+            if below and row.width != below[0].width:
+                continue  # a title, such as "Flights from Oslo to Rome"
+        elif max(columns) < 2 and _is_link_despite_headings(table, row, rows[:at], below):
             break
         if at:
             table.source.note(rows[0].line, f"skipped {rows[0].shown}, above the header")
-        return Opening(row.line, row, _after_row_names(table, row, below, columns))
+        return Opening(row.line, row, columns)
+    return _below_titles(table, rows, names)
+
+
+def _below_titles(table: Table, rows: list[Row], names: Collection[str]) -> Opening:
     titles = list(takewhile(lambda row: _is_title(table, row, rows, names), rows[:-1]))
     for title in titles:
         table.source.note(title.line, f"skipped {title.shown} as a title")
     body = rows[len(titles) :]
-    if body and _is_unknown_header(table, body, names):
-        table.source.note(body[0].line, f"skipped {body[0].shown} as a header")
-        return Opening(body[0].line, body[0])
+    if len(body) > 1:
+        row = body[0]
+        if not row.fields[0] and row.width > 2:
+            raise data_frames.unknown_columns(table, row)
+        if data_frames.is_header(table, row, names) or _is_unknown_header(table, body, names):
+            table.source.note(row.line, f"skipped {row.shown} as a header")
+            return Opening(row.line, row)
+        is_doubtful = row.width > 1 and not (_may_be_link(row, names) or _names_columns(row))
+        if is_doubtful and is_short_title(table, row):
+            table.source.note(row.line, f"skipped {row.shown} as a title or a header")
+            return Opening(row.line)
     return Opening(titles[-1].line if titles else 0)
 
 
@@ -69,6 +91,10 @@ def extra_fields(row: Row) -> list[str]:
 def _may_be_link(row: Row, names: Collection[str]) -> bool:
     ends = row.fields[:2]
     return any(end in names for end in ends) or all(map(is_number, ends))
+
+
+def _names_columns(row: Row) -> tuple[int, int] | None:
+    return None if row.fields[0].isdecimal() else _headed(row, _ROLE_HEADERS + _NAMELIKE_HEADERS)
 
 
 def _headed(row: Row, pairs: tuple[tuple[str, str], ...]) -> tuple[int, int] | None:
@@ -89,25 +115,21 @@ def _is_link_despite_headings(table: Table, row: Row, above: list[Row], below: l
         return bool(has_weight or above) and _names_a_node(table, row)
     if has_weight or any(other.width == row.width for other in above):
         return True
-    if is_link := _names_a_node(table, row):
-        table.source.note(
-            row.line,
-            f"read {row.shown} as a link, since other links name its nodes; "
-            "if it is a header, start it with #",
-        )
-    return is_link
-
-
-def _after_row_names(
-    table: Table, header: Row, below: list[Row], columns: tuple[int, int]
-) -> tuple[int, int]:
-    """R's write.table starts each row with its number in quotes, and gives those no heading."""
-    is_numbered = len(below) > 1 and all(
-        len(row.fields) == len(header.fields) + 1
-        and table.lines[row.line - 1].startswith(f'"{number}"')
-        for number, row in enumerate(below, 1)
+    if not _names_a_node(table, row):
+        return False
+    ends = row.fields[:2]
+    pairs = [other.fields[:2] for other in table.rows() if other.line > row.line]
+    if ends in pairs:
+        return True  # both readings give the same graph
+    # CSV has a header as a rule, unless the numbering of its nodes needs this row.
+    nodes = {end for pair in pairs for end in pair}
+    if not table.separator or (ends[0][-1].isdecimal() and not nodes.issuperset(ends)):
+        note_first_link(table, row)
+        return True
+    table.source.note(
+        row.line, f"skipped {row.shown} as a header; if it is a link, {NAME_THE_COLUMNS}"
     )
-    return (columns[0] + 1, columns[1] + 1) if is_numbered else columns
+    return False
 
 
 def _is_title(table: Table, row: Row, rows: list[Row], names: Collection[str]) -> bool:

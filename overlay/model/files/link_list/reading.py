@@ -6,8 +6,9 @@ from itertools import dropwhile, islice
 
 from overlay.model.files.link_list import columns, strays
 from overlay.model.files.link_list.counts import check_lone_counts, is_count_line, lone_counts
+from overlay.model.files.link_list.data_frames import counts_rows
 from overlay.model.files.link_list.hashtags import hashtag_links
-from overlay.model.files.link_list.opening import Opening, extra_fields, opening_of
+from overlay.model.files.link_list.opening import Opening, extra_fields, heads_ends, opening_of
 from overlay.model.files.link_list.separator import link_separator
 from overlay.model.files.listing import Listing, link_in
 from overlay.model.files.placed import Link
@@ -38,10 +39,11 @@ def plain_listing(source: Source, names: Collection[str] = ()) -> Listing:
         _prove(table, opening, sample, links, names, is_ragged=len(lengths) > 1)
     if _SAYS_BIPARTITE.match(source.text):
         links = _with_sides_apart(source, links)
+    used = 2 + (0 not in opening.columns and counts_rows(sample))
     return Listing(
         links=links,
         directed=_SAYS_DIRECTED.search(source.text, 0, 1000) is not None,
-        weighted=any(row.width > 2 and row.fields[2] != "{}" for row in sample[:_OPENING_ROWS]),
+        weighted=any(row.width > used and row.fields[used] != "{}" for row in sample),
     )
 
 
@@ -113,8 +115,12 @@ def _prove(
     if not opening.header:
         columns.check_not_a_matrix(source, sample)
         columns.check_no_degrees(source, sample)
+        if not _SAYS_BIPARTITE.match(source.text):
+            columns.check_no_row_numbers(table, sample)
         if is_ragged:
             columns.check_lengths(source, _body(table, opening), links)
+    elif opening.columns == (1, 2) and not heads_ends(opening.header):
+        columns.check_not_a_matrix(source, [Row(line, fields[1:]) for line, fields in sample])
     if names:
         return
     ones, others = {link.one for link in links}, {link.other for link in links}
@@ -123,7 +129,6 @@ def _prove(
         columns.check_ends_meet(source, sample, ones, others)
         strays.check_no_node_section(table, links)
         strays.check_separators(source, links, nodes)
-        strays.note_unknown_header(source, links, nodes)
     strays.check_no_headings(source, links, nodes)
     strays.note_odd_names(source, links, nodes)
 

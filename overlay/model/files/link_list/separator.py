@@ -10,6 +10,8 @@ _ROCKETFUEL_LINK = re.compile(r"(?=.*\w,\+\w)\s*+\S++\s++\S++(?:\s++[\d.]++)?\s*
 
 def link_separator(sample: list[str]) -> str | None:
     """The usual one, unless no node is then in both columns and with another many are."""
+    if len(sample) == 2 and ", " in sample[0] and "," in sample[1]:
+        sample = sample[1:]  # the comma of a title would outweigh the only link
     usual = usual_separator(sample)
     if usual in (None, "\t"):
         return usual

@@ -4,8 +4,9 @@ import re
 from collections import Counter
 from itertools import chain, islice
 
-from overlay.model.files.link_list.columns import FRACTION, NAME_THE_COLUMNS
+from overlay.model.files.link_list.columns import FRACTION
 from overlay.model.files.link_list.opening import heads_ends
+from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source
 from overlay.model.files.table import Row, Table, number_in
@@ -82,19 +83,6 @@ def check_no_headings(source: Source, links: list[Link], nodes: set[str]) -> Non
             raise source.error(
                 link.line, f"{_shown(link)} looks like a heading or a total; {_KEEP_THE_LINKS}"
             )
-
-
-def note_unknown_header(source: Source, links: list[Link], nodes: set[str]) -> None:
-    """Above links between words, a header in other words looks like one more link."""
-    ends = set(links[0][1:])
-    if len(links) < 3 or len(nodes) > len(links) + 2 or any(map(str.isdecimal, nodes)):
-        return
-    if not any(link.one in ends or link.other in ends for link in islice(links, 1, None)):
-        source.note(
-            links[0].line,
-            f"read {_shown(links[0])} as a link, though no other names its nodes; "
-            "if it is a title or a header, start it with #",
-        )
 
 
 def note_odd_names(source: Source, links: list[Link], nodes: set[str]) -> None:
