@@ -284,6 +284,8 @@ class SimPeer(SimClock):
         """Whether connections to this machine hang, as they do behind a NAT."""
         self.can_dial: Container[str] | None = None
         """If set, its connections to any other address hang."""
+        self.last_contacts: list[str] = []
+        """Those that it had as it ended, which a real peer would have saved."""
         self.links: dict[_LinkEnd, None] = {}
         self._walks: dict[asyncio.Task[WalkReport], None] = {}
         network.peers[address] = self
@@ -295,6 +297,7 @@ class SimPeer(SimClock):
     def stop(self) -> None:
         """The process ends: the system closes its sockets and frees its port."""
         self.running = False
+        self.last_contacts = self.node.contacts()
         self.node.halt()
         self.peer.note_ended()
         for link in list(self.links):

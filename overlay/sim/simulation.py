@@ -337,14 +337,13 @@ class Simulation:
         bootstrap: Sequence[str] = (),
     ) -> SimPeer:
         """Crash a peer, unless it has ended, and start it again from its data directory."""
-        contacts = self._own([peer])[0].node.contacts()
         self.crash([peer])
         address = peer.address if same_address else None
         return self.start(
             bootstrap,
             peer_id=peer.id,
             address=address,
-            remembered=contacts,
+            remembered=peer.last_contacts,
             topology=peer.node.topology,
             side=peer.side,
             disk=peer.disk,

@@ -56,6 +56,15 @@ def test_a_power_cut_brings_every_peer_back_with_its_disk():
         assert {p.id: p.disk for p in simulation.peers} == {p.id: p.disk for p in before}
 
 
+def test_peers_that_restart_after_an_outage_remember_each_other():
+    with swarm(4, persistent=True) as simulation:
+        simulation.crash(peers := simulation.peers)
+        simulation.run_for(1)
+        for peer in peers:
+            others = {other.address for other in peers if other is not peer}
+            assert others <= set(simulation.restart(peer).node.contacts())
+
+
 @pytest.mark.parametrize("patient", [True, False])
 def test_only_patient_losses_promise_that_every_majority_survives(patient):
     with swarm(6) as simulation:
