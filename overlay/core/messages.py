@@ -28,17 +28,21 @@ TREES = "trees"
 CONTACTS = "contacts"
 TREE_ACKS = "tree-acks"
 DISCOVERY = "discovery"
+RELAY = "relay"
 SPREAD_SERVICE = "spread"
 """The features that a `Hello` can name. The first release has none."""
 USERS_SERVICES = frozenset({"call", "lookup", "open-channel", "channel"})
 """The requests that a user's call addresses to a peer, which may be an outbound-only one."""
 MAX_SPANS = 64
 CHUNK_BYTES = 64 * 1024
+PIECE_BYTES = 32 * 1024
+"""The most that one `Relayed` frame holds."""
 MAX_BATCH = 256
 """Frames in one WebSocket message."""
 MAX_HINTS = 512
 """Records in one frame."""
 MAX_NEARBY = 64
+MAX_RELAYS = 4
 MAX_REPORTED = 32_768
 """Records or ids in one walk message."""
 
@@ -243,6 +247,40 @@ class TreeAck(_Frame, tag=21):
     received_bytes: Count
 
 
+class Knock(_Frame, tag=22):
+    """Be the relay of a circuit with this number, from me to that peer."""
+
+    circuit: Count
+    peer: PeerId
+    address: Address | None = None
+    """If you have no link to it, dial it here."""
+
+
+class Knocked(_Frame, tag=23):
+    """That peer asks for a circuit to you, through me."""
+
+    circuit: Count
+    peer: PeerId
+
+
+class Relayed(_Frame, tag=24):
+    """A piece of a message between the two ends of a circuit. Without data, it acknowledges."""
+
+    circuit: Count
+    received_bytes: Count
+    """Of the other end's data, in all."""
+    data: Annotated[bytes, Meta(max_length=PIECE_BYTES)] = b""
+    is_last: bool = False
+
+
+class HangUp(_Frame, tag=25):
+    """The circuit has ended, or cannot be had."""
+
+    circuit: Count
+    relays: Annotated[list[PeerRecord], Meta(max_length=MAX_RELAYS)] = []
+    """Peers that relay for me, and so might for you."""
+
+
 Frame = (
     Forward
     | Reply
@@ -265,6 +303,10 @@ Frame = (
     | Reject
     | Multicast
     | TreeAck
+    | Knock
+    | Knocked
+    | Relayed
+    | HangUp
 )
 _ORDERED = Release, Goodbye, Graft, Prune, Reject, Multicast
 
@@ -278,7 +320,18 @@ def may_refuse(frame: Frame) -> bool:
     """Whether a link without room turns a frame away. Its sender then tries again, or says so."""
     if isinstance(frame, Reply):
         return frame.error is None
-    return isinstance(frame, Forward | Multicast)
+    return isinstance(frame, Forward | Multicast | Relayed)
+
+
+class Greeting(Struct, frozen=True, array_like=True):
+    """Each end's first message on a circuit. It proves the id, which the relay only names."""
+
+    hello: bytes
+    """A packed `Hello`."""
+    challenge: Count
+    """Drawn by the end that was knocked at."""
+    public_key: bytes
+    signature: bytes
 
 
 class WalkPacket(Struct, frozen=True, array_like=True):
@@ -410,6 +463,7 @@ FRAMES: Codec[list[Frame]] = _FramesCodec()
 """One WebSocket message: an array of frames."""
 FORWARD = Codec(Forward, "relayed request")
 HELLO = Codec(Hello, "hello")
+GREETING = Codec(Greeting, "greeting")
 WALK_PACKET = Codec(WalkPacket, "walk packet")
 WALK_REPORT = Codec(WalkReport, "walk report")
 PEER_RECORD = Codec(PeerRecord, "peer record")

@@ -12,6 +12,7 @@ from overlay.core.errors import OverlayError, Timeout
 from overlay.core.limits import Limits
 from overlay.core.messages import (
     DUPLICATE_IDS,
+    RELAY,
     DuplicateId,
     Forward,
     Goodbye,
@@ -41,6 +42,7 @@ from overlay.node.membership.isolation import Isolation
 from overlay.node.membership.map_topology import MapMembership
 from overlay.node.membership.paper_topology import PaperMembership
 from overlay.node.membership.resilient.join import WALK_TIMEOUT_S, ResilientMembership
+from overlay.node.neighbors.circuits import Circuits
 from overlay.node.neighbors.failure_detector import FailureDetector
 from overlay.node.neighbors.link_manager import LinkManager
 from overlay.node.neighbors.table import Table
@@ -136,8 +138,9 @@ class Node(Calls):
                 runtime, transport, table, links, detector, router, entry, topology
             )
         else:
+            circuits = Circuits(runtime, limits, table, links, detector, keyring, self.greeting)
             self._membership = ring = ResilientMembership(
-                runtime, transport, limits, stats, table, links, detector, router, entry
+                runtime, transport, limits, stats, table, links, detector, router, entry, circuits
             )
             self._reach = Reach(
                 runtime, transport, limits, table, links, detector, router, entry, ring, self._fail
@@ -178,6 +181,7 @@ class Node(Calls):
         self._services: list[Service] = [s for s in (*services, sample, self._isolation) if s]
         self._is_full_member = False
         self._features = (DUPLICATE_IDS, *(f for each in self._services for f in each.features))
+        self._features += (RELAY,) if by_id else ()
         self.hold_requests, self.release_requests = self._requests.hold, self._requests.release
         router.serve("lookup", self._looked_up)
 
@@ -306,7 +310,8 @@ class Node(Calls):
                         await self._runtime.within(service.leave_timeout_s, service.leave(), "")
         finally:
             table = self._table
-            for neighbor in table.neighbors:
+            # Indirect links first, while their relays still listen.
+            for neighbor in sorted(table.neighbors, key=lambda n: n.via is None):
                 neighbor.link.send(
                     Goodbye(table.around(neighbor.id) if neighbor in table.ring else [])
                 )

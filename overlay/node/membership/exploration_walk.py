@@ -106,7 +106,8 @@ class Explorer:
 
         A walk that is cut short would misjudge the network's size, so it reports `busy`.
         """
-        usable = {n.id: n for n in self._table.neighbors if n.health == RESPONSIVE}
+        direct = (n for n in self._table.neighbors if n.via is None)
+        usable = {n.id: n for n in direct if n.health == RESPONSIVE}
         chosen = walk_step(usable, lambda peer: usable[peer].vitals.degree, set(packet.visited))
         if chosen is None:
             return None

@@ -4,6 +4,8 @@ A neighbour is judged only by how long a ping has gone unanswered *while this pe
 Time that this peer spent paused or starved is not counted, and makes it more patient for a while.
 Idle links are pinged rarely; a link with a request waiting on it is pinged almost at once.
 
+A member of the ring is not called silent while other peers are still looking for it; see `detours`.
+
 Any bytes that arrive count as an answer. A ping can be stuck behind a long message on a slow link,
 so the peer that is receiving the message says meanwhile that it is there.
 """
@@ -71,6 +73,8 @@ class FailureDetector:
         """Called about once a second."""
         self.paused: list[Callable[[], None]] = []
         """Called when this peer finds it was away long enough to have been passed over."""
+        self.is_sought: Callable[[str], bool] = lambda peer_id: False
+        """Whether others have been asked for this peer, and may yet reach it."""
         self._probed: dict[Neighbor, bool] = {}
         """Who owes an answer, and whether something waits for it."""
         self._strain_s = 0.0
@@ -235,9 +239,10 @@ class FailureDetector:
             self._links.drop(neighbor, "evicted")
             return
         overdue_s -= 0 if self._probed[neighbor] else _IDLE_GRACE_S
-        if overdue_s >= SILENT_AFTER_S and neighbor.health != SILENT:
+        if overdue_s >= SUSPECT_AFTER_S and neighbor.health == RESPONSIVE:
+            self._links.set_health(neighbor, SUSPECT)
+        is_due = overdue_s >= SILENT_AFTER_S and neighbor.health != SILENT
+        if is_due and not self.is_sought(neighbor.id):
             self._links.set_health(neighbor, SILENT)
             if not neighbor.is_access:
                 self.sweep()
-        elif overdue_s >= SUSPECT_AFTER_S and neighbor.health == RESPONSIVE:
-            self._links.set_health(neighbor, SUSPECT)

@@ -1,7 +1,7 @@
 """Puts links into the table and takes them out, and hands each frame to the part that wants it.
 
 There is at most one link to a peer. When two peers dial each other at once, both keep the link
-that the lower id dialled.
+that the lower id dialled. A direct link always takes the place of an indirect one.
 
 Access links (see `node.reach`) have handlers and listeners of their own, so that nothing which
 keeps the topology ever hears of one.
@@ -12,7 +12,18 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
 from overlay.core.limits import Limits
-from overlay.core.messages import DUPLICATE_IDS, DuplicateId, Frame, Goodbye, Hello, Moved
+from overlay.core.messages import (
+    DUPLICATE_IDS,
+    DuplicateId,
+    Frame,
+    Goodbye,
+    HangUp,
+    Hello,
+    Knock,
+    Knocked,
+    Moved,
+    Relayed,
+)
 from overlay.node.neighbors.table import RESPONSIVE, Neighbor, Table
 from overlay.node.ports import Link, Receiver
 from overlay.node.runtime import Runtime
@@ -20,6 +31,9 @@ from overlay.node.runtime import Runtime
 F = TypeVar("F", bound=Frame)
 
 CloseReason = Literal["broke", "evicted", "left", "released", "replaced"]
+
+_OF_CIRCUITS = Knock, Knocked, Relayed, HangUp
+"""They answer no ping. A peer that hears nothing sends many, as it looks for all its neighbours."""
 
 log = logging.getLogger("overlay.node")
 
@@ -61,16 +75,21 @@ class LinkManager:
             listener(neighbor, None)
         return _LinkEnd(self, neighbor, self._access_handlers)
 
-    def attach(self, link: Link, theirs: Hello, ours: Hello) -> Receiver | None:
+    def attach(
+        self, link: Link, theirs: Hello, ours: Hello, via: Neighbor | None = None
+    ) -> Receiver | None:
+        """Put a link into the table, or decline it. `via` is the relay of an indirect one."""
         table = self._table
         neighbor = Neighbor(link, theirs, self.now())
+        neighbor.via = via
         old = table.get(neighbor.id)
         if old is None and len(table) >= self._limits.max_links:
             log.warning("declined a link: already at the limit of %d", len(table))
             return None
         if old is not None:
             crossed = old.incarnation == neighbor.incarnation and old.link.dialed != link.dialed
-            if crossed and old.link.dialed == (table.id < neighbor.id):
+            are_direct = old.via is None and via is None
+            if crossed and are_direct and old.link.dialed == (table.id < neighbor.id):
                 return None
             if old.incarnation != neighbor.incarnation:
                 _report_duplicate(old, neighbor)
@@ -148,7 +167,7 @@ class _LinkEnd:
     def frame_received(self, frame: Frame) -> None:
         links, neighbor = self._links, self._neighbor
         neighbor.heard_at = links.now()
-        if neighbor.probed_at is not None:
+        if neighbor.probed_at is not None and not isinstance(frame, _OF_CIRCUITS):
             links.answered(neighbor)
         handler = self._handlers.get(type(frame))
         if handler is not None:

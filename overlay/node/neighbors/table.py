@@ -50,6 +50,7 @@ class Neighbor(Site):
         "position",
         "probed_at",
         "round_trip_s",
+        "via",
         "vitals",
     )
 
@@ -58,6 +59,8 @@ class Neighbor(Site):
         self.id = hello.record.id
         self.position = position_of_id(self.id)
         self.link = link
+        self.via: Neighbor | None = None
+        """The neighbour that relays the link, if it is an indirect one."""
         self.is_access = is_access
         """Whether the link joins an outbound-only peer, which has dialled it, to a gateway."""
         self.incarnation = hello.incarnation

@@ -8,7 +8,7 @@ from overlay.core.forwarding import Algorithm, Pressure, gpgf_step, mgf_step, og
 from overlay.core.geometry import cosh_distance
 from overlay.core.messages import Forward, Heading
 from overlay.core.ring import separation
-from overlay.node.neighbors.table import RESPONSIVE, SUSPECT, Neighbor, Table
+from overlay.node.neighbors.table import RESPONSIVE, SILENT, SUSPECT, Neighbor, Table
 from overlay.node.routing.latency_aware import quickest_downhill
 
 Step = tuple[Neighbor, Heading, Pressure[str] | None] | Literal["here", "wait"]
@@ -36,7 +36,9 @@ class RingNextHop:
 
     def step(self, frame: Forward, previous: Neighbor | None) -> Step:
         table = self._table
-        if frame.aim != "key" and (destination := table.get(frame.target)) is not None:
+        destination = None if frame.aim == "key" else table.get(frame.target)
+        # If it is silent, the link may be at fault. The peer's own ring will find that out.
+        if destination is not None and (destination.health != SILENT or destination in table.ring):
             return destination, frame.mode, _pressure_of(frame)
         position = int(frame.target[:16], 16)
         best = nearer = table.nearest_in_angle(position, SUSPECT)
@@ -55,7 +57,8 @@ class RingNextHop:
                     downhill = table.downhill(position, frame.r, frame.theta)
                 if downhill is not None:
                     return downhill, "gravity", None
-            if frame.aim == "address" and sum((frame.visits or {}).values()) < _MAX_PRESSURE_HOPS:
+            may_search = frame.aim == "address" and destination is None
+            if may_search and sum((frame.visits or {}).values()) < _MAX_PRESSURE_HOPS:
                 step = _greedy_step(table, frame, None, "gpgf", RESPONSIVE)
                 if step is not None:
                     return step

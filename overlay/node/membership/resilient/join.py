@@ -17,6 +17,9 @@ from overlay.node.membership.resilient.link_upkeep import LinkUpkeep, is_lawful
 from overlay.node.membership.resilient.missing_peers import MissingPeers
 from overlay.node.membership.resilient.radius_control import RadiusControl
 from overlay.node.membership.resilient.size_estimate import SizeEstimate
+from overlay.node.neighbors.circuits import Circuits
+from overlay.node.neighbors.detours import Detours
+from overlay.node.neighbors.dials import Dials
 from overlay.node.neighbors.failure_detector import FailureDetector
 from overlay.node.neighbors.link_manager import LinkManager
 from overlay.node.neighbors.table import Table
@@ -44,14 +47,20 @@ class ResilientMembership:
         detector: FailureDetector,
         router: MessageRouter,
         bootstrap: Bootstrap,
+        circuits: Circuits,
     ) -> None:
         self._runtime = runtime
         self._detector = detector
         self._router = router
         self._bootstrap = bootstrap
         self._table = table
-        self.missing = MissingPeers(runtime, transport, table, links, detector, stats)
-        self.upkeep = LinkUpkeep(runtime, limits, table, links, detector, router, self.missing)
+        dials = Dials(runtime, transport, table)
+        self._detours = detours = Detours(runtime, dials, table, links, detector, circuits)
+        self.missing = MissingPeers(runtime, dials, table, links, detector, detours, stats)
+        self.upkeep = LinkUpkeep(
+            runtime, limits, table, links, detector, router, self.missing, circuits
+        )
+        detours.concluded = self.upkeep.review_candidates
         self._estimate = SizeEstimate(runtime, table, links, detector, router, self.upkeep)
         self._radius = RadiusControl(
             runtime, stats, table, detector, router, self.upkeep, self._estimate
@@ -63,7 +72,7 @@ class ResilientMembership:
         self._explorer = Explorer(runtime, transport, limits, table, detector, router)
         self._admitted_at: deque[float] = deque()
         self.vitals = self._estimate.vitals
-        self.accepts = is_lawful
+        self.accepts = circuits.accepts = is_lawful
         router.next_hop = RingNextHop(table, self.upkeep.is_sure_owner)
 
     @property
@@ -78,7 +87,8 @@ class ResilientMembership:
                 self._radius.place(1, [])
                 break
             self._radius.place(report.size + 1, report.records)
-            await self._until_linked()
+            with self._detours.entering_through(self._bootstrap.seen):
+                await self._until_linked()
             if self._table.neighbors:
                 break
             self._bootstrap.note_unreachable(report.records)

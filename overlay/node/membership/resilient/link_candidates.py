@@ -1,5 +1,6 @@
 """Turns hints about other peers into links, where the link rule asks for them."""
 
+import asyncio
 from collections.abc import Callable, Iterable
 from math import inf
 
@@ -18,14 +19,14 @@ _MAX_DIALS_WITH_OVERDUE = 32
 _MAX_ACQUAINTANCES = 24
 _MAX_SLOW = 32
 _OVERDUE_S = 1.0
-"""A dial that takes longer no longer holds anything up."""
+"""A dial that takes longer holds nothing up, unless others may yet reach the peer for us."""
 _DOUBT_S = 1.0
 _RETRY_AFTER_S = 3.0
 """A failed dial is repeated once. Until then, further hints about that peer are ignored."""
 
 
 class _Candidate:
-    __slots__ = ("at", "dialing", "id", "last_chance", "near", "position", "record")
+    __slots__ = ("at", "dialing", "id", "last_chance", "near", "position", "record", "search")
 
     def __init__(self, record: PeerRecord, position: int, near: bool) -> None:
         self.record = record
@@ -36,6 +37,8 @@ class _Candidate:
         self.dialing = False
         self.at = -inf
         """When the dial in progress began, or when the next may begin."""
+        self.search: asyncio.Task[None] | None = None
+        """One that is waited for, although the dial has been put off."""
 
 
 class LinkCandidates:
@@ -116,10 +119,21 @@ class LinkCandidates:
                 if len(acquaintances) > _MAX_ACQUAINTANCES:
                     del acquaintances[next(iter(acquaintances))]
 
+    def seek(self, peer_id: str) -> None:
+        """Have others look for a doubtful peer at once, and wait for what they find."""
+        if (candidate := self._candidates.get(peer_id)) is not None:
+            candidate.search = self._missing.seek(candidate.record)
+            self._changed()
+
     def recall(self) -> None:
         """The ring has lost a member. If a whole side is gone, only an old hint can bridge it."""
         acquaintances, self._acquaintances = self._acquaintances, {}
         self.consider(acquaintances.values())
+
+    def review(self) -> None:
+        """A search for some peer has ended, and it may be a candidate."""
+        if self._candidates:
+            self._changed()
 
     def _changed(self) -> None:
         self._stale = True
@@ -142,9 +156,7 @@ class LinkCandidates:
         self._stale, self._ring = False, table.ring
         overdue_s = _OVERDUE_S + self._detector.slack_s
         candidates = [c for c in self._candidates.values() if table.get(c.id) is None]
-        hopeful = [
-            c for c in candidates if not c.last_chance and (not c.dialing or now < c.at + overdue_s)
-        ]
+        hopeful = [c for c in candidates if self._is_hopeful(c, now - overdue_s)]
         after, before = self._ring_if_linked(hopeful)
         needed = [
             c
@@ -172,6 +184,12 @@ class LinkCandidates:
                 wake_at = min(wake_at, candidate.at + overdue_s)
         if wake_at < inf:
             self._wake.set(wake_at - now + 0.002)
+
+    def _is_hopeful(self, candidate: _Candidate, overdue_since: float) -> bool:
+        if candidate.last_chance:
+            return candidate.search is not None and not candidate.search.done()
+        is_overdue = candidate.dialing and candidate.at <= overdue_since
+        return not is_overdue or self._detector.is_sought(candidate.id)
 
     def _remoteness(self, candidate: _Candidate) -> int:
         return separation(candidate.position, self._table.position)

@@ -25,6 +25,7 @@ from overlay.core.ring import CIRCLE, RING_SIDE, position_of_id, separation, the
 from overlay.node.membership.resilient.introductions import Introductions
 from overlay.node.membership.resilient.link_candidates import LinkCandidates
 from overlay.node.membership.resilient.missing_peers import MissingPeers
+from overlay.node.neighbors.circuits import Circuits
 from overlay.node.neighbors.failure_detector import FailureDetector
 from overlay.node.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.neighbors.table import RESPONSIVE, SILENT, Neighbor, Table
@@ -53,18 +54,21 @@ class LinkUpkeep:
         detector: FailureDetector,
         router: MessageRouter,
         missing: MissingPeers,
+        circuits: Circuits,
     ) -> None:
         self._runtime = runtime
         self._detector = detector
         self._table = table
         self._missing = missing
         self._links = links
+        self._circuits = circuits
         self._review = runtime.alarm(self._reconcile)
         self._audit_alarm = runtime.alarm(self._audit)
         self._candidates = LinkCandidates(
             runtime, limits, table, detector, missing, self._changed, self._dial_failed
         )
         self.consider = self._candidates.consider
+        self.review_candidates = self._candidates.review
         self._introductions = Introductions(
             runtime, table, links, detector, self.consider, self._changed
         )
@@ -80,6 +84,7 @@ class LinkUpkeep:
         """Those whose own question, just now, has told us all that their answer would."""
         self._to_check: dict[Neighbor, None] = {}
         self._released: dict[Neighbor, None] = {}
+        circuits.freed = self.release_if_unneeded
         links.unlinked.append(self._unlinked)
         links.health_changed.append(lambda _: self._changed())
         links.linked.append(self._linked)
@@ -158,7 +163,8 @@ class LinkUpkeep:
             self._review.set(0)
 
     def _needs(self, neighbor: Neighbor) -> bool:
-        return neighbor.held_here or self._table.is_by_rule(neighbor)
+        is_held = neighbor.held_here or self._circuits.needs(neighbor)
+        return is_held or self._table.is_by_rule(neighbor)
 
     def _linked(self, neighbor: Neighbor) -> None:
         self._to_check[neighbor] = None
@@ -173,6 +179,9 @@ class LinkUpkeep:
             # Worth a dial at once: while a member of the ring is missing, answers can be wrong.
             short_lived = self._runtime.now() - neighbor.linked_at < _SHORT_LIVED_S
             self.consider([neighbor.record], doubtful=short_lived)
+            was_declined = neighbor.via is not None and neighbor.heard_at == neighbor.linked_at
+            if short_lived and not was_declined:
+                self._candidates.seek(neighbor.id)
         elif why == "evicted" or (why == "broke" and self._should_redial(neighbor)):
             self.consider([neighbor.record], doubtful=True)
         self._changed()
