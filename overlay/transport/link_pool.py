@@ -8,6 +8,7 @@ from overlay.core.errors import Unreachable
 from overlay.core.limits import Limits
 from overlay.core.messages import CHUNKS, Hello
 from overlay.node.ports import Host
+from overlay.transport.own_address import OwnAddress
 from overlay.transport.websocket_link import LINGER_S, WebSocketLink
 
 
@@ -21,6 +22,7 @@ class LinkPool:
         self._limits = limits
         self._open: set[WebSocketLink] = set()
         self._closed = False
+        self._own_address = OwnAddress()
         self._patience_s: float | None = None
 
     def greeting(self) -> Hello:
@@ -30,6 +32,7 @@ class LinkPool:
         hello = None if self._closed else self.host.greeting()
         if hello is None:
             raise Unreachable("one side accepts no links at present")
+        self._own_address.check(hello.record)
         return replace(hello, features=(*hello.features, CHUNKS))
 
     def open(self, link: WebSocketLink, theirs: Hello, ours: Hello) -> None:
