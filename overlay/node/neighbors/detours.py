@@ -123,7 +123,12 @@ class Detours:
         runtime, peer_id = self._runtime, search.record.id
         try:
             began_at = runtime.now()
-            await self._ask_around(search)
+            is_unlinked = search.dial is None and peer_id not in self._table
+            if is_unlinked and search.record.address in self._dials:
+                # If two dials have crossed, the link that wins is about to open.
+                await runtime.first([search.needless], _STAGGER_S)
+            if not search.needless.done():
+                await self._ask_around(search)
             if search.answers:
                 waited_s = runtime.now() - began_at
                 await self._await_direct(search, max(_DIRECT_FIRST_S - waited_s, _GRACE_S))

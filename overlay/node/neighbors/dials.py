@@ -25,6 +25,9 @@ class Dials:
         self._latest[address] = dial = self._runtime.spawn(self._dial(address, timeout_s))
         return dial
 
+    def __contains__(self, address: str) -> bool:
+        return address in self._latest
+
     def ensure(self, address: str, timeout_s: float) -> "asyncio.Task[str]":
         """The dial that is under way, or else a new one."""
         return self._latest.get(address) or self.start(address, timeout_s)

@@ -122,12 +122,20 @@ def test_another_peer_takes_over_from_a_relay_that_fails(fail):
         expect_all_to_reach_all(simulation, within_s=3)
 
 
-def test_no_lookup_ends_at_a_wrong_owner_when_a_tenth_of_all_packets_are_lost():
-    with swarm(12) as simulation:
+@pytest.mark.parametrize("seed", range(5))
+def test_no_lookup_ends_at_a_wrong_owner_when_a_tenth_of_all_packets_are_lost(seed):
+    with swarm(5, seed) as simulation:
         simulation.network.conditions = NetworkConditions(everyone=Conditions(loss=0.1))
         for _ in range(60):
-            report = measure_lookups(simulation, 40)
-            assert report.delivered == 40, report.errors
+            report = measure_lookups(simulation, 20)
+            assert report.delivered == 20, report.errors
+            simulation.run_for(1)
+
+
+def test_peers_whose_links_all_work_ask_nobody_for_each_other():
+    with swarm(40) as simulation:
+        simulation.run_for(60)
+        assert not simulation.network.messages["Knock"]
 
 
 @pytest.mark.parametrize(
