@@ -24,7 +24,7 @@ from overlay.api.schemas import (
 from overlay.core.addresses import parse_address
 from overlay.core.conditions import NetworkConditions
 from overlay.core.coordination import MAX_DISCOVERED
-from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning
+from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning, Unsupported
 from overlay.core.limits import DEFAULT_TIMEOUT_S, KIB
 from overlay.core.records import (
     Announcement,
@@ -148,6 +148,20 @@ class ApiClient:
     ) -> None:
         query = _keyed(key) if if_version is None else {**_keyed(key), **_condition(if_version)}
         self._call("DELETE", "/v1/values", timeout, query)
+
+    def forget(self, peer_id: str, *, timeout: float | None = None) -> None:
+        """Say that a peer is gone for good, as `Peer.forget` does.
+
+        Raises `Unsupported` if the peer that is asked is of an older release.
+        """
+        try:
+            self._call("POST", "/v1/forget", timeout, _destination(peer_id, None))
+        except InvalidInput as error:
+            if str(error).startswith("no such path"):
+                raise Unsupported(
+                    f"the peer at {self.address} is of an older release, which cannot forget a peer"
+                ) from None
+            raise
 
     def get_entry(self, key: str | bytes, *, timeout: float | None = None) -> VersionedValue | None:
         return self._decode(self._call("GET", "/v1/entries", timeout, _keyed(key)), KeyState).entry

@@ -144,6 +144,14 @@ class PeerInterface(ABC):
         else:
             await self._checked_node().coordination.delete(key, if_version, timeout)
 
+    async def forget(self, peer_id: str, *, timeout: float = DEFAULT_TIMEOUT_S) -> None:
+        """Tell a network under `on_partition="wait"` that a peer is gone for good.
+
+        Keys whose majority needed it are served again by the replicas that remain, which may lack
+        the latest writes. Raises `InvalidInput` if that peer is running.
+        """
+        await self._checked_node().forget(peer_id, timeout)
+
     async def put_signed(
         self, name: str | bytes, value: bytes, *, timeout: float = DEFAULT_TIMEOUT_S
     ) -> None:

@@ -163,6 +163,8 @@ async def test_beside_a_released_peer_each_call_works_or_names_what_is_unsupport
     names = [f"name {number}" for number in range(60)]
     for name in names:
         old.client.put(name, b"released")
+    with pytest.raises(Unsupported, match="older release"):
+        old.client.forget("0" * 32)
 
     async def write(name):
         entry = await peer.get_entry(name)

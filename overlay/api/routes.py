@@ -145,6 +145,10 @@ class Api:
             await self._node.delete(key, timeout_s, wait=False)
         return Probe(ok=True)
 
+    async def forget(self, call: Call) -> Probe:
+        await self._node.forget(call.query.text("peer"), call.query.timeout_s())
+        return Probe(ok=True)
+
     async def holdings(self, _: Call) -> Holdings:
         items = self._node.holdings.items.values()
         return Holdings([(f"{item.position:016x}", *item.rank[:2]) for item in items])
@@ -235,6 +239,15 @@ ENDPOINTS = (
         "Delete a key's value, if it has one. With if_version, 409 if it has not that one.",
         Probe,
         optional=("key", "key_hex", "if_version", "timeout"),
+    ),
+    Endpoint(
+        "POST",
+        "/v1/forget",
+        Api.forget,
+        "Say that a peer is gone for good, so that no key waits for it. 400 if it is running.",
+        Probe,
+        required=("peer",),
+        optional=("timeout",),
     ),
     *COORDINATION_ENDPOINTS,
     Endpoint("GET", "/v1/holdings", Api.holdings, "The versions that this peer holds.", Holdings),

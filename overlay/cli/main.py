@@ -23,6 +23,7 @@ COMMANDS = {
     "put": ("values:put", "Store a value."),
     "get": ("values:get", "Read a value."),
     "delete": ("values:delete", "Delete a value."),
+    "forget": ("values:forget", "Say that a peer is gone for good, so that no key waits for it."),
     "watch": ("values:watch", "Print a key's value, and each change to it."),
     "announce": ("discovery:announce", "Have a peer found under a name, until interrupted."),
     "discover": ("discovery:discover", "List the peers that are announced under a name."),

@@ -1,10 +1,11 @@
 """Stored values and their versions, and the messages that carry them between peers.
 
-Of two entries for a key, the one with the greater `rank` wins everywhere. Lifetimes travel as the
+Of two entries for a key, a replica keeps the one that `outranks` the other. Lifetimes travel as the
 time that is left, so no two clocks need to agree.
 """
 
-from typing import Annotated
+from functools import cmp_to_key
+from typing import Annotated, Protocol
 
 from msgspec import Meta, Struct
 
@@ -14,6 +15,10 @@ from overlay.core.records import PeerId
 MAX_LISTED = 256
 """Entries or keys in one message."""
 MAX_TTL_S = 100 * 365 * 86_400.0
+TOMBSTONE_S = 7 * 86_400.0
+BRIEF_TOMBSTONE_S = 60.0
+"""Also the age at which a lasting one may be dropped to make room."""
+MAX_RECENT_BYTES = 520
 RESERVED_PREFIX = b"\xffoverlay/"
 """Starts the keys that the overlay uses itself. No text key can, since it is not UTF-8."""
 
@@ -33,6 +38,8 @@ class Stamp(Struct, frozen=True, array_like=True, gc=False):
     """The time until a value expires, or until a tombstone is forgotten."""
     shadows: bool = True
     """Whether an older version may outlive this one, so that it must leave a lasting tombstone."""
+    epoch: Annotated[bytes, Meta(max_length=20)] = b""
+    """The lineage, the ballot and the attempt of the coordinator that stored it last, if any."""
 
     @property
     def rank(self) -> Rank:
@@ -44,6 +51,39 @@ class Stamp(Struct, frozen=True, array_like=True, gc=False):
         return None if self.dead else self.ttl_s
 
 
+class Ranked(Protocol):
+    @property
+    def rank(self) -> Rank: ...
+    @property
+    def epoch(self) -> bytes: ...
+
+
+def outranks(one: Ranked, other: Ranked) -> bool:
+    """Within a lineage the later epoch wins, as in Paxos. Across two, the greater version does."""
+    if one.epoch[:8] == other.epoch[:8]:
+        return (one.epoch, one.rank) > (other.epoch, other.rank)
+    return (one.rank, one.epoch) > (other.rank, other.epoch)
+
+
+def _compare(one: Ranked, other: Ranked) -> int:
+    return outranks(one, other) - outranks(other, one)
+
+
+by_age = cmp_to_key(_compare)
+"""A sort key for stamps, by which the newest is the greatest."""
+
+
+def is_same(one: Stamp | None, other: Stamp | None) -> bool:
+    """Whether two replicas hold the very same state, whatever time is left on each."""
+    if one is None or other is None:
+        return one is other
+    return one.rank == other.rank and one.epoch == other.epoch
+
+
+def lineage_of(stamp: Stamp) -> int:
+    return int.from_bytes(stamp.epoch[:8])
+
+
 def rank_of(stamp: Stamp | None) -> Rank:
     return NO_RANK if stamp is None else stamp.rank
 
@@ -52,6 +92,8 @@ class Entry(Struct, frozen=True, array_like=True, gc=False):
     key: bytes
     stamp: Stamp
     value: bytes
+    recent: Annotated[bytes, Meta(max_length=MAX_RECENT_BYTES)] = b""
+    """The key's latest writes; see `core.writes`."""
 
 
 def stamp_of(entry: Entry | None) -> Stamp | None:

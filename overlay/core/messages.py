@@ -88,6 +88,8 @@ class Hello(Struct, frozen=True, array_like=True, gc=False):
     """It asks for an access link. Its record is one that early releases decline a link for."""
     takes_outbound: bool | None = None
     """Whether it would be one more peer's gateway. Early releases do not say, and cannot."""
+    store_instance: Count = 0
+    """Names its copy of the store, for as long as that lasts. 0 if it knows nothing of views."""
 
 
 class _Frame(Struct, array_like=True, gc=False):

@@ -114,18 +114,21 @@ class Calls:
     ) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
         value = checked_bytes(value, "value", self.limits.max_payload_bytes)
-        call = partial(self._keyed().write, key, value, checked_ttl(ttl_s), wait)
+        call = partial(self._keyed().keys.write, key, value, checked_ttl(ttl_s), None, wait)
         await self._admission.run(call, self._usable(timeout_s), wait, len(value), WRITE_WEIGHT)
 
     async def get(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> bytes | None:
         key = checked_key(key, self.limits.max_key_bytes)
-        call = partial(self._keyed().get, key, wait)
+        call = partial(self._keyed().keys.get, key, wait)
         return await self._admission.run(call, self._usable(timeout_s), wait)
 
     async def delete(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
-        call = partial(self._keyed().write, key, None, None, wait)
+        call = partial(self._keyed().keys.write, key, None, None, None, wait)
         await self._admission.run(call, self._usable(timeout_s), wait, 0, WRITE_WEIGHT)
+
+    async def forget(self, peer_id: str, timeout_s: float) -> None:
+        await self._keyed().forget(checked_id(peer_id), self._usable(timeout_s))
 
     async def put_signed(self, name: str | bytes, value: bytes, timeout_s: float) -> None:
         value = checked_bytes(value, "value", self.limits.max_payload_bytes - ENVELOPE_BYTES)

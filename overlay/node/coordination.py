@@ -7,12 +7,12 @@ from functools import partial
 from hashlib import blake2b
 
 from overlay.core.coordination import MAX_ANNOUNCEMENT_BYTES, MAX_DISCOVERED
-from overlay.core.errors import InvalidInput, Overloaded
+from overlay.core.entries import EntryQuery
+from overlay.core.errors import Conflict, InvalidInput, Overloaded
 from overlay.core.limits import Limits
 from overlay.core.records import Announcement, TopicMessage, TreePlace, VersionedValue
-from overlay.core.versions import parse_version
+from overlay.core.versions import NO_VERSION, parse_version, value_of
 from overlay.node.arguments import checked_bytes, checked_key, checked_ttl
-from overlay.node.conditional.service import ConditionalWrites
 from overlay.node.discovery.service import Discovery
 from overlay.node.keyspace import Keyspace
 from overlay.node.multicast.forest import Forest
@@ -25,7 +25,6 @@ from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.stats import Stats
 from overlay.node.topics.service import Topics
-from overlay.node.wall_clock import WallClock
 from overlay.node.watches.service import Watches
 
 Name = str | bytes
@@ -39,7 +38,6 @@ class Coordination:
         runtime: Runtime,
         limits: Limits,
         stats: Stats,
-        wall_clock: WallClock,
         table: Table,
         links: LinkManager,
         detector: FailureDetector,
@@ -51,20 +49,20 @@ class Coordination:
         incarnation: int,
     ) -> None:
         """`usable` checks a call's timeout, and raises unless the node is running."""
+        self._now = runtime.now
         self._limits = limits
+        self._stats = stats
+        self._keys = keys
         self._admission = admission
         self._usable = usable
         self.open_streams: Counter[str] = Counter()
         """This peer's own `watches`, `subscriptions` and `announcements`."""
         nonce = _nonces(f"{table.id} {incarnation}")
         self._forest = forest = Forest(runtime, limits, table, links, detector, is_sure_owner)
-        self._writes = ConditionalWrites(runtime, limits, stats, wall_clock, router, keys, nonce)
         self._watches = Watches(runtime, stats, forest, keys)
         self._discovery = Discovery(runtime, limits, stats, table, detector, router, nonce)
         self._topics = Topics(runtime, limits, stats, table, detector, router, forest, nonce)
-        self.services: list[Service] = [
-            *(forest, self._writes, self._watches, self._discovery, self._topics)
-        ]
+        self.services: list[Service] = [forest, self._watches, self._discovery, self._topics]
 
     @property
     def trees(self) -> int:
@@ -77,7 +75,7 @@ class Coordination:
     async def get_entry(
         self, key: Name, timeout_s: float, *, wait: bool = True
     ) -> VersionedValue | None:
-        call = partial(self._writes.get_entry, self._name(key, "key"), wait)
+        call = partial(self._read, self._name(key, "key"), wait)
         return await self._admission.run(call, self._usable(timeout_s), wait)
 
     async def compare_and_set(
@@ -91,15 +89,15 @@ class Coordination:
         wait: bool = True,
     ) -> VersionedValue:
         value = checked_bytes(value, "value", self._limits.max_payload_bytes)
-        expected, ttl_s = None if version is None else parse_version(version), checked_ttl(ttl_s)
-        call = partial(self._writes.write, self._name(key, "key"), value, expected, ttl_s, wait)
+        expected, ttl_s = _expected(version), checked_ttl(ttl_s)
+        call = partial(self._write_if, self._name(key, "key"), value, ttl_s, expected, wait)
         timeout_s = self._usable(timeout_s)
         new = await self._admission.run(call, timeout_s, wait, len(value), WRITE_WEIGHT)
         return VersionedValue(value, new.hex(), ttl_s)
 
     async def delete(self, key: Name, version: str, timeout_s: float, *, wait: bool = True) -> None:
-        key, expected = self._name(key, "key"), parse_version(version)
-        call = partial(self._writes.write, key, None, expected, None, wait)
+        key, expected = self._name(key, "key"), _expected(version)
+        call = partial(self._write_if, key, None, None, expected, wait)
         await self._admission.run(call, self._usable(timeout_s), wait, 0, WRITE_WEIGHT)
 
     @asynccontextmanager
@@ -148,6 +146,26 @@ class Coordination:
     def place_in_tree(self, topic: Name) -> TreePlace:
         return self._topics.place(self._name(topic, "topic"))
 
+    async def _read(self, key: bytes, wait: bool, timeout_s: float) -> VersionedValue | None:
+        return value_of(await self._keys.read(EntryQuery(key), self._now() + timeout_s, wait))
+
+    async def _write_if(
+        self,
+        key: bytes,
+        value: bytes | None,
+        ttl_s: float | None,
+        expected: bytes,
+        wait: bool,
+        timeout_s: float,
+    ) -> bytes:
+        try:
+            version = await self._keys.write(key, value, ttl_s, expected, wait, timeout_s)
+        except Conflict:
+            self._stats.conflicts += 1
+            raise
+        self._stats.conditional_writes += 1
+        return version
+
     def _name(self, name: Name, what: str) -> bytes:
         return checked_key(name, self._limits.max_key_bytes, what)
 
@@ -162,6 +180,14 @@ class Coordination:
             yield
         finally:
             self.open_streams[kind] -= 1
+
+
+def _expected(version: str | None) -> bytes:
+    if version is None:
+        return NO_VERSION
+    if (parsed := parse_version(version)) == NO_VERSION:
+        raise Conflict("no value has that version")
+    return parsed
 
 
 def _nonces(run: str) -> Callable[[], int]:

@@ -8,7 +8,7 @@ from overlay.core.entries import Entry, EntryQuery, Stamp
 
 class Keyspace(Protocol):
     acknowledged: list[Callable[[Entry], None]]
-    """Called when a write that this peer coordinates is on a majority, and none there is newer."""
+    """Called when a write that this peer coordinates is on a majority."""
     stored: list[Callable[[bytes], None]]
     """Called with each key whose copy on this peer has changed."""
 
@@ -20,7 +20,7 @@ class Keyspace(Protocol):
     async def read(self, query: EntryQuery, deadline: float, patient: bool = True) -> Entry | None:
         """The newest entry, which may be a tombstone."""
 
-    async def peek(self, keys: Sequence[bytes], deadline: float) -> dict[bytes, Stamp | None]:
+    async def peek(self, keys: Sequence[bytes]) -> dict[bytes, Stamp | None]:
         """The newest stamp of each of these keys for which this peer's own copy can be trusted.
 
         It costs one read lease however many there are. Raises `Unavailable`.
@@ -31,23 +31,11 @@ class Keyspace(Protocol):
         key: bytes,
         value: bytes | None,
         ttl_s: float | None,
+        expected: bytes | None,
         patient: bool,
         timeout_s: float,
-        above: int = 0,
-    ) -> Stamp:
-        """With a version that tops every acknowledged one, and whose counter tops `above`."""
+    ) -> bytes:
+        """Put, or with None delete, if the key is as `Write.expected`. Returns the new version."""
 
-    async def write_as(
-        self,
-        version: bytes,
-        key: bytes,
-        value: bytes | None,
-        ttl_s: float | None,
-        deadline: float,
-        *,
-        lasting: bool,
-    ) -> None:
-        """Have a majority hold this version or a greater one. A value of None deletes.
-
-        If `lasting`, the version is remembered long after the value has expired.
-        """
+    async def write_as(self, version: bytes, key: bytes, value: bytes, deadline: float) -> None:
+        """Have a majority hold this version or a greater one."""

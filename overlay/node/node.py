@@ -162,13 +162,18 @@ class Node(Calls):
                 disk,
                 ring.missing,
                 ring.upkeep.ring_is_ready,
+                on_partition=on_partition,
+                incarnation=self._incarnation,
+                had_neighbors=bool(remembered),
             )
             self._coordination = Coordination(
-                *(runtime, limits, stats, wall_clock, table, links, detector, router),
-                *(self._admission, self._store, ring.upkeep.is_sure_owner),
+                *(runtime, limits, stats, table, links, detector, router),
+                *(self._admission, self._store.keys, ring.upkeep.is_sure_owner),
                 *(self._usable, self._incarnation),
             )
-            self._signed = SignedValues(runtime, wall_clock, self._store, keyring, stats, peer_id)
+            self._signed = SignedValues(
+                runtime, wall_clock, self._store.keys, keyring, stats, peer_id
+            )
         self._is_shortcut = shortcuts.includes if shortcuts else lambda neighbor: False
         self._requests = Requests(runtime, limits, router, peer_id)
         by_id = isinstance(topology, ResilientTopology)
@@ -241,9 +246,11 @@ class Node(Calls):
 
     @property
     def cut_off(self) -> bool:
-        """Whether the peer is waiting for a majority of some key's replicas, which fell silent."""
-        ring = self._membership
-        return isinstance(ring, ResilientMembership) and ring.missing.is_cut_off
+        """Whether the peer is waiting for a majority of some key's replicas."""
+        ring, store = self._membership, self._store
+        if store is None or not isinstance(ring, ResilientMembership):
+            return False
+        return ring.missing.is_cut_off or store.lacks_a_majority
 
     @property
     def holdings(self) -> Index:
@@ -361,6 +368,7 @@ class Node(Calls):
             *(self.limits.max_payload_bytes, self.limits.max_key_bytes),
             is_outbound_only=not table.placed,
             takes_outbound=self._linked and reach is not None and reach.has_room,
+            store_instance=self._store.record.member.instance if self._store else 0,
         )
 
     def link_opened(self, link: Link, theirs: Hello, ours: Hello) -> Receiver | None:

@@ -133,6 +133,8 @@ class Runtime:
 
     async def within(self, timeout_s: float, work: Awaitable[T], what: str) -> T:
         """Await `work`, or cancel it and raise `Timeout`."""
+        if timeout_s == inf:
+            return await work
         try:
             async with asyncio.timeout(None) as scope:
                 timer = self.clock.call_later(timeout_s, lambda: scope.reschedule(-inf))

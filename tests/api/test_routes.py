@@ -256,6 +256,7 @@ async def test_the_openapi_document_is_true(testbed_pair, call, session):
         ("/v1/messages", "get"): ["topic=a&timeout=5"],
         ("/v1/messages", "post"): ["topic=a&timeout=5"],
         ("/v1/tree", "get"): ["topic=a"],
+        ("/v1/forget", "post"): [f"peer={'0' * 32}&timeout=5"],
         ("/v1/send", "post"): [f"{address}&handler=echo"],
     }
     assert document["paths"].keys() >= {

@@ -15,6 +15,7 @@ from overlay.core.signed_values import (
     signed_key,
     statement,
 )
+from overlay.core.views import Copy
 from overlay.sim.keyring import SimKeyring
 from tests.stories import outbound, outcomes, swarm
 
@@ -60,7 +61,7 @@ def written():
         writer, forger = simulation.live[:2]
         key = signed_key(writer.id, b"name")
         simulation.run(writer.peer.put_signed("name", b"old"))
-        old = simulation.run(forger.node._store.read(EntryQuery(key), simulation.now + 10))
+        old = simulation.run(forger.node._store.keys.read(EntryQuery(key), simulation.now + 10))
         simulation.run(writer.peer.put_signed("name", b"new"))
         yield simulation, writer, forger, old
 
@@ -71,7 +72,10 @@ def test_replicas_take_nothing_that_the_writer_has_not_signed(written):
     assert outcomes(simulation, calls) == [Refused, Refused]
     for entry in (old, *forgeries(old, forger).values()):
         for peer in simulation.live:
-            for service, payload in (("copy", entry), ("push", [entry])):
+            ballot = peer.node._store.record.at(position_of_key(entry.key)).promised
+            marked = replace(entry, stamp=replace(entry.stamp, epoch=b"\xff" * 20))
+            copies = ("copy", entry), ("push", [entry]), ("store", Copy(ballot, [entry, marked]))
+            for service, payload in copies:
 
                 async def send(peer=peer, service=service, payload=payload):
                     await forger.node._router.call(peer.id, service, encode(payload), 5)
@@ -102,7 +106,7 @@ def test_a_reader_notices_a_step_back(written, withholds):
 
 def stored(simulation, writer, name=b"name"):
     query = EntryQuery(signed_key(writer.id, name))
-    return simulation.run(writer.node._store.read(query, simulation.now + 10))
+    return simulation.run(writer.node._store.keys.read(query, simulation.now + 10))
 
 
 def offered(simulation, entry):

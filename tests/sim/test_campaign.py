@@ -12,7 +12,6 @@ from tests.stories import swarm
 @pytest.mark.parametrize("on_partition", ["continue", "wait"])
 @pytest.mark.parametrize(("seed", "peers"), [(0, 3), (1, 4), (2, 5), (3, 8)])
 @pytest.mark.slow
-@pytest.mark.xfail(reason="the store is being rebuilt", strict=False)
 def test_the_store_is_linearizable_under_mixed_faults(seed, peers, on_partition):
     trial = run_trial(seed, peers, rounds=8, on_partition=on_partition)
     assert trial.ok, trial

@@ -1,4 +1,4 @@
-"""`overlay put`, `overlay get`, `overlay delete` and `overlay watch`."""
+"""`overlay put`, `overlay get`, `overlay delete`, `overlay forget` and `overlay watch`."""
 
 import os
 from itertools import islice
@@ -96,6 +96,24 @@ def delete(key: str, if_version: str | None, target: Target, timeout: float, as_
         client.delete(os.fsencode(key), if_version=if_version)
     if as_json:
         print_json({"deleted": True})
+
+
+@click.command("forget")
+@click.argument("peer", metavar="ID")
+@target_options
+@timeout_option
+@json_option
+def forget(peer: str, target: Target, timeout: float, as_json: bool) -> None:
+    """Tell a network under `--on-partition wait` that the peer ID is gone for good.
+
+    Keys whose majority needed it are served again by the replicas that remain, which may lack the
+    latest writes.
+    """
+    peer_id = target.peer_id(peer)
+    with target.client(timeout) as client:
+        client.forget(peer_id)
+    if as_json:
+        print_json({"forgotten": peer_id})
 
 
 @click.command("watch")

@@ -138,6 +138,30 @@ class Target:
         with ApiClient(member.api, token=self.token) as client:
             return member.id, client.status().record.coordinates
 
+    def peer_id(self, peer: str) -> str:
+        """The whole id of a peer that may be dead, named as for `destination`.
+
+        Only a local swarm remembers its dead, so elsewhere they need their whole id.
+        """
+        if len(peer) == 32 and _ID.fullmatch(peer):
+            return peer.lower()
+        try:
+            if self.via is None or self._is_via_a_member():
+                return named(self._swarm, [peer])[0].id
+        except InvalidInput as error:
+            with suppress(InvalidInput):  # a peer that the harness did not start
+                return self._surveyed(peer, None)[0]
+            raise error from None
+        try:
+            return self._surveyed(peer, None)[0]
+        except InvalidInput as error:
+            raise InvalidInput(f"{error}; a peer that has gone needs all 32") from None
+
+    def _is_via_a_member(self) -> bool:
+        with suppress(NoSuchSwarm):
+            return any(member.api == self.via for member in self._swarm.having("running"))
+        return False
+
     def _surveyed(self, peer: str, coordinates: Point | None) -> tuple[str, Point | None]:
         survey = self.observer()()
         found = survey.by_id.get(peer_id := surveyed(survey, peer))

@@ -50,6 +50,7 @@ class Neighbor(Site):
         "position",
         "probed_at",
         "round_trip_s",
+        "store_instance",
         "via",
         "vitals",
     )
@@ -64,6 +65,7 @@ class Neighbor(Site):
         self.is_access = is_access
         """Whether the link joins an outbound-only peer, which has dialled it, to a gateway."""
         self.incarnation = hello.incarnation
+        self.store_instance = hello.store_instance
         self.vitals = hello.vitals
         self.features = _shared(hello.features)
         self.max_payload_bytes = hello.max_payload_bytes

@@ -41,7 +41,8 @@ from overlay.node.routing.reply_queue import ReplyQueue
 from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
 
-Responder = Callable[[Forward], "bytes | asyncio.Future[bytes] | Coroutine[Any, Any, bytes]"]
+Answer = bytes | asyncio.Future[bytes] | Coroutine[Any, Any, bytes]
+Responder = Callable[[Forward], Answer]
 """Answers a request that has arrived, at once or later. It may raise an `OverlayError`."""
 Replier = Callable[[bytes], None]
 CallbackResponder = Callable[[Forward, Replier], None]
@@ -80,6 +81,8 @@ class MessageRouter:
         """Told of each of this peer's own calls, while its round trips differ."""
         self.redirect: Responder
         """Serves a request that ends here, although it is for another peer's id."""
+        self.final_refusals: dict[str, tuple[str, ...]] = {}
+        """By service, the error codes which promise that no copy of a request has any effect."""
         self._services: dict[str, Responder] = {}
         self._callback_services: dict[str, CallbackResponder] = {}
         self._held: dict[int, Pending] = {}
@@ -355,6 +358,8 @@ class MessageRouter:
         if error == PeerNotFound.code and pending.resent and frame.service in ("call", "relay"):
             text = f"{frame.target} was lost with the request under way; its handler may have run"
             error, payload = Unavailable.code, text.encode()
+        elif pending.resent and error in self.final_refusals.get(frame.service, ()):
+            error, payload = Unavailable.code, b"the request was sent twice, and one copy refused"
         if upstream is not None:
             self._replies.send(upstream, Reply(frame.tag, payload, error), pending.deadline)
             return

@@ -73,7 +73,7 @@ class SignedValues(Service):
             )
             envelope = self._signed(key, counter := counter + 1, value)
         version = counter.to_bytes(8) + bytes.fromhex(self._id)
-        await self._keys.write_as(version, key, envelope, None, deadline, lasting=True)
+        await self._keys.write_as(version, key, envelope, deadline)
         self._remember(key, counter)
 
     async def read(self, writer: str, name: bytes, timeout_s: float) -> bytes | None:

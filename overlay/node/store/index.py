@@ -1,11 +1,13 @@
 """What a peer holds, by key and by position, with digests that are kept up to date."""
 
 from collections.abc import Iterator
+from functools import reduce
 from math import inf
+from operator import xor
 
 from msgspec import Struct
 
-from overlay.core.arcs import Span
+from overlay.core.arcs import Arcs, Span
 from overlay.core.entries import Rank
 from overlay.core.ring import position_of_key
 
@@ -30,8 +32,10 @@ class Item(Struct, eq=False, gc=False):
     """None while it is on disk only."""
     size: int
     shadows: bool
+    epoch: bytes = b""
+    recent: bytes = b""
     certain_until: float = -inf
-    """Up to when a majority of the replicas is known to hold the value unexpired."""
+    """Up to when a quorum is known to agree on whether the value has expired."""
     position: int = 0
     digest: int = 0
 
@@ -40,7 +44,8 @@ class Item(Struct, eq=False, gc=False):
         counter, writer, dead = self.rank
         # The position is already a hash of the key, so one multiplication mixes in the version.
         version = (counter << 1 | dead) << 64 | int(writer[:16], 16)
-        self.digest = (version + 1) * (position + 1) % _DIGEST_MODULUS
+        digest = (version + 1) * (position + 1) % _DIGEST_MODULUS
+        self.digest = int.from_bytes(self.epoch) * digest % _DIGEST_MODULUS << 61 | digest
 
     @property
     def cost(self) -> int:
@@ -85,8 +90,18 @@ class Index:
                 if span[0] <= item.position <= span[1]:
                     yield item
 
+    def holds_any(self, arcs: Arcs) -> bool:
+        return bool(self.items) and any(any(self.within(span)) for span in arcs)
+
+    def fingerprint(self, arcs: Arcs) -> bytes:
+        """Equal on two peers when they hold the same states of the same keys there."""
+        return reduce(xor, map(self._digest, arcs), 0).to_bytes(16)
+
     def digest(self, span: Span) -> int:
-        """Equal on two peers when they hold the same versions of the same keys in `span`."""
+        """As `fingerprint`, but blind to epochs, as releases 0.1.0 and 0.2.0 are."""
+        return self._digest(span) & _DIGEST_MODULUS
+
+    def _digest(self, span: Span) -> int:
         edges = span[0] >> _BUCKET_SHIFT, span[1] >> _BUCKET_SHIFT
         digest = 0
         for number in self._numbers(span):

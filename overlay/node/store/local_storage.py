@@ -8,20 +8,30 @@ copies on their way have arrived. When the quota is full, tombstones go before a
 import asyncio
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from math import inf
 from sys import intern
 
-from overlay.core.entries import MAX_TTL_S, RESERVED_PREFIX, Entry, Stamp
+from overlay.core.entries import (
+    BRIEF_TOMBSTONE_S,
+    MAX_TTL_S,
+    RESERVED_PREFIX,
+    TOMBSTONE_S,
+    Entry,
+    Stamp,
+    outranks,
+)
 from overlay.core.errors import (
     NotRunning,
     OverlayError,
     Overloaded,
+    StorageError,
     StorageFull,
     TooLarge,
     Unavailable,
 )
-from overlay.core.limits import Limits
+from overlay.core.limits import KIB, Limits
 from overlay.node.ports import Disk, Row
 from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
@@ -29,10 +39,7 @@ from overlay.node.store.expiry_clock import ExpiryClock
 from overlay.node.store.expiry_queue import ExpiryQueue
 from overlay.node.store.index import Index, Item
 
-TOMBSTONE_S = 7 * 86_400.0
-BRIEF_TOMBSTONE_S = 60.0
-"""Also the age at which a lasting one may be dropped to make room."""
-
+_BATCH_BYTES = 128 * KIB
 _SWEEP_BATCH = 1000
 _SWEEP_S = 1.0
 _MAX_SLEEP_S = 600.0
@@ -71,6 +78,7 @@ class LocalStorage:
         self._sweep_alarm = runtime.alarm(self._sweep)
         self._queue: list[_Change] = []
         self._queued_bytes = self._planned_bytes = 0
+        self._last_epoch = b""
         self._committer: asyncio.Task[None] | None = None
         expiry_clock.moved.append(self._clock_moved)
 
@@ -84,16 +92,22 @@ class LocalStorage:
     def stamp(self, item: Item) -> Stamp:
         counter, writer, dead = item.rank
         if item.until is None:
-            return Stamp(counter, writer, dead, None)
+            return Stamp(counter, writer, dead, None, True, item.epoch)
         self._require_clock()
         left_s = item.until - self.now()
         if left_s <= 0 and not dead:
             dead, left_s = True, left_s + (TOMBSTONE_S if item.shadows else BRIEF_TOMBSTONE_S)
-        return Stamp(counter, writer, dead, min(MAX_TTL_S, max(0.0, left_s)), item.shadows)
+        left_s = min(MAX_TTL_S, max(0.0, left_s))
+        return Stamp(counter, writer, dead, left_s, item.shadows, item.epoch)
 
     def stamp_of(self, key: bytes) -> Stamp | None:
         item = self.get(key)
         return None if item is None else self.stamp(item)
+
+    def head(self, key: bytes) -> Entry | None:
+        """The key's entry without its value."""
+        item = self.get(key)
+        return None if item is None else Entry(key, self.stamp(item), b"", item.recent)
 
     async def read(self, key: bytes) -> Entry | None:
         item = self.get(key)
@@ -103,46 +117,53 @@ class LocalStorage:
             if (row := await self._disk.read(key)) is None:
                 return None
             value = row.value
-            if row.rank != item.rank:  # the disk is ahead of the index by now
+            if (row.rank, row.epoch) != (item.rank, item.epoch):  # the disk is ahead by now
                 item = _item_of(row)
         if item is None:
             return None
         stamp = self.stamp(item)
-        return Entry(key, stamp, b"" if stamp.dead else value or b"")
+        return Entry(key, stamp, b"" if stamp.dead else value or b"", item.recent)
+
+    async def read_batch(self, keys: Sequence[bytes]) -> tuple[list[Entry], int]:
+        """The entries of as many of the first keys as fit one message, and that number."""
+        entries: list[Entry] = []
+        size = 0
+        for count, key in enumerate(keys):
+            if (entry := await self.read(key)) is not None:
+                size += len(key) + len(entry.value) + len(entry.recent)
+                if entries and size > _BATCH_BYTES:
+                    return entries, count
+                entries.append(entry)
+        return entries, len(keys)
 
     def is_certain(self, item: Item) -> bool:
-        """Whether no replica can have seen this item expire before this peer does."""
-        if item.until is None or item.rank[2]:
-            return True
-        now = self.now()
-        return now < item.certain_until or (item.until <= now and self._clock.is_set)
+        """Whether this peer's word on the item's expiry is that of a quorum."""
+        return item.until is None or self.now() < item.certain_until
 
-    def confirm(self, key: bytes, others: Sequence[Stamp | None], asked_at: float) -> None:
-        """Take the shortest lifetime that a majority, asked at that time, gives our version.
-
-        A delay on the way stretches a lifetime, so the shortest is the truest.
-        """
+    def confirm(self, key: bytes, agreed: Stamp, asked_at: float) -> None:
+        """A quorum, asked at that time, holds this state for at least the lifetime that it has."""
         item = self.get(key)
-        if item is None or item.until is None or item.rank[2]:
+        if item is None or item.until is None or agreed.ttl_s is None:
             return
-        left_s = min(
-            (
-                0.0 if stamp.dead else stamp.ttl_s or 0.0
-                for stamp in others
-                if stamp is not None and stamp.rank[:2] == item.rank[:2]
-            ),
-            default=inf,
-        )
-        item.certain_until = min(item.until, asked_at + left_s)
-        if (until := self.now() + left_s) < item.until - _SWEEP_S:
+        if item.rank != agreed.rank or item.epoch != agreed.epoch:
+            return
+        item.certain_until = inf if agreed.dead else min(item.until, asked_at + agreed.ttl_s)
+        if not agreed.dead and (until := self.now() + agreed.ttl_s) < item.until - _SWEEP_S:
             item.until = until
             self._schedule(item)
+
+    def is_guarded(self, key: bytes) -> bool:
+        return key.startswith(RESERVED_PREFIX) and key.startswith(tuple(self.guards))
 
     def admits(self, entry: Entry) -> bool:
         if not entry.key.startswith(RESERVED_PREFIX):
             return True
         guards = self.guards.items()
-        return all(admits(entry) for prefix, admits in guards if entry.key.startswith(prefix))
+        return all(
+            admits(entry) and not entry.stamp.epoch
+            for prefix, admits in guards
+            if entry.key.startswith(prefix)
+        )
 
     def merge(self, entries: Sequence[Entry]) -> "asyncio.Future[None] | None":
         """Keep each entry that is admitted, outranks ours and fits. Await the result unless None.
@@ -156,7 +177,10 @@ class LocalStorage:
             ttl_s = min(stamp.ttl_s or 0.0, TOMBSTONE_S) if stamp.dead else stamp.ttl_s
             until = None if ttl_s is None else now + ttl_s
             rank = stamp.counter, intern(stamp.writer), stamp.dead
-            items.append(Item(entry.key, rank, until, value, len(value), stamp.shadows))
+            size, epoch = len(value), self._shared(stamp.epoch)
+            items.append(
+                Item(entry.key, rank, until, value, size, stamp.shadows, epoch, entry.recent)
+            )
             if until is not None:
                 self._clock.rely()
         return self._change(self._plan_merge, items)
@@ -164,6 +188,18 @@ class LocalStorage:
     def forget(self, items: Sequence[Item]) -> "asyncio.Future[None] | None":
         """Drop these very items; a newer one for the same key stays."""
         return self._change(self._plan_forgetting, items)
+
+    async def flushed(self) -> None:
+        """Return once every change that was asked for so far shows, or has failed."""
+        if self._committer is not None:
+            with suppress(StorageError):
+                await committed(self.forget([]))
+
+    def _shared(self, epoch: bytes) -> bytes:
+        """Most entries have the epoch of the one before, and one copy of it is enough."""
+        if epoch != self._last_epoch:
+            self._last_epoch = epoch
+        return self._last_epoch
 
     def _require_clock(self) -> None:
         if not self._clock.is_set:
@@ -179,7 +215,7 @@ class LocalStorage:
         refusal: OverlayError | None = None
         for item in items:
             old = plan.get(item.key, self.get(item.key))
-            if old is not None and item.rank <= old.rank:
+            if old is not None and not outranks(item, old):
                 continue
             if len(item.key) > limits.max_key_bytes or item.size > limits.max_payload_bytes:
                 refusal = refusal or TooLarge("a key or value is over the limit of a replica")
@@ -336,7 +372,7 @@ class LocalStorage:
 
     async def _retire(self, items: list[Item]) -> None:
         """Free expired values and old tombstones. Reads treat them as gone even if this fails."""
-        tombstones = [Entry(i.key, self.stamp(i), b"") for i in items if not i.rank[2]]
+        tombstones = [Entry(i.key, self.stamp(i), b"", i.recent) for i in items if not i.rank[2]]
         await committed(self.forget([item for item in items if item.rank[2]]))
         await committed(self.merge(tombstones))
 
@@ -347,12 +383,14 @@ async def committed(change: "asyncio.Future[None] | None") -> None:
 
 
 def _row_of(item: Item) -> Row:
-    return Row(item.key, item.rank, item.until, item.size, item.value or b"", item.shadows)
+    rank, value = item.rank, item.value or b""
+    return Row(item.key, rank, item.until, item.size, value, item.shadows, item.epoch, item.recent)
 
 
 def _item_of(row: Row) -> Item:
     counter, writer, dead = row.rank
-    return Item(row.key, (counter, intern(writer), dead), row.until, None, row.size, row.shadows)
+    rank = counter, intern(writer), dead
+    return Item(row.key, rank, row.until, None, row.size, row.shadows, row.epoch, row.recent)
 
 
 def _settle(done: "asyncio.Future[None]", error: OverlayError | None) -> None:

@@ -1,45 +1,50 @@
-"""The store, assembled, and the caller's side of put, get and delete.
+"""The store, assembled, and its life cycle."""
 
-The writer picks the version. It guesses from its own clock, and if the key already has a greater
-one it is told so and tops it. The clock therefore only saves a round trip, and a delayed copy of a
-request keeps its old version and cannot undo a later write.
-"""
+from collections.abc import Callable
+from hashlib import blake2b
+from math import inf
 
-from collections.abc import Awaitable, Callable, Sequence
-
-from overlay.core.entries import COUNTER, ENTRY_OR_NONE, Entry, EntryQuery, Put, Stamp
+from overlay.core.arcs import WHOLE
 from overlay.core.limits import Limits
-from overlay.core.messages import LEASES, SPREAD_SERVICE, encode
-from overlay.core.ring import position_of_key
-from overlay.core.versions import split_version
+from overlay.core.messages import LEASES, SPREAD_SERVICE
+from overlay.core.partition_policy import OnPartition
+from overlay.core.views import Member
 from overlay.node.membership.resilient.missing_peers import MissingPeers
 from overlay.node.neighbors.failure_detector import FailureDetector
 from overlay.node.neighbors.link_manager import LinkManager
 from overlay.node.neighbors.table import Table
 from overlay.node.ports import Disk
-from overlay.node.routing.retry import call_owner
 from overlay.node.routing.router import MessageRouter
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.stats import Stats
-from overlay.node.store.anti_entropy import AntiEntropy
-from overlay.node.store.catch_up import CatchUp
+from overlay.node.store.caller import Caller
 from overlay.node.store.coordinator import Coordinator
+from overlay.node.store.departure import Departure
+from overlay.node.store.elections import Elections
 from overlay.node.store.expiry_clock import ExpiryClock
-from overlay.node.store.hand_off import HandOff
-from overlay.node.store.local_storage import TOMBSTONE_S, LocalStorage
-from overlay.node.store.ownership import Ownership
-from overlay.node.store.read_leases import Lease, Promises
-from overlay.node.store.repair import Repair
-from overlay.node.store.replica import LocalReplica
+from overlay.node.store.forgetting import Forgetting
+from overlay.node.store.going_on import GoingOn
+from overlay.node.store.leases import Grants, Leases
+from overlay.node.store.legacy.bridge import Bridge
+from overlay.node.store.legacy.caller import LegacyCaller
+from overlay.node.store.legacy.protocol import LegacyProtocol
+from overlay.node.store.local_storage import LocalStorage
+from overlay.node.store.owner import Owner
+from overlay.node.store.placement import Placement
+from overlay.node.store.poll import Polls
+from overlay.node.store.quorums import Quorums
+from overlay.node.store.reconciliation import Reconciliation
+from overlay.node.store.reconfiguration import Reconfiguration
+from overlay.node.store.replica import Replica
+from overlay.node.store.reviews import Reviews
+from overlay.node.store.view_record import ViewRecord
 from overlay.node.wall_clock import WallClock
 
 
 class Store(Service):
-    """It is also the `Keyspace` of other services."""
-
     features = (LEASES, SPREAD_SERVICE)
-    leave_timeout_s = 8.0
+    leave_timeout_s = inf
     needs_ring = True
 
     def __init__(
@@ -55,122 +60,91 @@ class Store(Service):
         disk: Disk | None,
         missing: MissingPeers,
         ring_is_ready: Callable[[], bool],
+        *,
+        on_partition: OnPartition,
+        incarnation: int,
+        had_neighbors: bool,
     ) -> None:
         self._runtime = runtime
-        self._wall_clock = wall_clock
         self._table = table
-        self._router = router
-        self._now = runtime.now
+        self._had_neighbors = had_neighbors
+        # Peers may share a seed, so whatever must differ between them is not drawn from it.
+        run = int.from_bytes(blake2b(f"{table.id} {incarnation}".encode(), digest_size=8).digest())
         self._clock = ExpiryClock(runtime, wall_clock, table, links, detector, disk)
         self.storage = storage = LocalStorage(runtime, limits, stats, disk, self._clock)
-        ownership = Ownership(runtime, wall_clock, table, links, detector, missing)
-        lease = Lease(runtime, links, detector, ownership)
-        anti_entropy = AntiEntropy(runtime, limits, table, router, storage, ownership)
-        self._hand_off = HandOff(
-            runtime, table, router, storage, ownership, anti_entropy, ring_is_ready
+        self.record = record = ViewRecord(runtime, disk, Member(table.id, run >> 3 | 1))
+        self._grants = Grants(runtime)
+        self._replica = replica = Replica(router, record, storage, self._grants)
+        placement = Placement(runtime, limits, table, links, record, ring_is_ready)
+        polls = Polls(runtime, links, router, placement)
+        reconciliation = Reconciliation(polls, placement, record, storage)
+        forgetting = Forgetting(table, links, router)
+        self._going_on = GoingOn(runtime, stats, on_partition, placement, missing, forgetting)
+        self._elections = elections = Elections(
+            runtime, wall_clock, polls, placement, record, reconciliation, self._going_on, run
         )
-        self._repair = Repair(
-            runtime,
-            table,
-            detector,
-            router,
-            storage,
-            ownership,
-            anti_entropy,
-            lease,
-            self._hand_off,
-            ring_is_ready,
+        leases = Leases(runtime, polls, placement, record)
+        quorums = Quorums(polls, placement, record, storage, replica)
+        coordinator = Coordinator(runtime, wall_clock, storage, elections, leases, quorums)
+        owner = Owner(runtime, wall_clock, storage, coordinator)
+        self._reconfiguration = reconfiguration = Reconfiguration(
+            runtime, detector, placement, record, storage.index, elections, reconciliation
         )
-        self._catch_up = CatchUp(runtime, table, storage, ownership, anti_entropy)
-        local = LocalReplica(router, storage, ownership, Promises(runtime, links))
-        self._coordinator = coordinator = Coordinator(
-            runtime,
-            limits,
-            table,
-            router,
-            storage,
-            ownership,
-            local,
-            lease,
-            self._repair.hurry,
-            ring_is_ready,
+        self._reviews = reviews = Reviews(
+            runtime, router, placement, record, storage.index, elections, reconfiguration
         )
-        self.acknowledged, self.stored = coordinator.acknowledged, storage.stored
-        self._counter = 0
+        self._departure = Departure(
+            runtime, table, router, placement, record, storage.index, reconfiguration, reviews
+        )
+        self.keys = Caller(runtime, wall_clock, router, storage, coordinator, table.id, run >> 1)
+        self.forget = forgetting.forget
+        reconciliation.rewrite, forgetting.changed = owner.rewrite, elections.hurry
+        storage.stored.append(elections.note_use)
+        detector.paused += elections.note_pause, lambda: leases.void(elections.terms)
+
+        old_caller = LegacyCaller(runtime, wall_clock, self.keys, table.id, run)
+        self.keys.fallback = old_caller.fall_back
+
+        def start_legacy() -> LegacyProtocol:
+            return LegacyProtocol(
+                runtime, limits, wall_clock, table, links, detector, router, storage, missing,
+                ring_is_ready, record, old_caller, coordinator.acknowledged,
+            )  # fmt: skip
+
+        self._legacy = Bridge(links, router, placement, replica, owner, reviews, start_legacy)
+        missing.gave_up.append(lambda: self._legacy.note_partition(self._going_on))
+
+    @property
+    def settled(self) -> bool:
+        return self._reconfiguration.settled and self._reviews.settled
+
+    @property
+    def lacks_a_majority(self) -> bool:
+        return self._elections.stuck_since is not None
 
     async def load(self) -> None:
         await self.storage.load()
+        has_a_past = self._had_neighbors or bool(self.storage.index.items)
+        await self.record.load(has_a_past)
+        if self.storage.index.items:
+            self._elections.note_use()
+        views = [piece.view for piece in self.record.known(WHOLE) if piece.view]
+        if any(view.everyone != (self.record.member,) for view in views):
+            self._grants.assume_one()
+        self._going_on.has_restarted = has_a_past or bool(views)
 
     async def start(self) -> None:
         """The peer has its links. Return once it holds its keys."""
+        is_first = not (self._table.neighbors or self.record.known(WHOLE))
+        if is_first and not self._had_neighbors:
+            self._elections.found()
+        self._going_on.started_at = self._runtime.now()
         await self._clock.settle()
-        await self._catch_up.fetch()
-        self._repair.start()
-        await self._catch_up.await_history()
+        await self._legacy.start(claims_history=is_first and self._had_neighbors)
+        await self._reviews.join()
 
     async def leave(self) -> None:
+        self._replica.keeps_keys = True
         await self._clock.save()
-        await self._hand_off.hand_over()
-
-    def guard(self, prefix: bytes, admits: Callable[[Entry], bool]) -> None:
-        self.storage.guards[prefix] = admits
-
-    async def get(self, key: bytes, patient: bool, timeout_s: float) -> bytes | None:
-        """A `patient` caller would rather wait than hear of an overload."""
-        reply = await self._call(key, "get", key, self._now() + timeout_s, patient)
-        return reply[1:] if reply else None
-
-    async def read(self, query: EntryQuery, deadline: float, patient: bool = True) -> Entry | None:
-        reply = await self._call(query.key, "get-entry", encode(query), deadline, patient)
-        return ENTRY_OR_NONE.decode(reply)
-
-    async def peek(self, keys: Sequence[bytes], deadline: float) -> dict[bytes, Stamp | None]:
-        return await self._coordinator.peek(keys, deadline)
-
-    async def write(
-        self,
-        key: bytes,
-        value: bytes | None,
-        ttl_s: float | None,
-        patient: bool,
-        timeout_s: float,
-        above: int = 0,
-    ) -> Stamp:
-        """A value of None deletes."""
-        deadline, dead, own_id = self._now() + timeout_s, value is None, self._table.id
-        clock_us = int(self._wall_clock.now() * 1e6)
-        self._counter = counter = max(self._counter + 1, above + 1, clock_us)
-        for final in (False, True):
-            # The replicas know whether a value with a lifetime shadows anything.
-            stamp = Stamp(counter, own_id, dead, TOMBSTONE_S if dead else ttl_s, ttl_s is None)
-            put = encode(Put(Entry(key, stamp, value or b""), final))
-            conflict = COUNTER.decode(await self._call(key, "put", put, deadline, patient))
-            if not conflict:
-                break
-            # A version must name one value, so not one that this run or an earlier one has used.
-            step = self._runtime.rng.randint(1, 1000)
-            self._counter = counter = max(self._counter, conflict) + step
-        return stamp
-
-    async def write_as(
-        self,
-        version: bytes,
-        key: bytes,
-        value: bytes | None,
-        ttl_s: float | None,
-        deadline: float,
-        *,
-        lasting: bool,
-    ) -> None:
-        dead = value is None
-        stamp = Stamp(*split_version(version), dead, TOMBSTONE_S if dead else ttl_s, lasting)
-        put = encode(Put(Entry(key, stamp, value or b""), True))
-        await self._call(key, "put", put, deadline, True)
-
-    def _call(
-        self, key: bytes, service: str, payload: bytes, deadline: float, patient: bool
-    ) -> Awaitable[bytes]:
-        position = position_of_key(key)
-        return call_owner(
-            self._runtime, self._router, position, service, payload, deadline, patient
-        )
+        await self._departure.leave()
+        await self._legacy.leave()

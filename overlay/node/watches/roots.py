@@ -54,7 +54,7 @@ class Roots:
         """Read each key, unless this peer's own copy shows that its watchers have the latest."""
         stamps: dict[bytes, Stamp | None] = {}
         with suppress(Unavailable):
-            stamps = await self._keys.peek(list(self._followers), self._runtime.now() + _AUDIT_S)
+            stamps = await self._keys.peek(list(self._followers))
         doubtful = [
             follower
             for key, follower in self._followers.items()

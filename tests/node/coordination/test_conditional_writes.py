@@ -1,19 +1,14 @@
 """Compare-and-set in the simulator."""
 
 import asyncio
-from itertools import count
 
 import pytest
 
 from overlay import Conflict, InvalidInput, Limits, PaperTopology, TooLarge, Unsupported
-from overlay.core.coordination import HAS_WON, hash_of_name
-from overlay.core.entries import RESERVED_PREFIX
+from overlay.core.entries import COUNTER
 from overlay.core.messages import Forward
-from overlay.core.ring import owner as owner_of
-from overlay.core.ring import position_of_key
 from tests.stories import (
     everyone_reads,
-    get,
     newcomer_owning,
     outcomes,
     outsider,
@@ -121,7 +116,7 @@ def test_a_request_that_comes_again_wins_again_and_changes_nothing():
         serve = handlers[Forward]
         handlers[Forward] = lambda neighbor, frame: (sent.append(frame), serve(neighbor, frame))
         first = simulation.run(caller.peer.compare_and_set("k", b"first", None))
-        (request,) = (frame for frame in sent if frame.service == "compare-and-set")
+        (request,) = (frame for frame in sent if frame.service == "write")
         simulation.run(caller.peer.delete("k", if_version=first.version))
         simulation.crash([owner])
 
@@ -129,7 +124,7 @@ def test_a_request_that_comes_again_wins_again_and_changes_nothing():
             position = int(request.target, 16)
             return await caller.node._router.call(position, request.service, request.payload, 10)
 
-        assert HAS_WON.decode(simulation.run(resend())) is True
+        assert COUNTER.decode(simulation.run(resend())) == int(first.version[:16], 16)
         assert everyone_reads(simulation, "k") == {None}
 
 
@@ -148,27 +143,6 @@ def test_a_winner_never_undoes_a_plain_put(existing):
             write = one.compare_and_set(key, b"conditional", entry and entry.version)
             outcomes(simulation, [write, put_later()])
             assert everyone_reads(simulation, key) == {b"plain"}
-
-
-@pytest.mark.parametrize("size", [10, 1 << 20], ids=["inline", "staged"])
-def test_a_winner_that_never_reached_its_key_is_written_by_the_next_racer(size):
-    with swarm(12, seed=2) as simulation:
-        key = next(k for k in map(str, count()) if has_distant_registers(simulation, k))
-        owner, caller = replicas(simulation, key)[0], outsider(simulation, key)
-        value, reads = bytes(size), simulation.network.messages
-        task = simulation.loop.create_task(caller.peer.compare_and_set(key, value, None))
-        simulation.loop.advance(simulation.now + 5, lambda: reads["get"] > 0)  # the last check
-        simulation.crash([owner, caller])
-        assert get(simulation, simulation.live[0], key) is None
-        assert race(simulation, simulation.live[:2], key, None) == []
-        assert everyone_reads(simulation, key) == {value} and task.exception()
-
-
-def has_distant_registers(simulation, key):
-    """Whether the check of the ballot has to leave the key's owner."""
-    ballot_key = RESERVED_PREFIX + b"ballot/" + hash_of_name(key.encode())
-    ids = [peer.id for peer in simulation.live]
-    return owner_of(position_of_key(ballot_key), ids) != replicas(simulation, key)[0].id
 
 
 def test_each_side_of_a_long_partition_has_a_winner_and_one_remains():

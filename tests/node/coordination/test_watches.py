@@ -7,12 +7,11 @@ import pytest
 
 from overlay import Limits, NotRunning, Overloaded
 from overlay.core.coordination import MAX_NOTICE_BYTES
-from overlay.core.entries import Entry, Stamp
-from overlay.core.messages import encode
 from overlay.node.watches.reader import MAX_READS
 from tests.stories import (
     Member,
     busiest_share,
+    fill,
     newcomer_owning,
     outsider,
     owned_by,
@@ -127,7 +126,7 @@ def test_the_owners_of_keys_that_were_watched_together_do_not_audit_in_step():
         peer, stack = simulation.live[0].peer, AsyncExitStack()
         together(simulation, [stack.enter_async_context(peer.watch(str(n))) for n in range(200)])
         simulation.run_for(15)
-        assert busiest_share(simulation, "AskLease", period_s=10, periods=2) < 0.3
+        assert busiest_share(simulation, "lease", period_s=10, periods=2) < 0.3
         simulation.run(stack.aclose())
 
 
@@ -203,15 +202,13 @@ def test_a_write_that_has_passed_the_owner_by_is_found_at_its_next_audit(limits)
         owner = simulation.start(limits=limits)
         simulation.run_for(15)
         key = next(owned_by(simulation, owner))
-        _, stand_in, *others = replicas(simulation, key)
+        stand_in = replicas(simulation, key)[1]
         watcher = Member(simulation, outsider(simulation, key).peer.watch(key))
 
-        async def copy(to, entry):
-            await stand_in.node._router.call(to.id, "copy", encode(entry), 5)
-
-        for counter, value in enumerate((b"one", b"two", b"three"), 1):
-            entry = Entry(key.encode(), Stamp(counter, stand_in.id, False, None), value)
-            together(simulation, [copy(to, entry) for to in (stand_in, *others)])
+        for value in (b"one", b"two", b"three"):
+            simulation.freeze([owner])
+            put(simulation, stand_in, key, value)
+            simulation.thaw([owner])
             simulation.run_for(11)
             assert values(watcher)[-1] == value
 
@@ -220,6 +217,7 @@ def test_an_acknowledged_put_makes_the_owner_read_nothing():
     with swarm(12) as simulation:
         owner, writer = replicas(simulation, "k")[0], outsider(simulation, "k")
         watcher = Member(simulation, writer.peer.watch("k"))
+        fill(simulation, 30)  # A first key makes the owners near it agree on their replicas.
         simulation.run_for(5)
         delivered = owner.node.stats.delivered
         put(simulation, writer, "k", b"new")
@@ -236,20 +234,20 @@ def test_the_watchers_of_one_key_cost_its_replicas_nothing_each(ttl):
         Member(simulation, writer.peer.watch("k"))
         before = sent.copy()
         watchers = [Member(simulation, peer.peer.watch("k")) for peer in 3 * simulation.live]
-        assert (sent - before)["ask"] == 0
+        assert (sent - before)["read"] == 0
         put(simulation, writer, "k", large := bytes(2 * MAX_NOTICE_BYTES), ttl)
         simulation.run_for(1)
         assert [values(watcher) for watcher in watchers] == [[b"small", large]] * len(watchers)
-        assert (sent - before)["ask"] == 0
+        assert (sent - before)["read"] == 0
 
 
 def test_watches_of_absent_keys_open_under_their_owners_leases():
     with swarm(12) as simulation:
         simulation.run_for(3)  # An owner gets its lease a moment after its last new link.
-        peer, before = simulation.live[0].peer, simulation.network.messages["ask"]
+        peer, before = simulation.live[0].peer, simulation.network.messages["read"]
         watchers = [Member(simulation, peer.watch(str(number))) for number in range(50)]
         assert [values(watcher) for watcher in watchers] == [[None]] * 50
-        assert simulation.network.messages["ask"] == before
+        assert simulation.network.messages["read"] == before
 
 
 def test_a_watcher_fetches_a_large_value_with_one_request():
@@ -265,17 +263,20 @@ def test_a_watcher_fetches_a_large_value_with_one_request():
 
 def test_a_write_that_only_the_owner_has_is_on_a_majority_before_a_new_watcher_sees_it():
     with swarm(12) as simulation:
-        holders, peer = replicas(simulation, "k"), outsider(simulation, "k")
+        (owner, *others), peer = replicas(simulation, "k"), outsider(simulation, "k")
         Member(simulation, peer.peer.watch("k"))
-        entry = Entry(b"k", Stamp(1, peer.id, False, None), b"lone")
+        simulation.run_for(2)
+        for other in others:
+            other.lag_s = 0.15
+        writing = simulation.loop.create_task(owner.peer.put("k", b"lone"))
+        assert simulation.run_until(lambda: b"k" in owner.node.holdings.items, 1, 0.001)
 
         async def first_state():
-            await peer.node._router.call(holders[0].id, "copy", encode(entry), 5)
-            async with peer.peer.watch("k") as changes:
-                return await anext(changes), sum(b"k" in p.node.holdings.items for p in holders)
+            async with owner.peer.watch("k") as changes:
+                return await anext(changes), sum(b"k" in p.node.holdings.items for p in others)
 
         state, copies = simulation.run(first_state())
-        assert state.value == b"lone" and copies >= 3
+        assert state.value == b"lone" and copies >= 2 and writing.done()
 
 
 def test_a_peer_that_closes_ends_its_watches_with_an_error():

@@ -139,8 +139,8 @@ def test_a_busy_owner_renews_its_lease_and_no_get_waits_for_it():
         for _ in range(200):
             assert simulation.run(owner.node.get(key, 10), within_s=0) == b"old"
             simulation.run_for(0.05)
-        assert 0 < (sent - before)["AskLease"] <= 22
-        assert (sent - before)["ask"] == 0
+        assert 0 < (sent - before)["lease"] <= 2 * 16  # two replicas, every 0.65 s
+        assert (sent - before)["read"] == 0
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -150,6 +150,8 @@ def test_a_scattered_side_does_not_take_its_own_peers_for_the_replicas_that_it_n
         ring = sorted(simulation.live, key=lambda peer: peer.id)
         few = ring[::3]
         keys = [f"key {number}" for number in range(40)]
+        together(simulation, [ring[1].node.put(key, b"old", None, 30) for key in keys])
+        assert converge(simulation, 30) == []
         simulation.partition(few)
         together(simulation, [ring[1].node.put(key, b"v", None, 30) for key in keys])
         for _ in range(7):

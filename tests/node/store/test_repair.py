@@ -53,19 +53,22 @@ def test_large_values_are_handed_over_whole():
 
 @pytest.mark.slow
 def test_repair_sends_only_the_differences():
-    with swarm(5, persistent=True) as simulation:
-        fill(simulation, 2000, size=500)
-        sleeper = simulation.live[2]
-        simulation.run_for(2)
-        contacts = sleeper.node.contacts()
-        simulation.crash([sleeper])
-        put(simulation, simulation.live[0], "key 7", b"changed")
-        simulation.run_for(5)
-        before = simulation.network.bytes
-        simulation.start(contacts, peer_id=sleeper.id, disk=sleeper.disk)
-        simulation.run_for(10)
-        assert replication(simulation.live) == (2000, 0)
-        assert simulation.network.bytes - before < 2000 * 500 / 20
+    def bytes_to_come_back(keys):
+        with swarm(5, persistent=True) as simulation:
+            fill(simulation, keys, size=500)
+            sleeper = simulation.live[2]
+            simulation.run_for(2)
+            contacts = sleeper.node.contacts()
+            simulation.crash([sleeper])
+            put(simulation, simulation.live[0], "key 7", b"changed")
+            simulation.run_for(5)
+            before = simulation.network.bytes
+            simulation.start(contacts, peer_id=sleeper.id, disk=sleeper.disk)
+            simulation.run_for(10)
+            assert replication(simulation.live) == (keys, 0)
+            return simulation.network.bytes - before
+
+    assert bytes_to_come_back(2000) - bytes_to_come_back(10) < 2000 * 500 / 25
 
 
 @pytest.mark.slow
@@ -78,8 +81,8 @@ def test_an_idle_swarm_with_many_keys_falls_back_to_heartbeats():
         sent = simulation.network.messages
         before, bytes_before = sent.copy(), simulation.network.bytes
         simulation.run_for(120)
-        assert {kind for kind in sent - before if kind.islower()} == {"digest"}
-        assert (sent - before)["digest"] / 25 < 5  # about once a minute
+        assert {kind for kind in sent - before if kind.islower()} == {"accept"}
+        assert (sent - before)["accept"] / 25 < 5  # about once a minute
         assert (simulation.network.bytes - bytes_before) / 25 / 120 < 100
 
 

@@ -118,12 +118,21 @@ def test_the_keys_of_an_owner_without_room_outlive_all_its_replicas(lacks):
         assert read_back(simulation, values) == values
 
 
-def test_the_only_other_peer_being_full_stops_puts_but_neither_gets_nor_deletes():
+def test_a_newcomer_that_cannot_take_the_keys_is_no_replica_and_that_is_reported(caplog):
     with swarm(1) as simulation:
         values, (peer,) = fill(simulation, 20, size=500), simulation.live
-        join(simulation, Limits(max_stored_bytes=100))
+        small = join(simulation, Limits(max_stored_bytes=100))
+        assert f"{small.id} cannot hold all the keys" in caplog.text
+        simulation.crash([small])
+        assert read_back(simulation, values) == values and not peer.node.stats.partitions
+
+
+def test_the_only_other_replica_being_full_stops_puts_but_neither_gets_nor_deletes():
+    with swarm(2, persistent=True) as simulation:
+        values, (peer, other) = fill(simulation, 20, size=500), simulation.live
+        other.disk.full = True
         assert outcomes(simulation, [peer.node.put("new", b"v", None, 10)]) == [StorageFull]
-        assert read_back(simulation, values) == values
+        assert read_back(simulation, [*values, "new"]) == {**values, "new": None}
         together(simulation, [peer.node.delete(key, 10) for key in values])
         assert set(read_back(simulation, values).values()) == {None}
 

@@ -4,10 +4,10 @@ from itertools import combinations
 
 import pytest
 
+from overlay.core.entries import TOMBSTONE_S
 from overlay.core.errors import InvalidInput, StorageFull, TooLarge, Unavailable
 from overlay.core.limits import MIB, Limits
 from overlay.core.ring import position_of_key
-from overlay.node.store.local_storage import TOMBSTONE_S
 from overlay.sim import converge
 from tests.stories import (
     everyone_reads,
@@ -46,7 +46,11 @@ def test_a_get_on_a_healthy_swarm_is_one_routed_round_trip():
             hops = simulation.run(reader.node.lookup(key, 10)).hops
             before = sent.copy()
             assert get(simulation, reader, key) == values.get(key)
-            assert [(sent - before)[service] for service in ("get", "ask", "copy")] == [hops, 0, 0]
+            assert [(sent - before)[service] for service in ("get", "read", "store")] == [
+                hops,
+                0,
+                0,
+            ]
 
 
 def test_a_value_at_the_limit_is_stored_and_one_byte_more_is_never_sent():

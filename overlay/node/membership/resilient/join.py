@@ -56,7 +56,7 @@ class ResilientMembership:
         self._table = table
         dials = Dials(runtime, transport, table)
         self._detours = detours = Detours(runtime, dials, table, links, detector, circuits)
-        self.missing = MissingPeers(runtime, dials, table, links, detector, detours, stats)
+        self.missing = MissingPeers(runtime, dials, table, links, detector, detours)
         self.upkeep = LinkUpkeep(
             runtime, limits, table, links, detector, router, self.missing, circuits
         )

@@ -1,14 +1,14 @@
 """The members of the ring that this peer has lost touch with, but does not know to be dead.
 
 Silence does not say which side is at fault: this peer may be the one that slept, lags or is cut
-off. So a member that was lost without a goodbye goes on counting towards its keys' majorities, as
-one that does not answer, until `GO_ON_ALONE_S` have passed, or until a dial finds its port closed
-and no other peer reaches it either.
+off. So a member that was lost without a goodbye counts as missing until `GO_ON_ALONE_S` have
+passed, or until a dial finds its port closed and no other peer reaches it either. Meanwhile the
+store does not go on without it.
 """
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from overlay.core.arcs import replicas_of
 from overlay.core.errors import HostUnreachable, Timeout
@@ -20,7 +20,6 @@ from overlay.node.neighbors.failure_detector import TICK_S, FailureDetector
 from overlay.node.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.neighbors.table import SILENT, Neighbor, Table
 from overlay.node.runtime import Runtime
-from overlay.node.stats import Stats
 
 GO_ON_ALONE_S = 20.0
 """Counted in ticks, so time for which this peer was not running is not part of it."""
@@ -43,14 +42,14 @@ class MissingPeers:
         links: LinkManager,
         detector: FailureDetector,
         detours: Detours,
-        stats: Stats,
     ) -> None:
         self._runtime = runtime
         self._dials = dials
         self._table = table
         self._detector = detector
         self.seek = detours.seek
-        self._stats = stats
+        self.gave_up: list[Callable[[], None]] = []
+        """Called when it stops waiting for peers that were a majority of some key's replicas."""
         self._gone: dict[str, bool] = {}
         """The peers whose process has ended, and whether they said goodbye."""
         self._seeking = runtime.alarm(self._seek_again)
@@ -212,15 +211,8 @@ class MissingPeers:
                     self._probing.add(record.id)
                     self._runtime.spawn(self._probe(record))
             return
-        log.warning(
-            "%s has not heard from %d of its neighbours for %g s, and goes on without them; if "
-            "they are running, the network is partitioned and its sides will not see each "
-            "other's writes",
-            self._table.id,
-            len(self._lost),
-            GO_ON_ALONE_S,
-        )
-        self._stats.partitions += 1
+        for listener in self.gave_up:
+            listener()
         self._cut_off_s = None
         self._lost.clear()
         self._waited_s.clear()

@@ -7,10 +7,7 @@ from overlay.core.coordination import DECISIONS, Decisions, hash_of_name
 from overlay.core.entries import RESERVED_PREFIX, EntryQuery, Stamp
 from overlay.core.messages import encode
 from overlay.core.versions import version_of
-from overlay.node.keyspace import Keyspace
-
-LIFETIME_S = 600.0
-"""Of both keys. No round and no resent request lasts nearly as long."""
+from overlay.node.store.legacy.caller import REGISTER_LIFETIME_S, LegacyCaller
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,7 +21,7 @@ class Ballot:
 class Register:
     """The decisions about one key, for one request."""
 
-    def __init__(self, keys: Keyspace, key: bytes, now: Callable[[], float], deadline: float):
+    def __init__(self, keys: LegacyCaller, key: bytes, now: Callable[[], float], deadline: float):
         self._keys = keys
         self._now = now
         self._deadline = deadline
@@ -41,7 +38,7 @@ class Register:
         above = 0
         while True:
             ballot = await self._keys.write(
-                self._ballot_key, token, LIFETIME_S, True, self._left_s, above
+                self._ballot_key, token, REGISTER_LIFETIME_S, True, self._deadline, above
             )
             accepted, state = await self._read()
             if accepted is None or version_of(accepted) < version_of(ballot):
@@ -52,7 +49,7 @@ class Register:
         """Whether the state is decided. If not, a later round may still take it up."""
         keys, key = self._keys, self._state_key
         await keys.write_as(
-            ballot.version, key, encode(state), LIFETIME_S, self._deadline, lasting=False
+            ballot.version, key, encode(state), REGISTER_LIFETIME_S, self._deadline, lasting=False
         )
         return await keys.get(self._ballot_key, True, self._left_s) == ballot.token
 

@@ -9,19 +9,18 @@ import logging
 from collections.abc import Callable
 from math import inf
 
-from overlay.core.arcs import WHOLE, difference, intersection
+from overlay.core.arcs import difference, intersection
 from overlay.core.entries import OwnerStatus
 from overlay.core.errors import OverlayError, StorageError, TooLarge
 from overlay.core.messages import SPREAD_SERVICE, Forward, encode
 from overlay.node.neighbors.failure_detector import FailureDetector
 from overlay.node.neighbors.table import SILENT, Table
-from overlay.node.routing.router import MessageRouter
+from overlay.node.routing.router import Responder
 from overlay.node.runtime import Runtime
-from overlay.node.store.anti_entropy import AntiEntropy
-from overlay.node.store.hand_off import HandOff
+from overlay.node.store.legacy.anti_entropy import AntiEntropy
+from overlay.node.store.legacy.hand_off import HandOff
+from overlay.node.store.legacy.ownership import Ownership, Replica
 from overlay.node.store.local_storage import LocalStorage
-from overlay.node.store.ownership import Ownership, Replica
-from overlay.node.store.read_leases import Lease
 
 _DEBOUNCE_S = 0.2
 _IDLE_DEBOUNCE_S = 1.5
@@ -45,11 +44,9 @@ class Repair:
         runtime: Runtime,
         table: Table,
         detector: FailureDetector,
-        router: MessageRouter,
         storage: LocalStorage,
         ownership: Ownership,
         anti_entropy: AntiEntropy,
-        lease: Lease,
         hand_off: HandOff,
         ring_is_ready: Callable[[], bool],
     ) -> None:
@@ -59,7 +56,6 @@ class Repair:
         self._storage = storage
         self._ownership = ownership
         self._anti_entropy = anti_entropy
-        self._lease = lease
         self._hand_off = hand_off
         self._ring_is_ready = ring_is_ready
         self._started = False
@@ -71,12 +67,11 @@ class Repair:
         self._due_by = inf
         """When the review that is being put off must take place."""
         ownership.changed.append(self._changed)
-        router.serve("estate", self._status_asked)
+        self.is_in_charge: Callable[[], bool] = bool
+        self.services: dict[str, Responder] = {"estate": self._status_asked}
 
     def start(self) -> None:
         self._started = True
-        if not (self._table.neighbors or self._ownership.missing):
-            self._ownership.gain_history(WHOLE)
         self._review()
         self._audit_alarm.set(self._runtime.jitter(_AUDIT_EVERY_S))
 
@@ -107,6 +102,9 @@ class Repair:
             return
         if not self._ring_is_ready():
             self._review_alarm.set(min(_DEBOUNCE_S, self._delay_s()))
+            return
+        if not self.is_in_charge():
+            self._hand_off.consider()
             return
         now = self._runtime.now()
         if (wait_s := self._idle_wait_s(now)) > _URGENT_S:
@@ -149,7 +147,7 @@ class Repair:
     async def _reconcile(self, replica: Replica) -> None:
         ownership, peer_id = self._ownership, replica.neighbor.id
         if replica.pulled != ownership.owned:
-            self._lease.claim(replica)
+            ownership.forget_pulled(replica)
         arcs, doubts, replica.behind = ownership.owned, ownership.doubts, False
         try:
             comparison = await self._anti_entropy.pull(peer_id, arcs)

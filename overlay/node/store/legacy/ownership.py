@@ -1,6 +1,7 @@
 """Which keys this peer owns and replicates, and how far it can be trusted about them.
 
-`overlay.node.store` defines the *history* of a position, and when an owner is *sure*.
+An owner is *sure* when it has the history of its keys, and has pulled from each replica since it
+last gained keys or was paused.
 """
 
 from bisect import bisect_left
@@ -44,9 +45,6 @@ class Replica:
     retry_s: float = 0.0
     """Above zero while one of the two lacks room for what the other holds."""
     retry_at: float = -inf
-    asked_at: float = -inf
-    leased_from: float = -inf
-    """When the owner last asked for a lease, and when it asked for the last that was granted."""
 
 
 class Ownership:
@@ -64,8 +62,8 @@ class Ownership:
         self._table = table
         self.missing = missing
         self.changed: list[Callable[[], None]] = []
-        self.narrowed: list[Callable[[list[Replica]], None]] = []
-        """Called, with the replicas that it had, when this peer has lost ground."""
+        self.gained: list[Callable[[Arcs], None]] = []
+        """Called with the positions whose history this peer has gained."""
         self._ring: list[Neighbor] | None = None
         self.ids = [table.id]
         """This peer and its ring, sorted."""
@@ -98,7 +96,6 @@ class Ownership:
         index = bisect_left(ids, table.id)
         owned = owned_by(index, ids)
         self.doubts += owned != self.owned and bool(difference(owned, self.owned))
-        has_narrowed = owned != self.owned and bool(difference(self.owned, owned))
         self.owned, self.replicated = owned, owned_by(index, ids, REPLICA_SIDE)
         before, self.replicas = self.replicas, {}
         for peer_id in ring_of(index, ids, REPLICA_SIDE):
@@ -110,8 +107,6 @@ class Ownership:
             self.replicas[peer_id] = replica
         self.changed_at = self._runtime.now()
         self.update()
-        for listener in self.narrowed if has_narrowed else ():
-            listener(list(before.values()))
 
     def doubt(self, *replicas: Replica) -> None:
         """These replicas, or by default all of them, may have a write that this peer lacks."""
@@ -130,6 +125,8 @@ class Ownership:
         gained = difference(arcs, self.history)
         if gained:
             self.history = union(self.history, gained)
+            for listener in self.gained:
+                listener(gained)
             if intersection(gained, self.owned):
                 self.note_news()
             self.update()

@@ -1,7 +1,12 @@
-"""Decides the conditional writes that arrive at a key's owner, and writes the winners."""
+"""Decides the conditional writes that arrive at a key's owner, and writes the winners.
+
+The old store spreads any version that one replica has, so a write that loses must never reach it.
+A write wins, in a round of `paxos`, if neither the key nor the last winner is past its base. A
+winner that has not reached the key yet is written there by whoever comes next. A request that
+comes again finds itself among the last winners.
+"""
 
 import asyncio
-from collections.abc import Callable
 from weakref import WeakValueDictionary
 
 from msgspec.structs import replace
@@ -18,10 +23,10 @@ from overlay.core.errors import Unavailable
 from overlay.core.limits import KIB, Limits
 from overlay.core.messages import Forward, encode
 from overlay.core.versions import version_of
-from overlay.node.conditional.paxos import LIFETIME_S, Register
-from overlay.node.keyspace import Keyspace
-from overlay.node.routing.router import MessageRouter
+from overlay.node.routing.router import Responder
 from overlay.node.runtime import Runtime
+from overlay.node.store.legacy.caller import REGISTER_LIFETIME_S, LegacyCaller
+from overlay.node.store.legacy.paxos import Register
 
 _MAX_DECIDING_S = 60.0
 _STATE_BYTES = 4 * KIB
@@ -29,20 +34,13 @@ _STATE_BYTES = 4 * KIB
 
 
 class Arbiter:
-    def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        router: MessageRouter,
-        keys: Keyspace,
-        nonce: Callable[[], int],
-    ) -> None:
+    def __init__(self, runtime: Runtime, limits: Limits, keys: LegacyCaller) -> None:
         self._runtime = runtime
         self._max_inline_bytes = max(0, limits.max_payload_bytes - _STATE_BYTES)
         self._keys = keys
-        self._nonce = nonce
+        self._nonce = keys.nonce
         self._turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
-        router.serve("compare-and-set", self._asked, perishable=True)
+        self.services: dict[str, Responder] = {"compare-and-set": self._asked}
 
     async def _asked(self, request: Forward) -> bytes:
         write = CONDITIONAL_WRITE.decode(request.payload)
@@ -98,7 +96,9 @@ class Arbiter:
         if value is None or len(value) <= self._max_inline_bytes:
             return proposal
         key = _staging_key(version)
-        await self._keys.write_as(version, key, value, 2 * LIFETIME_S, deadline, lasting=False)
+        await self._keys.write_as(
+            version, key, value, 2 * REGISTER_LIFETIME_S, deadline, lasting=False
+        )
         return replace(proposal, value=b"", is_staged=True)
 
     async def _unstaged(self, proposal: Proposal, deadline: float) -> Proposal:

@@ -10,8 +10,11 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, TypeVar
 
+from msgspec.structs import replace
+
 from overlay.core.arcs import Arcs, Span, difference, includes, intersection, split, union
 from overlay.core.entries import (
+    BRIEF_TOMBSTONE_S,
     DIGEST,
     DIGEST_REPLY,
     ENTRIES,
@@ -34,14 +37,14 @@ from overlay.core.errors import (
     TooLarge,
     Unavailable,
 )
-from overlay.core.limits import KIB, Limits
+from overlay.core.limits import Limits
 from overlay.core.messages import SPREAD_SERVICE, Forward, encode
 from overlay.core.ring import position_of_key
 from overlay.node.neighbors.table import SILENT, Neighbor, Table
-from overlay.node.routing.router import MessageRouter
+from overlay.node.routing.router import MessageRouter, Responder
 from overlay.node.runtime import Runtime
-from overlay.node.store.local_storage import BRIEF_TOMBSTONE_S, LocalStorage, committed
-from overlay.node.store.ownership import Ownership
+from overlay.node.store.legacy.ownership import Ownership
+from overlay.node.store.local_storage import LocalStorage, committed
 
 T = TypeVar("T")
 
@@ -49,7 +52,6 @@ _CALL_TIMEOUT_S = 120.0
 """Time for the largest value over a slow link. A dead peer ends a call much sooner."""
 _LISTING = 64
 _SPLIT = 16
-_BATCH_BYTES = 128 * KIB
 _MAX_OVERSIZED = 4096
 
 
@@ -86,11 +88,13 @@ class AntiEntropy:
         self._oversized: dict[bytes, Rank] = {}
         """Versions that are over this peer's limit, and need not be fetched again to see that."""
         self.leaving = False
-        router.serve("digest", self._digest_received)
-        router.serve("push", self._pushed, perishable=True)
-        router.serve("pull", self._pulled)
-        router.serve("vouch", self._history_received)
-        router.serve(SPREAD_SERVICE, self._spread_asked)
+        self.services: dict[str, Responder] = {
+            "digest": self._digest_received,
+            "push": self._pushed,
+            "pull": self._pulled,
+            "vouch": self._history_received,
+            SPREAD_SERVICE: self._spread_asked,
+        }
 
     async def pull(self, peer_id: str, arcs: Arcs) -> Comparison:
         """Take what the peer has that is newer, as far as it fits."""
@@ -143,7 +147,7 @@ class AntiEntropy:
                 keys = [key for key in keys if key not in oversized]
         done = 0
         while done < len(keys) and (persist or not isinstance(refusal, StorageFull)):
-            entries, count = await self._read_batch(keys[done : done + MAX_LISTED])
+            entries, count = await self._storage.read_batch(keys[done : done + MAX_LISTED])
             try:
                 await self._call(peer_id, "push", entries)
             except (StorageFull, TooLarge) as error:
@@ -204,6 +208,7 @@ class AntiEntropy:
 
     async def _take(self, entries: list[Entry]) -> None:
         get, owned = self._storage.get, self._ownership.owned
+        entries = list(map(without_epoch, entries))
         before = [get(entry.key) for entry in entries]
         freeing, others = list[Entry](), list[Entry]()
         for entry, old in zip(entries, before, strict=True):
@@ -227,18 +232,6 @@ class AntiEntropy:
                 self._ownership.note_news()
             else:
                 self._ownership.update()
-
-    async def _read_batch(self, keys: Sequence[bytes]) -> tuple[list[Entry], int]:
-        """The entries of as many of the first keys as fit one message, and that number."""
-        entries: list[Entry] = []
-        size = 0
-        for count, key in enumerate(keys):
-            if (entry := await self._storage.read(key)) is not None:
-                size += len(key) + len(entry.value)
-                if entries and size > _BATCH_BYTES:
-                    return entries, count
-                entries.append(entry)
-        return entries, len(keys)
 
     async def _call(self, peer_id: str, service: str, message: object) -> bytes:
         return await self._router.call(peer_id, service, encode(message), _CALL_TIMEOUT_S)
@@ -275,7 +268,7 @@ class AntiEntropy:
         return b""
 
     async def _pulled(self, request: Forward) -> bytes:
-        entries, _ = await self._read_batch(KEYS.decode(request.payload))
+        entries, _ = await self._storage.read_batch(KEYS.decode(request.payload))
         return encode(entries)
 
     async def _spread_asked(self, request: Forward) -> bytes:
@@ -287,6 +280,13 @@ class AntiEntropy:
         self._refuse_if_leaving()
         self._ownership.gain_history(union(SPANS.decode(request.payload), []))
         return b""
+
+
+def without_epoch(entry: Entry) -> Entry:
+    """The entry as an old peer would pass it on, so that only its version decides."""
+    if not entry.stamp.epoch:
+        return entry
+    return replace(entry, stamp=replace(entry.stamp, epoch=b""))
 
 
 def _outranks(stamp: Stamp, other: Stamp | None) -> bool:

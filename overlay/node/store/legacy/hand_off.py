@@ -21,14 +21,14 @@ from overlay.core.arcs import (
     union,
 )
 from overlay.core.entries import OWNER_STATUS, OwnerStatus
-from overlay.core.errors import OverlayError, StorageFull, TooLarge, Unavailable
+from overlay.core.errors import OverlayError, StorageFull, TooLarge, Unavailable, Unsupported
 from overlay.core.ring import CIRCLE
 from overlay.node.neighbors.table import RESPONSIVE, Neighbor, Table
 from overlay.node.routing.router import MessageRouter
 from overlay.node.runtime import Runtime
-from overlay.node.store.anti_entropy import AntiEntropy
+from overlay.node.store.legacy.anti_entropy import AntiEntropy
+from overlay.node.store.legacy.ownership import Ownership
 from overlay.node.store.local_storage import LocalStorage, committed
-from overlay.node.store.ownership import Ownership
 
 _DEBOUNCE_S = 0.2
 _DELAY_S = 1.0
@@ -50,7 +50,10 @@ class HandOff:
         ownership: Ownership,
         anti_entropy: AntiEntropy,
         ring_is_ready: Callable[[], bool],
+        under_views: Callable[[], Arcs],
     ) -> None:
+        """`under_views` gives the positions where a view names this peer, whose keys must stay."""
+        self._under_views = under_views
         self._table = table
         self._router = router
         self._runtime = runtime
@@ -68,9 +71,13 @@ class HandOff:
             delay_s = _DELAY_S if self._storage.index.items else _IDLE_DELAY_S
             self._alarm.set(self._runtime.jitter(delay_s))
 
+    @property
+    def _kept(self) -> Arcs:
+        return union(self._ownership.replicated, self._under_views())
+
     def _foreign_position(self, within: Arcs) -> int | None:
         """A position that this peer has keys or history for, but does not replicate."""
-        foreign = difference(within, self._ownership.replicated)
+        foreign = difference(within, self._kept)
         for first, _ in intersection(foreign, self._ownership.history):
             return first
         for span in foreign:
@@ -114,11 +121,15 @@ class HandOff:
     async def _hand_to_owner(self, position: int) -> Arcs:
         """Returns the positions that were dealt with."""
         ownership, own_id = self._ownership, self._table.id
-        status = await self._owner_status(position)
+        try:
+            status = await self._owner_status(position)
+        except Unsupported:  # The owner keeps views, and will take what it needs by itself.
+            ownership.history = intersection(ownership.history, self._kept)
+            raise
         owned = union(status.owned, [])
         if status.owner == own_id or not includes(owned, position):
             raise Unavailable("a stand-in answered for the owner")
-        arcs = difference(owned, ownership.replicated)
+        arcs = difference(owned, self._kept)
         items = [item for span in arcs for item in self._storage.index.within(span)]
         try:
             await self._anti_entropy.give(status.owner, arcs)
@@ -132,7 +143,7 @@ class HandOff:
                 if not after.safe or after.owner != status.owner or own_id in after.replicas:
                     return owned
                 arcs = intersection(arcs, union(after.owned, []))
-        arcs = difference(arcs, ownership.replicated)
+        arcs = difference(arcs, self._kept)
         ownership.history = difference(ownership.history, arcs)
         await committed(self._storage.forget([i for i in items if includes(arcs, i.position)]))
         return owned

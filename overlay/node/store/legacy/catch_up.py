@@ -10,9 +10,9 @@ from overlay.core.arcs import Arcs, difference
 from overlay.core.errors import OverlayError
 from overlay.node.neighbors.table import Neighbor, Table
 from overlay.node.runtime import Runtime
-from overlay.node.store.anti_entropy import AntiEntropy
+from overlay.node.store.legacy.anti_entropy import AntiEntropy
+from overlay.node.store.legacy.ownership import Ownership
 from overlay.node.store.local_storage import LocalStorage
-from overlay.node.store.ownership import Ownership
 
 _MAX_PASSES = 3
 _HISTORY_WAIT_S = 5.0

@@ -1,0 +1,137 @@
+"""The old protocol, assembled, and how positions pass between it and the views.
+
+A peer has either the history of a position or a view of it. When an old peer compares its keys with
+this one, the views there become history. When a coordinator installs a view, the history goes.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from overlay.core.arcs import WHOLE, Arcs, difference, intersection, owned_by, union
+from overlay.core.entries import DIGEST, Entry
+from overlay.core.errors import OverlayError
+from overlay.core.limits import Limits
+from overlay.core.messages import Forward
+from overlay.core.views import arcs_of
+from overlay.node.membership.resilient.missing_peers import MissingPeers
+from overlay.node.neighbors.failure_detector import FailureDetector
+from overlay.node.neighbors.link_manager import LinkManager
+from overlay.node.neighbors.table import Table
+from overlay.node.routing.router import Answer, MessageRouter, Responder
+from overlay.node.runtime import Runtime
+from overlay.node.store.legacy.anti_entropy import AntiEntropy
+from overlay.node.store.legacy.arbiter import Arbiter
+from overlay.node.store.legacy.caller import LegacyCaller
+from overlay.node.store.legacy.catch_up import CatchUp
+from overlay.node.store.legacy.coordinator import Coordinator
+from overlay.node.store.legacy.hand_off import HandOff
+from overlay.node.store.legacy.ownership import Ownership
+from overlay.node.store.legacy.read_leases import Promises
+from overlay.node.store.legacy.repair import Repair
+from overlay.node.store.legacy.replica import LocalReplica
+from overlay.node.store.local_storage import LocalStorage
+from overlay.node.store.view_record import ViewRecord
+from overlay.node.wall_clock import WallClock
+
+_HAND_OVER_S = 60.0
+
+
+class LegacyProtocol:
+    def __init__(
+        self,
+        runtime: Runtime,
+        limits: Limits,
+        wall_clock: WallClock,
+        table: Table,
+        links: LinkManager,
+        detector: FailureDetector,
+        router: MessageRouter,
+        storage: LocalStorage,
+        missing: MissingPeers,
+        ring_is_ready: Callable[[], bool],
+        record: ViewRecord,
+        caller: LegacyCaller,
+        acknowledged: list[Callable[[Entry], None]],
+    ) -> None:
+        self._runtime = runtime
+        self._table = table
+        self._record = record
+        self.is_in_charge: Callable[[], bool] = bool
+        """Whether a replica of this peer's own keys is an old peer."""
+        self._ownership = ownership = Ownership(
+            runtime, wall_clock, table, links, detector, missing
+        )
+        self._anti_entropy = sync = AntiEntropy(runtime, limits, table, router, storage, ownership)
+        self._hand_off = HandOff(
+            runtime, table, router, storage, ownership, sync, ring_is_ready, record.naming_me
+        )
+        self._repair = repair = Repair(
+            runtime, table, detector, storage, ownership, sync, self._hand_off, ring_is_ready
+        )
+        self._catch_up = CatchUp(runtime, table, storage, ownership, sync)
+        local = LocalReplica(storage, ownership, Promises(runtime, links))
+        coordinator = Coordinator(
+            runtime, limits, table, router, storage, ownership, local, repair.hurry, ring_is_ready
+        )
+        coordinator.acknowledged = acknowledged
+        parts = sync, repair, local, coordinator, Arbiter(runtime, limits, caller)
+        self.services: dict[str, Responder] = {
+            name: responder for part in parts for name, responder in part.services.items()
+        }
+        self.services["digest"] = self._digest_received
+        ownership.gained.append(record.dissolve)
+        repair.is_in_charge = self._take_charge
+        ownership.refresh()
+
+    @property
+    def history(self) -> Arcs:
+        return self._ownership.history
+
+    async def catch_up(self) -> None:
+        if self.is_in_charge():
+            await self._catch_up.fetch()
+            self._repair.start()
+            await self._catch_up.await_history()
+
+    def start(self) -> None:
+        self._repair.start()
+
+    async def leave(self) -> None:
+        if self.history or self.is_in_charge():
+            with suppress(OverlayError):
+                await self._runtime.within(_HAND_OVER_S, self._hand_off.hand_over(), "")
+
+    def hand_off(self) -> None:
+        self._hand_off.consider()
+
+    def claim_viewless(self, arcs: Arcs) -> None:
+        self._ownership.gain_history(difference(arcs, arcs_of(self._record.known(WHOLE))))
+
+    def give_way(self, arcs: Arcs) -> None:
+        """A coordinator has installed views there."""
+        if intersection(self.history, arcs):
+            self._ownership.history = difference(self.history, arcs)
+            self._ownership.doubt()
+
+    def _take_charge(self) -> bool:
+        if is_in_charge := self.is_in_charge():
+            self._convert(self._ownership.owned)
+        return is_in_charge
+
+    def _convert(self, arcs: Arcs) -> None:
+        record = self._record
+        held = [p for p in record.known(arcs) if p.view and record.member in p.view.members]
+        record.dissolve(arcs)
+        self._ownership.gain_history(arcs_of(held))
+
+    def _digest_received(self, request: Forward) -> Answer:
+        """An old peer takes part there, or an owner that has one among its replicas."""
+        digest, ids = DIGEST.decode(request.payload), self._ownership.ids
+        arcs, sender = union([(digest.first, digest.last)], []), self._table.get(request.origin)
+        if sender is not None and not sender.store_instance:
+            self._convert(intersection(arcs, self._ownership.replicated))
+        elif request.origin in ids and not difference(
+            arcs, owned_by(ids.index(request.origin), ids)
+        ):
+            self._convert(arcs)
+        return self._anti_entropy.services["digest"](request)
