@@ -1,0 +1,1 @@
+"""This code beside release 0.2.0."""
