@@ -1,14 +1,18 @@
-"""Copies the newest version of every key from the databases of stopped peers into one."""
+"""Copies the newest state of every key from the databases of stopped peers into one.
+
+That one then has all there is, so it becomes the only agreed replica, and waits for no other.
+"""
 
 import sys
 from collections.abc import Iterable
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-from overlay.core.entries import Rank
+from overlay.core.entries import outranks
 from overlay.core.errors import StorageError
 from overlay.disk.database import Database
 from overlay.node.ports import Row
+from overlay.node.store.view_record import as_sole_replica
 
 _BATCH_BYTES = 4 << 20
 
@@ -18,18 +22,25 @@ async def merge_values(target_path: Path, source_paths: Iterable[Path]) -> None:
     async with AsyncExitStack() as resources:
         target = Database(target_path)
         resources.push_async_callback(target.close)
-        ranks = {row.key: row.rank for row in await target.load()}
+        rows = {row.key: row for row in await target.load()}
+        records, is_whole = list[bytes](), True
         for path in source_paths:
             try:
-                await _merge(target, ranks, path)
+                records += filter(None, [await _merge(target, rows, path)])
             except StorageError as error:
                 print(f"overlay: the seed lacks values of {path}: {error}", file=sys.stderr)
+                is_whole = False
+        if records and is_whole and (own := await target.read_views()):
+            await target.write_views(as_sole_replica(own, records))
 
 
-async def _merge(target: Database, ranks: dict[bytes, Rank], path: Path) -> None:
+async def _merge(target: Database, rows: dict[bytes, Row], path: Path) -> bytes | None:
+    """Returns the source's record of views."""
     source = Database(path)
     try:
-        newer = [r.key for r in await source.load() if r.key not in ranks or r.rank > ranks[r.key]]
+        newer = [
+            r.key for r in await source.load() if r.key not in rows or outranks(r, rows[r.key])
+        ]
         shift_s = await _lead_s(target) - await _lead_s(source)
         batch: list[Row] = []
         batch_bytes = 0
@@ -40,8 +51,9 @@ async def _merge(target: Database, ranks: dict[bytes, Rank], path: Path) -> None
             batch_bytes += len(key) + row.size
             if batch_bytes >= _BATCH_BYTES or key == newer[-1]:
                 await target.write(batch, [])
-                ranks.update((row.key, row.rank) for row in batch)
+                rows.update((row.key, row._replace(value=b"")) for row in batch)
                 batch, batch_bytes = [], 0
+        return await source.read_views()
     finally:
         await source.close()
 

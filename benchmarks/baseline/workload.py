@@ -98,4 +98,6 @@ if __name__ == "__main__":
     if part == "joins":
         print(json.dumps(simulated(seed)))
     else:
-        print(json.dumps(uvloop.run(over_sockets(*((5, True) if part == "disks" else (30, False))))))
+        print(
+            json.dumps(uvloop.run(over_sockets(*((5, True) if part == "disks" else (30, False)))))
+        )

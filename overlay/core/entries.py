@@ -114,7 +114,7 @@ class EntryQuery(Struct, frozen=True, array_like=True, gc=False):
     key: bytes
     with_value: bool = True
     settles: bool = False
-    """Make sure that a majority holds what is returned, so that it cannot be lost again."""
+    """For an owner of release 0.2.0: return only what a majority holds, as later ones always do."""
     settled: Rank | None = None
     """A state that the reader knows a majority to hold. If it is the newest, nobody is asked."""
 

@@ -1,5 +1,6 @@
 """The scripts that run inside a container, run here as plain processes."""
 
+import asyncio
 import json
 import os
 import socket
@@ -85,6 +86,19 @@ async def test_the_seed_gathers_the_newest_values_of_adopted_directories(start, 
     assert start("replica", "adopt", tmp_path / "damaged").wait() == 0
     seed = start("seed", inherited=tmp_path / "a")
     assert values_at(seed, "changed", "deleted", "a", "b") == [b"new", None, b"1", b"2"]
+
+
+@pytest.mark.slow
+async def test_the_seed_waits_for_no_replica_whose_values_it_has_gathered(start, tmp_path):
+    async with (
+        Peer(data_dir=tmp_path / "a") as a,
+        Peer(bootstrap=a.address, data_dir=tmp_path / "b") as b,
+    ):
+        await a.put("k", b"v")
+        await asyncio.gather(a.abort(), b.abort())
+    assert start("replica", "adopt", tmp_path / "b").wait() == 0
+    options = "--listen=127.0.0.1:0", "--json", "--on-partition=wait"
+    assert values_at(start("seed", "peer", *options, inherited=tmp_path / "a"), "k") == [b"v"]
 
 
 async def test_values_that_the_network_went_on_without_for_a_week_are_set_aside(start, shared):

@@ -179,7 +179,7 @@ class Reconciliation:
         """Wait for all answers. A peer that fails, other than for lack of room, drops out."""
         term = done.term
         await poll.until(lambda: poll.is_complete or not term.arcs)
-        for peer_id in poll.asked.difference(ids_of(poll.answers)):
+        for peer_id in sorted(poll.asked.difference(ids_of(poll.answers))):
             term.behind[peer_id] = None
             done.failed[peer_id] = poll.errors.get(peer_id) or Unavailable(TOO_FEW)
             if peer_id not in done.refusals:

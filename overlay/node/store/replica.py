@@ -50,7 +50,9 @@ class Replica:
 
     def _keep(self, ballot: int, entries: Sequence[Entry]) -> bytes | Coroutine[Any, Any, bytes]:
         for entry in entries:
-            self._require(ballot, self._record.at(position_of_key(entry.key)).promised)
+            held = self._storage.get(entry.key)
+            position = position_of_key(entry.key) if held is None else held.position
+            self._require(ballot, self._record.at(position).promised)
         try:
             change = self._storage.merge(entries)
         except StorageFull as error:
@@ -101,7 +103,8 @@ class Replica:
         for listener in self.accepted:
             listener(arcs)
         if accept.releases and not self.keeps_keys:
-            spans = difference(arcs, record.naming_me())
+            # Where its own ring makes it a replica, nobody can make it drop a key.
+            spans = difference(arcs, union(record.naming_me(), record.nearby()))
             await committed(self._storage.forget([i for s in spans for i in index.within(s)]))
         await self._durable()
         return self._reply(encode(index.fingerprint(arcs) == accept.digest))

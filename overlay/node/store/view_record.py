@@ -14,7 +14,16 @@ from msgspec import Struct
 from overlay.core.arcs import WHOLE, Arcs, difference
 from overlay.core.errors import Overloaded, ProtocolError, StorageError
 from overlay.core.messages import Codec, encode
-from overlay.core.views import MAX_PIECES, Member, Piece, View, arcs_of, clipped, coalesced
+from overlay.core.views import (
+    MAX_PIECES,
+    TIE_BITS,
+    Member,
+    Piece,
+    View,
+    arcs_of,
+    clipped,
+    coalesced,
+)
 from overlay.node.ports import Disk
 from overlay.node.runtime import Runtime
 
@@ -45,7 +54,7 @@ class ViewRecord:
         self.raised: list[Callable[[Piece], None]] = []
         """Called with each piece that has been promised to a greater ballot than before."""
         self.nearby: Callable[[], Arcs] = list
-        """Where views are worth keeping although they do not name this peer."""
+        """Where the ring makes this peer a replica, whether or not the views do."""
         self._changes = self._saved_changes = 0
         self._saving: asyncio.Task[None] | None = None
 
@@ -54,10 +63,7 @@ class ViewRecord:
         if self._disk is None:
             return
         if (packed := await self._disk.read_views()) is not None:
-            try:
-                saved = _SAVED.decode(packed)
-            except ProtocolError as error:
-                raise StorageError(f"cannot read the stored replica sets: {error}") from None
+            saved = _decoded(packed)
             if saved.member.id == self.member.id:
                 self.member, self.is_upgraded = saved.member, saved.is_upgraded
                 self._replace(saved.pieces)
@@ -184,6 +190,21 @@ class ViewRecord:
             saved = _Saved(1, self.member, self.is_upgraded, self.pieces)
             await self._disk.write_views(encode(saved))
             self._saved_changes = changes
+
+
+def as_sole_replica(packed: bytes, others: Sequence[bytes]) -> bytes:
+    """The stored record of a peer that has been given the keys of the `others`, in their place."""
+    own, *theirs = (_decoded(each) for each in (packed, *others))
+    ballot = max(p.promised for saved in (own, *theirs) for p in saved.pieces) + (1 << TIE_BITS)
+    piece = Piece(*WHOLE[0], ballot, View(ballot, 0, ballot, (own.member,)))
+    return encode(_Saved(1, own.member, False, [piece]))
+
+
+def _decoded(packed: bytes) -> _Saved:
+    try:
+        return _SAVED.decode(packed)
+    except ProtocolError as error:
+        raise StorageError(f"cannot read the stored replica sets: {error}") from None
 
 
 def _forgotten(piece: Piece, ballot: int) -> Piece:
