@@ -5,7 +5,7 @@ import json
 import signal
 import sys
 import time
-from contextlib import ExitStack, closing
+from contextlib import AsyncExitStack, ExitStack, closing
 from itertools import count, islice, permutations
 from pathlib import Path
 
@@ -14,6 +14,7 @@ import pytest
 
 from overlay import ApiClient, Identity, Peer, Unsupported, api_token
 from overlay.app import echo
+from overlay.core.arcs import difference
 from tests.isolation import PROJECT
 from tests.ports import closed_port
 from tests.releases import require_history
@@ -36,6 +37,7 @@ class PeerProcess:
     def __init__(self, name, home, network):
         self.name = name
         self.id = None
+        self.network = network
         self.address = f"127.0.0.1:{closed_port()}"
         self.client = ApiClient(self.address, token=api_token(SECRET, network))
         self._log = home / f"{name}.log"
@@ -63,7 +65,7 @@ class PeerProcess:
         self._cli.close()
         log = self._log.read_text() if self._log.exists() else ""
         print(f"--- {self.name}\n{log}")  # shown if the test fails
-        assert "Traceback" not in log
+        assert "Traceback" not in log and "without a majority" not in log
 
 
 @pytest.fixture
@@ -249,6 +251,37 @@ async def test_topics_flow_both_ways_with_a_peer_that_does_not_acknowledge_them(
                     assert [(await anext(ours)).payload for _ in payloads] == payloads
                 heard = await asyncio.to_thread(list, islice(theirs, len(payloads)))
                 assert [message.payload for message in heard] == payloads
+
+
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+async def test_a_released_peer_passes_through_a_network_with_views(release, new_peer, caplog):
+    old, keys = new_peer("old"), [f"key {number}" for number in range(60)]
+    options = {"secret": SECRET, "network": old.network, "on_partition": "wait"}
+    peers = []
+
+    async with AsyncExitStack() as stack:
+        for _ in range(9):
+            peer = Peer(bootstrap=[each.address for each in peers], **options)
+            peers.append(await stack.enter_async_context(peer))
+        await asyncio.gather(*(peers[0].put(key, b"kept") for key in keys))
+        await asyncio.to_thread(old.start, release, peers)
+        assert await asyncio.to_thread(read, old.client, keys) == dict.fromkeys(keys, b"kept")
+
+        # The old peer has displaced this one, whose views there no coordinator will ever replace.
+        peers.sort(key=lambda peer: (peer.id < old.id, peer.id))
+        store = peers[2]._node._store
+        named = store.record.naming_me
+        replicated = store._elections._placement.layout.replicated
+        await asyncio.to_thread(eventually, lambda: not difference(named(), replicated))
+        await peers.pop(2).close()
+        assert "at risk" not in caplog.text
+
+        await asyncio.to_thread(old.stop)
+        replicas = [peer._node._store._replica for peer in peers]
+        await asyncio.to_thread(eventually, lambda: not any(r.legacy_history() for r in replicas))
+        assert {await peers[0].get(key) for key in keys} == {b"kept"}
+        assert "without a majority" not in caplog.text
+        await asyncio.gather(*(peer.abort() for peer in peers))
 
 
 def test_a_swarm_that_the_release_started_is_taken_over(release, tmp_path):

@@ -131,6 +131,8 @@ class Promise(Struct, frozen=True, array_like=True):
     """Where it holds the keys under the protocol of releases 0.1.0 and 0.2.0."""
     is_upgraded: bool
     """Whether its data directory is older than views, and it has not learnt any yet."""
+    has_former_ring: bool = False
+    """Whether the ring that such a directory remembers is back."""
 
 
 class Accept(Struct, frozen=True, array_like=True):

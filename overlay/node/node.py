@@ -164,7 +164,7 @@ class Node(Calls):
                 ring.upkeep.ring_is_ready,
                 on_partition=on_partition,
                 incarnation=self._incarnation,
-                had_neighbors=bool(remembered),
+                remembered=remembered,
             )
             self._coordination = Coordination(
                 *(runtime, limits, stats, table, links, detector, router),

@@ -302,7 +302,8 @@ class Elections:
         for each in found[:_MAX_PIECES]:
             present = [member for member in wanted if member in each.held]
             view = View(ballot, 0, ballot, tuple(sorted(each.survivors or present))[:MAX_MEMBERS])
-            if each.legacy_holders and len(present) == len(wanted):
+            is_inherited = each.legacy_holders or each.is_restored(self._record.member)
+            if is_inherited and len(present) == len(wanted):
                 view = View(
                     ballot, 0, ballot, tuple(sorted({*view.members, *present}))[:MAX_MEMBERS]
                 )

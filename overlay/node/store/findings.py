@@ -15,7 +15,13 @@ class Finding:
     views: list[View]
     """The latest view of each lineage that still counts, the newest lineage first."""
     legacy_holders: list[Member]
-    is_upgraded: bool
+    upgraded: dict[Member, bool]
+    """The peers with a directory from before views, and whether the former ring of each is back."""
+
+    def is_restored(self, owner: Member) -> bool:
+        """Whether there are no views yet, and the peers that held the keys before are back."""
+        is_back = self.upgraded.get(owner, all(self.upgraded.values()))
+        return not self.views and bool(self.upgraded) and is_back
 
     def voters(self, view: View) -> list[Member]:
         """A peer that may have forgotten a later view has no vote."""
@@ -65,8 +71,8 @@ def _finding(span: Span, promises: dict[Member, Promise]) -> Finding:
         if piece.first <= position <= piece.last
     }
     legacy = [m for m, promise in promises.items() if includes(promise.legacy_history, position)]
-    is_upgraded = any(promise.is_upgraded for promise in promises.values())
-    found = Finding(span, held, [], legacy, is_upgraded)
+    upgraded = {m: each.has_former_ring for m, each in promises.items() if each.is_upgraded}
+    found = Finding(span, held, [], legacy, upgraded)
     latest = {v.lineage: v for v in sorted({v for v in held.values() if v and v.members})}
     newest = max(latest, default=0)
     # A view from before the newest lineage began was given up then. It counts if it has gone on.

@@ -13,7 +13,9 @@ from overlay.node.runtime import Runtime
 from overlay.node.stats import Stats
 from overlay.node.store.findings import Finding
 from overlay.node.store.forgetting import Forgetting
+from overlay.node.store.legacy.former_ring import FormerRing
 from overlay.node.store.placement import Placement
+from overlay.node.store.term import ids_of
 
 _AFTER_START_S = 7.0
 """How long a peer that has just started waits for others, if some copy of the keys is at hand."""
@@ -33,6 +35,7 @@ class GoingOn:
         placement: Placement,
         missing: MissingPeers,
         forgetting: Forgetting,
+        former_ring: FormerRing,
     ) -> None:
         self._now = runtime.now
         self._stats = stats
@@ -40,9 +43,14 @@ class GoingOn:
         self._placement = placement
         self._missing = missing
         self._forgetting = forgetting
+        self._former_ring = former_ring
         self.started_at = runtime.now()
         self.has_restarted = False
         self._linked_at = -inf
+
+    def has_former_ring(self) -> bool:
+        """Whether an upgraded peer need wait no longer for the ring that it remembers."""
+        return self._former_ring.is_back(but_one=self._now() - self.started_at >= _AFTER_START_S)
 
     def allows(self, found: Finding, errors: Mapping[str, OverlayError], stuck_s: float) -> bool:
         """Whether to go on where an election has found no quorum for that long."""
@@ -52,8 +60,11 @@ class GoingOn:
         if self._is_forgotten(found, stuck_s):
             return True
         uptime_s = self._now() - self.started_at
-        if not found.views and found.is_upgraded:  # No replicas have been agreed on yet.
-            return min(uptime_s, stuck_s + 1) >= _AFTER_START_S and not self._missing
+        if not found.views and found.upgraded:  # No replicas have been agreed on yet.
+            patience_s = inf if self._policy == "wait" else GO_ON_ALONE_S
+            if self._has_copy(found):
+                patience_s = _AFTER_START_S
+            return min(uptime_s, stuck_s + 1) >= patience_s and not self._missing
         if self._policy == "wait":
             return False
         if any(placement.is_linked(member.id) for member in found.absent):
@@ -82,9 +93,13 @@ class GoingOn:
             self._placement.own_id,
             f" ({', '.join(peer_id[:8] for peer_id in absent)})" if absent else "",
             "their latest writes may be lost"
-            if all(found.survivors for found in given_up)
+            if all(found.survivors or self._has_copy(found) for found in given_up)
             else "keys with no replica left here read as None",
         )
+
+    def _has_copy(self, found: Finding) -> bool:
+        """Whether this peer has the keys from before views."""
+        return self._placement.own_id in ids_of(found.upgraded) and self._former_ring.held_every_key
 
     def _is_forgotten(self, found: Finding, stuck_s: float) -> bool:
         """Whether the peers that an operator has declared gone are all that a quorum lacks."""

@@ -31,6 +31,7 @@ class Replica:
         self.keeps_keys = False
         """Set for a peer that leaves, and will want its keys if it comes back."""
         self.legacy_history: Callable[[], Arcs] = list
+        self.has_former_ring: Callable[[], bool] = bool
         self.accepted: list[Callable[[Arcs], None]] = []
         router.serve("prepare", self._prepare)
         router.serve("accept", self._accept)
@@ -91,9 +92,8 @@ class Replica:
         if record.promise(claim.ballot, arcs):
             await self._durable()
         leases, history = self._grants.running(arcs), intersection(self.legacy_history(), arcs)
-        return self._reply(
-            encode(Promise(record.within(arcs), leases, history, record.is_upgraded))
-        )
+        upgrade = record.is_upgraded, record.is_upgraded and self.has_former_ring()
+        return self._reply(encode(Promise(record.within(arcs), leases, history, *upgrade)))
 
     async def _accept(self, request: Forward) -> bytes:
         accept, record, index = ACCEPT.decode(request.payload), self._record, self._storage.index

@@ -50,6 +50,8 @@ class Reviews:
         self._reconfiguration = reconfiguration
         self.unsupported: Callable[[], None] = lambda: None
         """Called when keys were offered to an owner that keeps no views."""
+        self.legacy_history: Callable[[], Arcs] = list
+        """Is offered like foreign keys, so that an owner with views replaces it."""
         self._alarm = runtime.alarm(self._start_offering)
         self._votes_alarm = runtime.alarm(self._offer_votes)
         self._is_started = self._is_offering = False
@@ -96,7 +98,7 @@ class Reviews:
         return [progress for each in reports for progress in each]
 
     def offer_soon(self) -> None:
-        if self._is_started and self._index.items:
+        if self._is_started and (self._index.items or self.legacy_history()):
             self._retry_s = _OFFER_AFTER_S
             self._alarm.set(_OFFER_AFTER_S)
 
@@ -113,7 +115,8 @@ class Reviews:
 
     async def _ask(self, target: int | str, arcs: Arcs) -> Reviewed | OverlayError:
         record, is_leaving = self._record, self._placement.is_leaving
-        holds_keys = not is_leaving and self._index.holds_any(arcs)
+        has_history = bool(intersection(union(self.legacy_history(), []), arcs))
+        holds_keys = not is_leaving and (has_history or self._index.holds_any(arcs))
         review = encode(Review(arcs, record.known(arcs)[:MAX_PIECES], holds_keys))
         try:
             report = REVIEWED.decode(
@@ -181,7 +184,7 @@ class Reviews:
         placement = self._placement
         if self._is_offering or not placement.ring_is_ready():
             self._alarm.set(_OFFER_AFTER_S)
-        elif not placement.is_leaving and (arcs := self._foreign_keys):
+        elif not placement.is_leaving and (arcs := self._foreign_keys + self.legacy_history()):
             self._is_offering = True
             self._runtime.spawn(self._offer_keys(arcs))
 
@@ -190,7 +193,7 @@ class Reviews:
             await self.offer(arcs)
         finally:
             self._is_offering = False
-        if self._foreign_keys:
+        if self._foreign_keys or self.legacy_history():
             self._retry_s = min(_MAX_RETRY_S, 1.5 * self._retry_s)
             self._alarm.set(self._runtime.jitter(self._retry_s))
 

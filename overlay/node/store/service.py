@@ -1,6 +1,6 @@
 """The store, assembled, and its life cycle."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from hashlib import blake2b
 from math import inf
 
@@ -28,6 +28,7 @@ from overlay.node.store.going_on import GoingOn
 from overlay.node.store.leases import Grants, Leases
 from overlay.node.store.legacy.bridge import Bridge
 from overlay.node.store.legacy.caller import LegacyCaller
+from overlay.node.store.legacy.former_ring import FormerRing
 from overlay.node.store.legacy.protocol import LegacyProtocol
 from overlay.node.store.local_storage import LocalStorage
 from overlay.node.store.owner import Owner
@@ -63,11 +64,11 @@ class Store(Service):
         *,
         on_partition: OnPartition,
         incarnation: int,
-        had_neighbors: bool,
+        remembered: Sequence[str],
     ) -> None:
         self._runtime = runtime
         self._table = table
-        self._had_neighbors = had_neighbors
+        self._had_neighbors = bool(remembered)
         # Peers may share a seed, so whatever must differ between them is not drawn from it.
         run = int.from_bytes(blake2b(f"{table.id} {incarnation}".encode(), digest_size=8).digest())
         self._clock = ExpiryClock(runtime, wall_clock, table, links, detector, disk)
@@ -79,7 +80,16 @@ class Store(Service):
         polls = Polls(runtime, links, router, placement)
         reconciliation = Reconciliation(polls, placement, record, storage)
         forgetting = Forgetting(table, links, router)
-        self._going_on = GoingOn(runtime, stats, on_partition, placement, missing, forgetting)
+        self._going_on = GoingOn(
+            runtime,
+            stats,
+            on_partition,
+            placement,
+            missing,
+            forgetting,
+            FormerRing(table, remembered),
+        )
+        replica.has_former_ring = self._going_on.has_former_ring
         self._elections = elections = Elections(
             runtime, wall_clock, polls, placement, record, reconciliation, self._going_on, run
         )

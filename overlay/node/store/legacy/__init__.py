@@ -1,6 +1,7 @@
 """The protocol of releases 0.1.0 and 0.2.0, for keys that have a replica of one of them.
 
-Nothing here runs until such a peer is met; `bridge` is the only way in. It has no agreed views.
+`former_ring` reads what their data directories say of the replicas. Nothing else runs until such a
+peer is met, and `bridge` is the only way in. The protocol has no agreed views.
 Each peer takes a key's owner and the two peers on each side for its replicas, the writer picks the
 version, and the greater version wins everywhere. So it is not linearizable, and promises only this.
 

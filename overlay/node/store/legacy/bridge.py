@@ -5,8 +5,8 @@ from functools import partial
 
 from overlay.core.arcs import WHOLE
 from overlay.core.coordination import CONDITIONAL_WRITE
-from overlay.core.entries import Entry, stamp_of
-from overlay.core.errors import Unsupported
+from overlay.core.entries import PUT, RESERVED_PREFIX, Entry, stamp_of
+from overlay.core.errors import Unavailable, Unsupported
 from overlay.core.messages import Forward, encode
 from overlay.core.versions import split_version, version_of
 from overlay.core.writes import Applied, new_stamp, recalled, remembering
@@ -19,6 +19,7 @@ from overlay.node.store.owner import Owner
 from overlay.node.store.placement import Placement
 from overlay.node.store.replica import Replica
 from overlay.node.store.reviews import Reviews
+from overlay.node.store.term import CHANGING
 
 _REPLICA_SERVICES = "copy", "ask", "digest", "push", "pull", "vouch", "spread"
 _PERISHABLE = "write", "put", "compare-and-set", "copy", "push"
@@ -38,6 +39,7 @@ class Bridge:
         self._placement = placement
         self._replica = replica
         self._owner = owner
+        self._reviews = reviews
         self._make = make
         self._legacy: LegacyProtocol | None = None
         self._is_started = self._claims_history = False
@@ -47,7 +49,7 @@ class Bridge:
             "get": owner.get,
             "get-entry": owner.get_entry,
             "write": owner.write,
-            "put": owner.put,
+            "put": self._put,
             "compare-and-set": self._compare_and_set,
             "estate": _refuse,
         }
@@ -80,6 +82,8 @@ class Bridge:
             legacy.is_in_charge = lambda: self._placement.layout.is_mixed
             self._replica.legacy_history = lambda: legacy.history
             self._replica.accepted.append(legacy.give_way)
+            self._reviews.legacy_history = legacy.history_by_owner
+            legacy.gained.append(lambda _: self._reviews.offer_soon())
             if self._claims_history:
                 legacy.claim_viewless(WHOLE)
             if self._is_started:
@@ -96,10 +100,38 @@ class Bridge:
     def _at_owner(self, by_views: Responder, request: Forward) -> Answer:
         if not self._placement.layout.is_mixed:
             return by_views(request)
-        return self._woken().services.get(request.service, _refuse)(request)
+        legacy = self._woken()
+        return (
+            legacy.serve_as_owner(request)
+            if request.service in legacy.services
+            else _refuse(request)
+        )
 
     def _at_replica(self, request: Forward) -> Answer:
         return self._woken().services[request.service](request)
+
+    def _put(self, request: Forward) -> Answer:
+        """A write with its caller's version, at an owner that keeps views.
+
+        One in another writer's name has won under an arbiter that is in charge no more. It must not
+        count as stored if the views have let another write replace the same version.
+        """
+        put = PUT.decode(request.payload)
+        new = put.entry
+        if (
+            not put.final
+            or new.stamp.writer == request.origin
+            or new.key.startswith(RESERVED_PREFIX)
+        ):
+            return self._owner.put(request)
+
+        def change(entry: Entry | None) -> Applied:
+            if entry is not None and entry.recent and entry.stamp.rank[:2] != new.stamp.rank[:2]:
+                return entry, Unavailable(CHANGING)
+            is_newer = entry is None or entry.stamp.rank[:2] < new.stamp.rank[:2]
+            return new if is_newer else entry, encode(0)
+
+        return self._owner.submit(request, new.key, change, False, len(new.value))
 
     def _compare_and_set(self, request: Forward) -> Answer:
         """An old caller's conditional write, at an owner that keeps views."""
@@ -112,7 +144,10 @@ class Bridge:
             if version == proposal.version or recalled(recent, write_id) is not None:
                 return entry, encode(True)
             if version > write.base:
-                return entry, encode(None if int.from_bytes(recent[:8]) >= counter else False)
+                # Such versions share their counter, so the floor alone says too little.
+                is_remembered = recalled(recent, write.base[-8:]) is not None
+                is_sure = is_remembered or int.from_bytes(recent[:8]) < counter
+                return entry, encode(False if is_sure else None)
             stamp = new_stamp(counter, writer, proposal.value is None, proposal.ttl_s)
             recent = remembering(recent, write_id, counter)
             return Entry(write.key, stamp, proposal.value or b"", recent), encode(True)

@@ -5,8 +5,9 @@ Whoever restarts peers one by one waits for each to be ready, and must not lose 
 
 import asyncio
 import logging
+from collections.abc import Callable
 
-from overlay.core.arcs import Arcs, difference
+from overlay.core.arcs import Arcs, difference, union
 from overlay.core.errors import OverlayError
 from overlay.node.neighbors.table import Neighbor, Table
 from overlay.node.runtime import Runtime
@@ -29,7 +30,9 @@ class CatchUp:
         storage: LocalStorage,
         ownership: Ownership,
         anti_entropy: AntiEntropy,
+        under_views: Callable[[], Arcs],
     ) -> None:
+        self._under_views = under_views
         self._runtime = runtime
         self._table = table
         self._storage = storage
@@ -56,7 +59,7 @@ class CatchUp:
         while (
             self._storage.index.items
             and not self._overflowed
-            and difference(ownership.replicated, ownership.history)
+            and difference(ownership.replicated, union(ownership.history, self._under_views()))
             and self._runtime.now() < deadline
         ):
             await self._runtime.sleep(_POLL_S)

@@ -231,8 +231,7 @@ class Coordinator:
 
     async def _store_here(self, entry: Entry) -> OverlayError | None:
         try:
-            if (storing := self._local.store(entry, self._table.id)) is not None:
-                await storing
+            await self._local.store(entry, self._table.id)
         except OverlayError as error:
             return error
         return None

@@ -21,7 +21,7 @@ from overlay.core.arcs import (
     union,
 )
 from overlay.core.entries import OWNER_STATUS, OwnerStatus
-from overlay.core.errors import OverlayError, StorageFull, TooLarge, Unavailable, Unsupported
+from overlay.core.errors import OverlayError, StorageFull, TooLarge, Unavailable
 from overlay.core.ring import CIRCLE
 from overlay.node.neighbors.table import RESPONSIVE, Neighbor, Table
 from overlay.node.routing.router import MessageRouter
@@ -54,6 +54,8 @@ class HandOff:
     ) -> None:
         """`under_views` gives the positions where a view names this peer, whose keys must stay."""
         self._under_views = under_views
+        self.found_viewless: Callable[[Arcs], None] = lambda _: None
+        """Called with the positions of an owner that keeps no views."""
         self._table = table
         self._router = router
         self._runtime = runtime
@@ -76,9 +78,9 @@ class HandOff:
         return union(self._ownership.replicated, self._under_views())
 
     def _foreign_position(self, within: Arcs) -> int | None:
-        """A position that this peer has keys or history for, but does not replicate."""
-        foreign = difference(within, self._kept)
-        for first, _ in intersection(foreign, self._ownership.history):
+        """A position that this peer has keys, history or a view for, but does not replicate."""
+        foreign = difference(within, self._ownership.replicated)
+        for first, _ in intersection(foreign, union(self._ownership.history, self._under_views())):
             return first
         for span in foreign:
             for item in self._storage.index.within(span):
@@ -121,14 +123,11 @@ class HandOff:
     async def _hand_to_owner(self, position: int) -> Arcs:
         """Returns the positions that were dealt with."""
         ownership, own_id = self._ownership, self._table.id
-        try:
-            status = await self._owner_status(position)
-        except Unsupported:  # The owner keeps views, and will take what it needs by itself.
-            ownership.history = intersection(ownership.history, self._kept)
-            raise
+        status = await self._owner_status(position)  # One that keeps views refuses.
         owned = union(status.owned, [])
         if status.owner == own_id or not includes(owned, position):
             raise Unavailable("a stand-in answered for the owner")
+        self.found_viewless(owned)
         arcs = difference(owned, self._kept)
         items = [item for span in arcs for item in self._storage.index.within(span)]
         try:

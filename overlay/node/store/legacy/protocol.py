@@ -1,15 +1,17 @@
 """The old protocol, assembled, and how positions pass between it and the views.
 
-A peer has either the history of a position or a view of it. When an old peer compares its keys with
-this one, the views there become history. When a coordinator installs a view, the history goes.
+A peer has either the history of a position or a view of it. When an owner that keeps no views
+compares its keys with this peer's, the views there become history. When a coordinator installs a
+view, the history goes. Until then it lets an election do without a quorum, so `reviews` keeps
+offering it to the owner.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
 
-from overlay.core.arcs import WHOLE, Arcs, difference, intersection, owned_by, union
+from overlay.core.arcs import WHOLE, Arcs, difference, includes, intersection, owned_by, union
 from overlay.core.entries import DIGEST, Entry
-from overlay.core.errors import OverlayError
+from overlay.core.errors import OverlayError, Unavailable
 from overlay.core.limits import Limits
 from overlay.core.messages import Forward
 from overlay.core.views import arcs_of
@@ -30,10 +32,12 @@ from overlay.node.store.legacy.read_leases import Promises
 from overlay.node.store.legacy.repair import Repair
 from overlay.node.store.legacy.replica import LocalReplica
 from overlay.node.store.local_storage import LocalStorage
+from overlay.node.store.term import CHANGING
 from overlay.node.store.view_record import ViewRecord
 from overlay.node.wall_clock import WallClock
 
 _HAND_OVER_S = 60.0
+_POLL_S = 0.05
 
 
 class LegacyProtocol:
@@ -65,10 +69,11 @@ class LegacyProtocol:
         self._hand_off = HandOff(
             runtime, table, router, storage, ownership, sync, ring_is_ready, record.naming_me
         )
+        self._hand_off.found_viewless = self._convert
         self._repair = repair = Repair(
             runtime, table, detector, storage, ownership, sync, self._hand_off, ring_is_ready
         )
-        self._catch_up = CatchUp(runtime, table, storage, ownership, sync)
+        self._catch_up = CatchUp(runtime, table, storage, ownership, sync, record.naming_me)
         local = LocalReplica(storage, ownership, Promises(runtime, links))
         coordinator = Coordinator(
             runtime, limits, table, router, storage, ownership, local, repair.hurry, ring_is_ready
@@ -79,13 +84,34 @@ class LegacyProtocol:
             name: responder for part in parts for name, responder in part.services.items()
         }
         self.services["digest"] = self._digest_received
-        ownership.gained.append(record.dissolve)
+        self.gained = ownership.gained
+        self.gained.append(record.dissolve)
         repair.is_in_charge = self._take_charge
         ownership.refresh()
 
     @property
     def history(self) -> Arcs:
         return self._ownership.history
+
+    def history_by_owner(self) -> Arcs:
+        """The history of other peers' positions, in spans that seem to have one owner each."""
+        ids = self._ownership.ids
+        others = [owned_by(index, ids) for index, i in enumerate(ids) if i != self._table.id]
+        return [span for owned in others for span in intersection(self.history, owned)]
+
+    async def serve_as_owner(self, request: Forward) -> bytes:
+        """Serve a request, but send the caller back as soon as views or another owner take over."""
+        position = int(request.target[:16], 16)
+        ownership, task = self._ownership, self._runtime.spawn(self._answer(request))
+        was_owner = includes(ownership.owned, position)
+        try:
+            while not task.done():
+                if not self.is_in_charge() or was_owner > includes(ownership.owned, position):
+                    raise Unavailable(CHANGING)
+                await self._runtime.first([task], _POLL_S)
+        finally:
+            task.cancel()
+        return task.result()
 
     async def catch_up(self) -> None:
         if self.is_in_charge():
@@ -113,6 +139,10 @@ class LegacyProtocol:
             self._ownership.history = difference(self.history, arcs)
             self._ownership.doubt()
 
+    async def _answer(self, request: Forward) -> bytes:
+        answer = self.services[request.service](request)
+        return answer if isinstance(answer, bytes) else await answer
+
     def _take_charge(self) -> bool:
         if is_in_charge := self.is_in_charge():
             self._convert(self._ownership.owned)
@@ -125,13 +155,13 @@ class LegacyProtocol:
         self._ownership.gain_history(arcs_of(held))
 
     def _digest_received(self, request: Forward) -> Answer:
-        """An old peer takes part there, or an owner that has one among its replicas."""
+        """Only a position's owner ends its views, since other peers compare wider arcs too."""
         digest, ids = DIGEST.decode(request.payload), self._ownership.ids
         arcs, sender = union([(digest.first, digest.last)], []), self._table.get(request.origin)
-        if sender is not None and not sender.store_instance:
-            self._convert(intersection(arcs, self._ownership.replicated))
-        elif request.origin in ids and not difference(
-            arcs, owned_by(ids.index(request.origin), ids)
-        ):
-            self._convert(arcs)
+        if sender is not None and sender.id in ids:
+            owned = intersection(arcs, owned_by(ids.index(sender.id), ids))
+            if not sender.store_instance:
+                self._convert(intersection(owned, self._ownership.replicated))
+            elif owned == arcs:
+                self._convert(arcs)
         return self._anti_entropy.services["digest"](request)

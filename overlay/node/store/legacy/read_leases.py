@@ -35,8 +35,8 @@ class Promises:
         links.on(AskLease, self._asked)
         links.unlinked.append(self._unlinked)
 
-    def note_write(self, position: int, coordinator: str) -> bool:
-        """Call this once a write is stored. Returns whether to `outlast` before acknowledging."""
+    def _note_write(self, position: int, coordinator: str) -> bool:
+        """Returns whether a lease that another coordinator holds there is still running."""
         bound = False
         for claimant, promise in self._promises.items():
             if claimant != coordinator and includes(promise.spans, position):
@@ -45,9 +45,9 @@ class Promises:
         return bound
 
     async def outlast(self, position: int, coordinator: str) -> None:
-        """Wait until no lease that was granted before the write is still running."""
+        """Note a stored write, and wait until no lease from before it is still running."""
         deadline = self._runtime.now() + _PROMISE_S
-        while self._runtime.now() < deadline and self.note_write(position, coordinator):
+        while self._runtime.now() < deadline and self._note_write(position, coordinator):
             await self._runtime.sleep(_POLL_S)
 
     def _claimed(self, neighbor: Neighbor, claim: Claim) -> None:

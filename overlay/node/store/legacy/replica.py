@@ -1,6 +1,5 @@
 """A replica's part in reads and writes: it stores a coordinator's copy, and says what it holds."""
 
-import asyncio
 from collections.abc import Coroutine
 from typing import Any
 
@@ -23,25 +22,13 @@ class LocalReplica:
         self._promises = promises
         self.services: dict[str, Responder] = {"copy": self._copy_received, "ask": self._asked}
 
-    def store(self, entry: Entry, coordinator: str) -> Coroutine[Any, Any, None] | None:
-        """Keep a write. It may be acknowledged once the result has been awaited, or is None.
+    async def store(self, entry: Entry, coordinator: str) -> None:
+        """Keep a write, and return once it may be acknowledged.
 
         A delete of a key that is not held here succeeds even without room for the tombstone.
         """
         try:
-            change = self._storage.merge([without_epoch(entry)])
-        except OverlayError as error:
-            self._refused(entry, error)
-            change = None
-        if change is None and not self._promises.note_write(self._position(entry), coordinator):
-            return None
-        return self._finish_storing(entry, coordinator, change)
-
-    async def _finish_storing(
-        self, entry: Entry, coordinator: str, change: "asyncio.Future[None] | None"
-    ) -> None:
-        try:
-            await committed(change)
+            await committed(self._storage.merge([without_epoch(entry)]))
         except OverlayError as error:
             self._refused(entry, error)
         await self._promises.outlast(self._position(entry), coordinator)
@@ -57,14 +44,10 @@ class LocalReplica:
         if not (is_absent and isinstance(error, StorageFull)):
             raise error
 
-    def _copy_received(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
+    async def _copy_received(self, request: Forward) -> bytes:
         entry = ENTRY.decode(request.payload)
-        storing = self.store(entry, request.origin)
-        return self._acknowledge(entry.key) if storing is None else self._after(storing, entry.key)
-
-    async def _after(self, storing: Coroutine[Any, Any, None], key: bytes) -> bytes:
-        await storing
-        return self._acknowledge(key)
+        await self.store(entry, request.origin)
+        return self._acknowledge(entry.key)
 
     def _acknowledge(self, key: bytes) -> bytes:
         item = self._storage.get(key)
