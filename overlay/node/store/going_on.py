@@ -7,6 +7,7 @@ from math import inf
 from overlay.core.arcs import replicas_of
 from overlay.core.errors import OverlayError, PeerNotFound
 from overlay.core.partition_policy import OnPartition
+from overlay.core.ring import RING_SIDE
 from overlay.core.views import View
 from overlay.node.membership.resilient.missing_peers import GO_ON_ALONE_S, MissingPeers
 from overlay.node.runtime import Runtime
@@ -61,10 +62,7 @@ class GoingOn:
             return True
         uptime_s = self._now() - self.started_at
         if not found.views and found.upgraded:  # No replicas have been agreed on yet.
-            patience_s = inf if self._policy == "wait" else GO_ON_ALONE_S
-            if self._has_copy(found):
-                patience_s = _AFTER_START_S
-            return min(uptime_s, stuck_s + 1) >= patience_s and not self._missing
+            return self._may_begin(found, min(uptime_s, stuck_s + 1)) and not self._missing
         if self._policy == "wait":
             return False
         if any(placement.is_linked(member.id) for member in found.absent):
@@ -96,6 +94,16 @@ class GoingOn:
             if all(found.survivors or self._has_copy(found) for found in given_up)
             else "keys with no replica left here read as None",
         )
+
+    def _may_begin(self, found: Finding, waited_s: float) -> bool:
+        """Whether to begin views although a remembered ring does not seem to be back."""
+        if self._has_copy(found):
+            return waited_s >= _AFTER_START_S
+        if self._policy != "wait":
+            return waited_s >= GO_ON_ALONE_S
+        # The contacts may be out of date, so a full ring that has stopped changing must do.
+        is_full = len(self._placement.staying_ring) == 2 * RING_SIDE
+        return is_full and min(waited_s, self._now() - self._placement.changed_at) >= _MAX_WAIT_S
 
     def _has_copy(self, found: Finding) -> bool:
         """Whether this peer has the keys from before views."""

@@ -10,6 +10,19 @@ from overlay.core.ring import position_of_key
 from overlay.core.versions import NO_VERSION, split_version, successor
 from tests.stories import everyone_reads, outcomes, swarm
 
+KEYS = [f"key {number}" for number in range(30)]
+
+
+def stop_with_old_directories(simulation):
+    peers = simulation.live
+    outcomes(simulation, [peers[0].node.put(key, b"old", None, 5) for key in KEYS])
+    simulation.run_for(10)
+    simulation.crash(peers)
+    for disk in (peer.disk for peer in peers):
+        disk._views = None
+        disk.rows = {k: row._replace(epoch=b"", recent=b"") for k, row in disk.rows.items()}
+    return peers
+
 
 def call_owner(simulation, service, message):
     async def call():
@@ -48,22 +61,25 @@ def test_the_winner_of_a_former_arbiter_is_refused_once_another_write_has_won(no
 
 @pytest.mark.parametrize(("on_partition", "gap_s"), [("continue", 0.2), ("wait", 25)])
 def test_directories_from_before_views_wait_for_their_ring(on_partition, gap_s):
-    keys = [f"key {number}" for number in range(30)]
     with swarm(9, persistent=True, on_partition=on_partition) as simulation:
-        peers = simulation.live
-        outcomes(simulation, [peers[0].node.put(key, b"old", None, 5) for key in keys])
-        simulation.run_for(10)
-        simulation.crash(peers)
-        for disk in (peer.disk for peer in peers):
-            disk._views = None
-            disk.rows = {k: row._replace(epoch=b"", recent=b"") for k, row in disk.rows.items()}
+        peers = stop_with_old_directories(simulation)
         first = simulation.restart(peers[0])
         for peer in peers[1:]:
             simulation.run_for(gap_s)
             if on_partition == "wait":
-                found = outcomes(simulation, [first.node.get(key, 1) for key in keys])
+                found = outcomes(simulation, [first.node.get(key, 1) for key in KEYS])
                 assert set(found) <= {b"old", Timeout, Unavailable}
             simulation.restart(peer)
         simulation.run_for(30)
-        assert set(outcomes(simulation, [first.node.get(key, 5) for key in keys])) == {b"old"}
+        assert set(outcomes(simulation, [first.node.get(key, 5) for key in KEYS])) == {b"old"}
         assert not any(peer.node.stats.partitions for peer in simulation.live)
+
+
+def test_directories_from_before_views_open_at_new_addresses():
+    with swarm(12, persistent=True, on_partition="wait") as simulation:
+        first, *others = stop_with_old_directories(simulation)
+        first = simulation.restart(first, same_address=False)
+        for peer in others:
+            simulation.restart(peer, same_address=False, bootstrap=[first.address])
+        simulation.run_for(90)
+        assert set(outcomes(simulation, [first.node.get(key, 5) for key in KEYS])) == {b"old"}
