@@ -12,7 +12,7 @@ from overlay.core.entries import outranks
 from overlay.core.errors import StorageError
 from overlay.disk.database import Database
 from overlay.node.ports import Row
-from overlay.node.store.view_record import as_sole_replica
+from overlay.node.services.store.view_record import as_sole_replica
 
 _BATCH_BYTES = 4 << 20
 

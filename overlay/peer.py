@@ -32,8 +32,8 @@ from overlay.disk.data_directory import DataDirectory
 from overlay.disk.database import Database
 from overlay.node.arguments import checked_ids, checked_name, checked_timeout
 from overlay.node.node import Node
-from overlay.node.privacy.service import ConnectionHandler
-from overlay.node.requests.service import Handler
+from overlay.node.services.privacy.service import ConnectionHandler
+from overlay.node.services.requests.service import Handler
 from overlay.peer_interface import PeerInterface
 from overlay.security.handshake import Credentials
 from overlay.security.identity import Identity

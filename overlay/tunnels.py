@@ -10,8 +10,8 @@ from typing import cast
 from overlay.core.addresses import join_address, parse_address, split_address
 from overlay.core.errors import InvalidInput, OverlayError
 from overlay.core.limits import DEFAULT_TIMEOUT_S
-from overlay.node.privacy.stream import Stream
-from overlay.node.privacy.stream_io import Reader, Streams
+from overlay.node.services.privacy.stream import Stream
+from overlay.node.services.privacy.stream_io import Reader, Streams
 from overlay.peer import Peer
 from overlay.system.files import reason
 from overlay.system.tasks import Tasks

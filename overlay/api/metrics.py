@@ -9,8 +9,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from overlay.core.errors import Unsupported
-from overlay.node.coordination import Coordination
 from overlay.node.node import Node
+from overlay.node.services.coordination import Coordination
 from overlay.node.stats import Histogram
 
 

@@ -20,14 +20,14 @@ from overlay.node.arguments import (
     checked_timeout,
     checked_ttl,
 )
-from overlay.node.coordination import Coordination
-from overlay.node.privacy.service import ConnectionHandler, Listener, Privacy
-from overlay.node.privacy.stream_io import Streams
-from overlay.node.requests.service import Handler, Requests
-from overlay.node.routing.admission import WRITE_WEIGHT, Admission
-from overlay.node.routing.router import MessageRouter, Target
-from overlay.node.signed.service import SignedValues
-from overlay.node.store.service import Store
+from overlay.node.routing.forwarding.admission import WRITE_WEIGHT, Admission
+from overlay.node.routing.forwarding.router import MessageRouter, Target
+from overlay.node.services.coordination import Coordination
+from overlay.node.services.privacy.service import ConnectionHandler, Listener, Privacy
+from overlay.node.services.privacy.stream_io import Streams
+from overlay.node.services.requests.service import Handler, Requests
+from overlay.node.services.signed.service import SignedValues
+from overlay.node.services.store.service import Store
 
 
 class Calls:

@@ -31,34 +31,34 @@ from overlay.node.arguments import (
     checked_timeout,
 )
 from overlay.node.calls import Calls
-from overlay.node.coordination import Coordination
-from overlay.node.membership.bootstrap import Bootstrap
-from overlay.node.membership.contact_sample import ContactSample
-from overlay.node.membership.dial_back import DialBack
-from overlay.node.membership.duplicate_ids import DuplicateCheck
-from overlay.node.membership.exploration_walk import FULL_WALK_TIMEOUT_S
-from overlay.node.membership.interface import Membership
-from overlay.node.membership.isolation import Isolation
-from overlay.node.membership.map_topology import MapMembership
-from overlay.node.membership.paper_topology import PaperMembership
-from overlay.node.membership.resilient.join import WALK_TIMEOUT_S, ResilientMembership
-from overlay.node.neighbors.circuits import Circuits
-from overlay.node.neighbors.failure_detector import FailureDetector
-from overlay.node.neighbors.link_manager import LinkManager
-from overlay.node.neighbors.table import Table
 from overlay.node.ports import Clock, Disk, Keyring, Link, Receiver, Transport
-from overlay.node.privacy.service import Privacy
-from overlay.node.reach.service import Reach
-from overlay.node.requests.service import Requests
-from overlay.node.routing.admission import Admission
-from overlay.node.routing.router import MessageRouter
+from overlay.node.routing.forwarding.admission import Admission
+from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.neighbors.circuits import Circuits
+from overlay.node.routing.neighbors.failure_detector import FailureDetector
+from overlay.node.routing.neighbors.link_manager import LinkManager
+from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.reach.service import Reach
+from overlay.node.routing.shortcuts.service import Shortcuts
+from overlay.node.routing.topologies.bootstrap import Bootstrap
+from overlay.node.routing.topologies.contact_sample import ContactSample
+from overlay.node.routing.topologies.dial_back import DialBack
+from overlay.node.routing.topologies.duplicate_ids import DuplicateCheck
+from overlay.node.routing.topologies.exploration_walk import FULL_WALK_TIMEOUT_S
+from overlay.node.routing.topologies.interface import Membership
+from overlay.node.routing.topologies.isolation import Isolation
+from overlay.node.routing.topologies.map_topology import MapMembership
+from overlay.node.routing.topologies.paper_topology import PaperMembership
+from overlay.node.routing.topologies.resilient.join import WALK_TIMEOUT_S, ResilientMembership
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
-from overlay.node.shortcuts.service import Shortcuts
-from overlay.node.signed.service import SignedValues
+from overlay.node.services.coordination import Coordination
+from overlay.node.services.privacy.service import Privacy
+from overlay.node.services.requests.service import Requests
+from overlay.node.services.signed.service import SignedValues
+from overlay.node.services.store.index import Index
+from overlay.node.services.store.service import Store
 from overlay.node.stats import Stats
-from overlay.node.store.index import Index
-from overlay.node.store.service import Store
 from overlay.node.wall_clock import WallClock
 
 _MAX_CONTACTS = 48

@@ -9,8 +9,8 @@ from overlay.core.errors import InvalidInput, NotRunning
 from overlay.core.records import AppStatus, Message
 from overlay.node.arguments import checked_ids
 from overlay.node.node import Node
-from overlay.node.privacy.service import ConnectionHandler
-from overlay.node.requests.service import Handler
+from overlay.node.services.privacy.service import ConnectionHandler
+from overlay.node.services.requests.service import Handler
 from overlay.peer_interface import PeerInterface
 from overlay.sim.clock import SimClock
 from overlay.sim.loop import machine

@@ -25,8 +25,8 @@ from overlay.core.messages import (
     may_overtake,
     may_refuse,
 )
-from overlay.node.multicast.flow_control import ACK_EVERY_BYTES
 from overlay.node.ports import Receiver
+from overlay.node.services.multicast.flow_control import ACK_EVERY_BYTES
 from overlay.transport.chunks import ChunkQueue, Reassembly
 from overlay.transport.sockets import abort, undelivered_bytes
 from overlay.transport.websocket_close_codes import CloseCode, WebSocketError, close_code_of

@@ -13,7 +13,7 @@ from overlay.cli.options.limits import parse_size
 from overlay.core.limits import MIB, Limits
 from overlay.disk.database import Database
 from overlay.node.ports import Row
-from overlay.node.store.index import cost_of
+from overlay.node.services.store.index import cost_of
 
 PROJECT = Path(__file__).parents[2]
 KUBERNETES = list(yaml.safe_load_all((PROJECT / "deploy/kubernetes/overlay.yaml").read_text()))

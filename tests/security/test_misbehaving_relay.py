@@ -22,7 +22,7 @@ from overlay import (
 from overlay.core.limits import MIB
 from overlay.core.messages import Call, Forward, Reply, encode
 from overlay.core.privacy import CHANNEL_END, SEGMENT, Segment
-from overlay.node.requests import at_most_once
+from overlay.node.services.requests import at_most_once
 from tests.sockets import no_faults_logged as no_faults_logged
 from tests.sockets import until
 

@@ -1,1 +1,1 @@
-"""Carries a request over the links to its destination, and the reply back."""
+"""What routes: links and their table, failure detection, forwarding, and the topologies."""

@@ -1,0 +1,248 @@
+"""Failure detection.
+
+A neighbour is judged only by how long a ping has gone unanswered *while this peer was running*.
+Time that this peer spent paused or starved is not counted, and makes it more patient for a while.
+Idle links are pinged rarely; a link with a request waiting on it is pinged almost at once.
+
+A member of the ring is not called silent while other peers are still looking for it; see `detours`.
+
+Any bytes that arrive count as an answer. A ping can be stuck behind a long message on a slow link,
+so the peer that is receiving the message says meanwhile that it is there.
+"""
+
+import logging
+from collections.abc import Callable
+from math import inf
+
+from overlay.core.messages import Ping, Pong, Vitals
+from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
+from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, SUSPECT, Neighbor, Table
+from overlay.node.runtime import Runtime
+from overlay.node.stats import Stats
+from overlay.node.wall_clock import WallClock
+
+ADJACENT_HEARTBEAT_S = 4.0
+HEARTBEAT_S = 20.0
+PROBE_AFTER_S = 0.04
+SUSPECT_AFTER_S = 0.18
+SILENT_AFTER_S = 0.85
+STAND_IN_AFTER_S = 1.5
+"""A pause this long makes the next tick late by `_OVERSLEPT_S`, so the sleeper always knows."""
+EVICT_AFTER_S = 6.0
+
+TICK_S = 1.0
+_TICK_JITTER_S = 0.1
+"""A heartbeat may be this early, or one that left on a late tick would put the next a tick back."""
+_SCAN_TICKS = 4
+"""The heartbeats take turns over so many ticks, so that a hub's do not leave in one burst."""
+_OVERSLEPT_S = STAND_IN_AFTER_S - TICK_S - 0.1
+_IDLE_GRACE_S = 2.0
+"""Added patience while nothing waits on the answer: mending a ring in vain adds to an overload."""
+_DIAL_TIMEOUT_S = 5.0
+_WATCH_S = 0.05
+_ACK_EVERY_S = 0.1
+_LONG_PAUSE_S = 20.0
+_WAKING_S = 1.0
+"""How long it takes to read what has gathered in the sockets during a pause."""
+_SWEEP_EVERY_S = 2.0
+_STRAIN_HALF_LIFE_S = 3.0
+_MAX_DELAY_S = 2.0
+"""The most that one slow answer or one pause of our own counts for."""
+
+log = logging.getLogger("overlay.node")
+
+
+class FailureDetector:
+    def __init__(
+        self,
+        runtime: Runtime,
+        table: Table,
+        links: LinkManager,
+        stats: Stats,
+        wall_clock: WallClock,
+        vitals: Callable[[], Vitals],
+    ) -> None:
+        self._runtime = runtime
+        self._table = table
+        self._links = links
+        self._stats = stats
+        self._wall_clock = wall_clock
+        self._vitals = vitals
+        self.vitals_heard: list[Callable[[Neighbor], None]] = []
+        self.ticked: list[Callable[[], None]] = []
+        """Called about once a second."""
+        self.paused: list[Callable[[], None]] = []
+        """Called when this peer finds it was away long enough to have been passed over."""
+        self.is_sought: Callable[[str], bool] = lambda peer_id: False
+        """Whether others have been asked for this peer, and may yet reach it."""
+        self._probed: dict[Neighbor, bool] = {}
+        """Who owes an answer, and whether something waits for it."""
+        self._strain_s = 0.0
+        self._woke_at = -inf
+        self._judged_at = self._due_at = self._swept_at = runtime.now()
+        self._turn = 0
+        self._ticker = runtime.ticker(self._tick, TICK_S)
+        self._judge_alarm = runtime.alarm(self._judge)
+        wall_clock.stepped.append(self._stepped)
+        links.answered = self._answered
+        links.receiving = self._receiving
+        links.unlinked.append(lambda neighbor, _: self._probed.pop(neighbor, None))
+        links.access_changed.append(self._access_changed)
+        for on in (links.on, links.on_access):
+            on(Ping, self._pinged)
+            on(Pong, self._note_vitals)
+
+    def start(self) -> None:
+        self._judged_at = self._due_at = self._runtime.now()
+        self._ticker.arm()
+        self._due_at = self._ticker.due_at
+
+    @property
+    def slack_s(self) -> float:
+        """Extra patience owed to this machine's present load."""
+        return 3 * self._strain_s
+
+    @property
+    def dial_timeout_s(self) -> float:
+        return _DIAL_TIMEOUT_S + 2 * self.slack_s
+
+    @property
+    def slowest_round_trip_s(self) -> float:
+        return max([n.round_trip_s for n in self._table.neighbors], default=0.0)
+
+    @property
+    def is_waking(self) -> bool:
+        """Whether a frame that is read now may have waited in its socket through a long pause."""
+        self._wall_clock.check()
+        now = self._runtime.now()
+        return now - self._due_at > _LONG_PAUSE_S or now - self._woke_at < _WAKING_S
+
+    def await_answer(self, neighbor: Neighbor, since: float) -> None:
+        """A request has waited on `neighbor` since this time: make sure that it is still there."""
+        now = self._runtime.now()
+        # A slow handler behind a live neighbour is asked after less and less often.
+        quiet_s = PROBE_AFTER_S + 4 * neighbor.round_trip_s + min(1.0, (now - since) / 4)
+        quiet_s += self._strain_s
+        if neighbor.probed_at is not None or now - max(since, neighbor.heard_at) >= quiet_s:
+            self.probe(neighbor)
+
+    def rely_on(self, neighbors: list[Neighbor]) -> None:
+        """Call this at each tick, to give these the heartbeat of the two peers next to this one."""
+        self._beat(neighbors, self._runtime.now() - ADJACENT_HEARTBEAT_S)
+
+    def probe(self, neighbor: Neighbor) -> None:
+        """Ping now, and judge the answer promptly."""
+        self._ping(neighbor)
+        if neighbor in self._probed:
+            self._probed[neighbor] = True
+        if not self._judge_alarm.is_set:
+            self._judge_alarm.set(_WATCH_S)
+            self._due_at = min(self._due_at, self._judge_alarm.due_at)
+
+    def sweep(self) -> None:
+        """Ping every quiet neighbour. Peers fail together, so one failure is a reason to look."""
+        now = self._runtime.now()
+        if now - self._swept_at >= _SWEEP_EVERY_S + 10 * self.slack_s:
+            self._swept_at = now
+            for neighbor in self._table.neighbors:
+                if now - neighbor.heard_at > SUSPECT_AFTER_S:
+                    self.probe(neighbor)
+
+    def _ping(self, neighbor: Neighbor) -> None:
+        if neighbor.probed_at is None and self._table.holds(neighbor):
+            neighbor.probed_at = neighbor.beat_at = self._runtime.now()
+            self._probed[neighbor] = False
+            neighbor.link.send(Ping(self._vitals()))
+
+    def _pinged(self, neighbor: Neighbor, ping: Ping) -> None:
+        neighbor.beat_at = neighbor.heard_at
+        neighbor.link.send(Pong(self._vitals()))
+        self._note_vitals(neighbor, ping)
+
+    def _receiving(self, neighbor: Neighbor) -> None:
+        if neighbor.heard_at - neighbor.acked_at >= _ACK_EVERY_S:
+            neighbor.acked_at = neighbor.heard_at
+            neighbor.link.send(Pong(self._vitals()))
+
+    def _stepped(self, step_s: float) -> None:
+        """A wall clock that jumps ahead may be the only sign of a suspend."""
+        if step_s > 0:
+            self._note_pause(step_s)
+
+    def _note_pause(self, pause_s: float) -> None:
+        if pause_s > _LONG_PAUSE_S:
+            self._woke_at = self._runtime.now()
+        for listener in self.paused:
+            listener()
+
+    def _note_vitals(self, neighbor: Neighbor, frame: Ping | Pong) -> None:
+        neighbor.vitals = frame.vitals
+        for listener in () if neighbor.is_access else self.vitals_heard:
+            listener(neighbor)
+
+    def _access_changed(self, neighbor: Neighbor, why: CloseReason | None) -> None:
+        if why is not None:
+            self._probed.pop(neighbor, None)
+
+    def _answered(self, neighbor: Neighbor) -> None:
+        assert neighbor.probed_at is not None
+        sample_s = min(_MAX_DELAY_S, neighbor.heard_at - neighbor.probed_at)
+        neighbor.round_trip_s = max(sample_s, 0.6 * neighbor.round_trip_s)
+        neighbor.probed_at = None
+        self._probed.pop(neighbor, None)
+        if neighbor.health != RESPONSIVE:
+            self._links.set_health(neighbor, RESPONSIVE)
+
+    def _tick(self) -> None:
+        self._ticker.arm()
+        self._wall_clock.check()
+        self._judge()
+        now = self._runtime.now()
+        self.rely_on(self._table.adjacent)
+        self._turn = (self._turn + 1) % _SCAN_TICKS
+        self._beat(self._table.neighbors[self._turn :: _SCAN_TICKS], now - HEARTBEAT_S)
+        for listener in self.ticked:
+            listener()
+
+    def _beat(self, neighbors: list[Neighbor], due: float) -> None:
+        # The side that was dialled waits longer, so one ping serves both.
+        dialled_due = due - (self._runtime.now() - due) / 3
+        due += _TICK_JITTER_S
+        for neighbor in neighbors:
+            if neighbor.beat_at <= due and (
+                neighbor.link.dialed or neighbor.beat_at <= dialled_due
+            ):
+                self._ping(neighbor)
+
+    def _judge(self) -> None:
+        now = self._runtime.now()
+        late_s = max(0.0, now - self._due_at)
+        decay = 0.5 ** ((now - self._judged_at) / _STRAIN_HALF_LIFE_S)
+        self._strain_s = max(min(late_s, _MAX_DELAY_S), self._strain_s * decay)
+        self._judged_at = now
+        if late_s > _OVERSLEPT_S:
+            self._note_pause(late_s)
+        for neighbor in list(self._probed):
+            if neighbor.probed_at is not None and neighbor in self._probed:
+                # While we were late, the answer may have been waiting in our own socket.
+                neighbor.probed_at = min(now, neighbor.probed_at + late_s)
+                self._pass_verdict(neighbor, now - neighbor.probed_at)
+        if any(urgent and n.health != SILENT for n, urgent in self._probed.items()):
+            self._judge_alarm.set(_WATCH_S)
+        self._due_at = min(self._ticker.due_at, self._judge_alarm.due_at)
+
+    def _pass_verdict(self, neighbor: Neighbor, unanswered_s: float) -> None:
+        overdue_s = unanswered_s - 3 * neighbor.round_trip_s - self.slack_s
+        if overdue_s >= EVICT_AFTER_S + 2 * self.slack_s:
+            log.info("%s stopped answering; dropping the link", neighbor.id)
+            self._stats.evictions += 1
+            self._links.drop(neighbor, "evicted")
+            return
+        overdue_s -= 0 if self._probed[neighbor] else _IDLE_GRACE_S
+        if overdue_s >= SUSPECT_AFTER_S and neighbor.health == RESPONSIVE:
+            self._links.set_health(neighbor, SUSPECT)
+        is_due = overdue_s >= SILENT_AFTER_S and neighbor.health != SILENT
+        if is_due and not self.is_sought(neighbor.id):
+            self._links.set_health(neighbor, SILENT)
+            if not neighbor.is_access:
+                self.sweep()

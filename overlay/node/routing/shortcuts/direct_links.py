@@ -1,0 +1,107 @@
+"""Opens a shortcut to a peer or a key that this peer keeps calling, and lets it lapse."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from math import inf
+
+from overlay.core.errors import OverlayError
+from overlay.core.messages import ROUTE
+from overlay.core.records import PeerRecord
+from overlay.core.ring import separation
+from overlay.node.routing.forwarding.router import MessageRouter, Target
+from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.shortcuts.holder import Holder
+from overlay.node.runtime import Runtime
+
+REPEATS = 3
+WITHIN_S = 10.0
+"""So many calls, each this soon after the last, are repeated traffic."""
+LAPSE_S = 30.0
+
+_USERS_SERVICES = frozenset({"call", "get", "put", "lookup", "channel"})
+_MAX_FLOWS = 256
+_MAX_LOOKUPS = 4
+_LOOKUP_TIMEOUT_S = 5.0
+_RECHECK_S = 30.0
+"""A key can pass to another peer, and a refusal need not last."""
+_MAKE_WAY_AFTER_S = 5.0
+"""When no more can be held, one that has been idle this long makes way for a busy one."""
+
+
+@dataclass(slots=True)
+class _Flow:
+    """This peer's calls to one key or one peer."""
+
+    calls: int = 0
+    called_at: float = -inf
+    checked_at: float = -inf
+    peer_id: str | None = None
+
+
+class DirectLinks:
+    def __init__(
+        self, runtime: Runtime, table: Table, router: MessageRouter, holder: Holder
+    ) -> None:
+        self._runtime = runtime
+        self._table = table
+        self._router = router
+        self._holder = holder
+        self._flows: dict[int | str, _Flow] = {}
+        """The one that was called longest ago comes first."""
+        self._used_at: dict[str, float] = {}
+        self._lookups = 0
+        self._lapse = runtime.alarm(self._let_idle_go)
+        router.calling = self._note_call
+
+    def _note_call(self, target: Target, service: str) -> None:
+        if service not in _USERS_SERVICES:
+            return
+        now, flows = self._runtime.now(), self._flows
+        name = target.id if isinstance(target, PeerRecord) else target
+        flows[name] = flow = flows.pop(name, None) or _Flow()
+        if len(flows) > _MAX_FLOWS:
+            del flows[next(iter(flows))]
+        flow.calls = flow.calls + 1 if now - flow.called_at < WITHIN_S else 1
+        flow.called_at = now
+        if flow.peer_id in self._used_at:
+            self._used_at[flow.peer_id] = now
+        is_due = flow.calls >= REPEATS and now - flow.checked_at > _RECHECK_S
+        if is_due and self._lookups < _MAX_LOOKUPS:
+            flow.checked_at = now
+            self._lookups += 1
+            self._runtime.spawn(self._open(target, flow))
+
+    async def _open(self, target: Target, flow: _Flow) -> None:
+        with suppress(OverlayError):
+            lookup = self._router.call(target, "lookup", b"", _LOOKUP_TIMEOUT_S, trace=True)
+            peer = ROUTE.decode(await lookup).peer
+            if peer.id != self._table.id:
+                flow.peer_id = peer.id
+                await self._link_to(peer)
+            if isinstance(target, int) and (owner := self._table.get(peer.id)) is not None:
+                owner.owned_arc = max(owner.owned_arc, separation(owner.position, target))
+        self._lookups -= 1
+
+    async def _link_to(self, peer: PeerRecord) -> None:
+        neighbor = self._table.get(peer.id)
+        if neighbor is not None and self._table.is_by_rule(neighbor):
+            return
+        if self._holder.is_full and self._used_at and peer.id not in self._used_at:
+            idlest = min(self._used_at, key=self._used_at.__getitem__)
+            if self._runtime.now() - self._used_at[idlest] >= _MAKE_WAY_AFTER_S:
+                self._let_go(idlest)
+        if await self._holder.hold(peer, self, relay=False) is not None:
+            self._used_at[peer.id] = self._runtime.now()
+            self._lapse.set(LAPSE_S)
+
+    def _let_idle_go(self) -> None:
+        now = self._runtime.now()
+        for peer_id, used_at in list(self._used_at.items()):
+            if now - used_at >= LAPSE_S:
+                self._let_go(peer_id)
+        if self._used_at:
+            self._lapse.set(max(1.0, min(self._used_at.values()) + LAPSE_S - now))
+
+    def _let_go(self, peer_id: str) -> None:
+        del self._used_at[peer_id]
+        self._holder.let_go(peer_id, self)

@@ -1,0 +1,1 @@
+"""What merely uses routing: requests, the store, watches, discovery, topics and privacy."""

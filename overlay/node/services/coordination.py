@@ -1,0 +1,202 @@
+"""The calls by which programs coordinate, and the services behind them, assembled."""
+
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from functools import partial
+from hashlib import blake2b
+
+from overlay.core.coordination import MAX_ANNOUNCEMENT_BYTES, MAX_DISCOVERED
+from overlay.core.entries import EntryQuery
+from overlay.core.errors import Conflict, InvalidInput, Overloaded
+from overlay.core.limits import Limits
+from overlay.core.records import Announcement, TopicMessage, TreePlace, VersionedValue
+from overlay.core.versions import NO_VERSION, parse_version, value_of
+from overlay.node.arguments import checked_bytes, checked_key, checked_ttl
+from overlay.node.routing.forwarding.admission import WRITE_WEIGHT, Admission
+from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.neighbors.failure_detector import FailureDetector
+from overlay.node.routing.neighbors.link_manager import LinkManager
+from overlay.node.routing.neighbors.table import Table
+from overlay.node.runtime import Runtime
+from overlay.node.service import Service
+from overlay.node.services.discovery.service import Discovery
+from overlay.node.services.keyspace import Keyspace
+from overlay.node.services.multicast.forest import Forest
+from overlay.node.services.topics.service import Topics
+from overlay.node.services.watches.service import Watches
+from overlay.node.stats import Stats
+
+Name = str | bytes
+
+
+class Coordination:
+    """`wait` means what it does for the calls of `Node`."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        limits: Limits,
+        stats: Stats,
+        table: Table,
+        links: LinkManager,
+        detector: FailureDetector,
+        router: MessageRouter,
+        admission: Admission,
+        keys: Keyspace,
+        is_sure_owner: Callable[[int], bool],
+        usable: Callable[[float], float],
+        incarnation: int,
+    ) -> None:
+        """`usable` checks a call's timeout, and raises unless the node is running."""
+        self._now = runtime.now
+        self._limits = limits
+        self._stats = stats
+        self._keys = keys
+        self._admission = admission
+        self._usable = usable
+        self.open_streams: Counter[str] = Counter()
+        """This peer's own `watches`, `subscriptions` and `announcements`."""
+        nonce = _nonces(f"{table.id} {incarnation}")
+        self._forest = forest = Forest(runtime, limits, table, links, detector, is_sure_owner)
+        self._watches = Watches(runtime, stats, forest, keys)
+        self._discovery = Discovery(runtime, limits, stats, table, detector, router, nonce)
+        self._topics = Topics(runtime, limits, stats, table, detector, router, forest, nonce)
+        self.services: list[Service] = [forest, self._watches, self._discovery, self._topics]
+
+    @property
+    def trees(self) -> int:
+        return len(self._forest.trees)
+
+    @property
+    def listings(self) -> int:
+        return self._discovery.listings.count
+
+    async def get_entry(
+        self, key: Name, timeout_s: float, *, wait: bool = True
+    ) -> VersionedValue | None:
+        call = partial(self._read, self._name(key, "key"), wait)
+        return await self._admission.run(call, self._usable(timeout_s), wait)
+
+    async def compare_and_set(
+        self,
+        key: Name,
+        value: bytes,
+        version: str | None,
+        ttl_s: float | None,
+        timeout_s: float,
+        *,
+        wait: bool = True,
+    ) -> VersionedValue:
+        value = checked_bytes(value, "value", self._limits.max_payload_bytes)
+        expected, ttl_s = _expected(version), checked_ttl(ttl_s)
+        call = partial(self._write_if, self._name(key, "key"), value, ttl_s, expected, wait)
+        timeout_s = self._usable(timeout_s)
+        new = await self._admission.run(call, timeout_s, wait, len(value), WRITE_WEIGHT)
+        return VersionedValue(value, new.hex(), ttl_s)
+
+    async def delete(self, key: Name, version: str, timeout_s: float, *, wait: bool = True) -> None:
+        key, expected = self._name(key, "key"), _expected(version)
+        call = partial(self._write_if, key, None, None, expected, wait)
+        await self._admission.run(call, self._usable(timeout_s), wait, 0, WRITE_WEIGHT)
+
+    @asynccontextmanager
+    async def watch(
+        self, key: Name, timeout_s: float
+    ) -> AsyncIterator[AsyncIterator[VersionedValue | None]]:
+        watching = self._watches.watch(self._name(key, "key"), self._usable(timeout_s))
+        with self._counted("watches"):
+            async with watching as changes:
+                yield changes
+
+    @asynccontextmanager
+    async def announce(self, name: Name, payload: bytes, timeout_s: float) -> AsyncIterator[None]:
+        name = self._name(name, "name")
+        payload = checked_bytes(payload, "announcement's payload", MAX_ANNOUNCEMENT_BYTES)
+        with self._counted("announcements"):
+            async with self._discovery.announce(name, payload, self._usable(timeout_s)):
+                yield
+
+    async def discover(
+        self, name: Name, limit: int, timeout_s: float, *, wait: bool = True
+    ) -> list[Announcement]:
+        if type(limit) is not int or not 1 <= limit <= MAX_DISCOVERED:
+            raise InvalidInput(
+                f"the limit must be a whole number from 1 to {MAX_DISCOVERED}, not {limit!r}"
+            )
+        call = partial(self._discovery.discover, self._name(name, "name"), limit, wait)
+        return await self._admission.run(call, self._usable(timeout_s), wait)
+
+    @asynccontextmanager
+    async def subscribe(
+        self, topic: Name, timeout_s: float
+    ) -> AsyncIterator[AsyncIterator[TopicMessage]]:
+        subscribing = self._topics.subscribe(self._name(topic, "topic"), self._usable(timeout_s))
+        with self._counted("subscriptions"):
+            async with subscribing as messages:
+                yield messages
+
+    async def publish(
+        self, topic: Name, payload: bytes, timeout_s: float, *, wait: bool = True
+    ) -> None:
+        payload = checked_bytes(payload, "payload", self._limits.max_payload_bytes)
+        call = partial(self._topics.publish, self._name(topic, "topic"), payload, wait)
+        await self._admission.run(call, self._usable(timeout_s), wait, len(payload), WRITE_WEIGHT)
+
+    def place_in_tree(self, topic: Name) -> TreePlace:
+        return self._topics.place(self._name(topic, "topic"))
+
+    async def _read(self, key: bytes, wait: bool, timeout_s: float) -> VersionedValue | None:
+        return value_of(await self._keys.read(EntryQuery(key), self._now() + timeout_s, wait))
+
+    async def _write_if(
+        self,
+        key: bytes,
+        value: bytes | None,
+        ttl_s: float | None,
+        expected: bytes,
+        wait: bool,
+        timeout_s: float,
+    ) -> bytes:
+        try:
+            version = await self._keys.write(key, value, ttl_s, expected, wait, timeout_s)
+        except Conflict:
+            self._stats.conflicts += 1
+            raise
+        self._stats.conditional_writes += 1
+        return version
+
+    def _name(self, name: Name, what: str) -> bytes:
+        return checked_key(name, self._limits.max_key_bytes, what)
+
+    @contextmanager
+    def _counted(self, kind: str) -> Iterator[None]:
+        if (count := self.open_streams.total()) >= self._limits.max_subscriptions:
+            raise Overloaded(
+                f"the peer is at its limit of {count} watches, subscriptions and announcements"
+            )
+        self.open_streams[kind] += 1
+        try:
+            yield
+        finally:
+            self.open_streams[kind] -= 1
+
+
+def _expected(version: str | None) -> bytes:
+    if version is None:
+        return NO_VERSION
+    if (parsed := parse_version(version)) == NO_VERSION:
+        raise Conflict("no value has that version")
+    return parsed
+
+
+def _nonces(run: str) -> Callable[[], int]:
+    """Numbers of 80 bits that no other run draws, even if it has been given the same seed."""
+    drawn = 0
+
+    def draw() -> int:
+        nonlocal drawn
+        drawn += 1
+        return int.from_bytes(blake2b(f"{run} {drawn}".encode(), digest_size=10).digest())
+
+    return draw

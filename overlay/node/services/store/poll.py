@@ -1,0 +1,127 @@
+"""One request that goes to several replicas, and what each has answered."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from math import inf
+
+from overlay.core.errors import OverlayError, ProtocolError
+from overlay.core.limits import DEFAULT_TIMEOUT_S
+from overlay.core.messages import encode
+from overlay.core.views import Member
+from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.neighbors.link_manager import LinkManager
+from overlay.node.runtime import Runtime
+from overlay.node.services.store.placement import Placement
+
+_PATIENCE_S = 0.15
+
+Failed = Callable[[str, OverlayError], None]
+
+
+class Polls:
+    """Makes polls, and wakes those that wait when a neighbour's health or a term has changed."""
+
+    def __init__(
+        self, runtime: Runtime, links: LinkManager, router: MessageRouter, placement: Placement
+    ) -> None:
+        self.runtime = runtime
+        self.router = router
+        self._placement = placement
+        self.is_silent = placement.is_silent
+        self.waiting: dict[Poll, None] = {}
+        links.impaired.append(lambda _: self.wake())
+
+    @property
+    def patience_s(self) -> float:
+        """How long to wait for an answer that can be done without."""
+        return _PATIENCE_S + self._placement.round_trip_s
+
+    def new(
+        self,
+        service: str,
+        message: object,
+        failed: Failed | None = None,
+        timeout_s: float = DEFAULT_TIMEOUT_S,
+    ) -> "Poll":
+        """`failed` hears of each replica that fails, even when nobody waits for it any more."""
+        return Poll(self, service, encode(message), failed, timeout_s)
+
+    def wake(self) -> None:
+        for poll in list(self.waiting):
+            poll.check()
+
+
+class Poll:
+    def __init__(
+        self, polls: Polls, service: str, payload: bytes, failed: Failed | None, timeout_s: float
+    ) -> None:
+        self._polls = polls
+        self._request = service, payload, timeout_s
+        self._failed = failed
+        self.asked: set[str] = set()
+        self.answers: dict[Member, bytes] = {}
+        self.errors: dict[str, OverlayError] = {}
+        self._tags: dict[int, str] = {}
+        self._done: asyncio.Future[None] | None = None
+        self._is_enough: Callable[[], object]
+
+    @property
+    def unanswered(self) -> list[str]:
+        return list(self._tags.values())
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether all have answered, failed or fallen silent."""
+        return all(map(self._polls.is_silent, self._tags.values()))
+
+    def ask(self, peer_ids: Iterable[str]) -> None:
+        """Those that have not been asked yet."""
+        for peer_id in peer_ids:
+            if peer_id not in self.asked:
+                self.asked.add(peer_id)
+                tag = self._polls.router.send(peer_id, *self._request, self._answered)
+                self._tags[tag] = peer_id
+
+    def note(self, member: Member, outcome: bytes | OverlayError) -> None:
+        """Record an outcome, also one that was got without asking."""
+        if isinstance(outcome, bytes):
+            self.answers[member] = outcome
+        else:
+            self.errors[member.id] = outcome
+            if self._failed is not None:
+                self._failed(member.id, outcome)
+        self.check()
+
+    async def until(self, is_enough: Callable[[], object], at_most_s: float = inf) -> None:
+        """Wait for a condition. It must come to hold when no request is left unanswered."""
+        if is_enough():
+            return
+        polls, self._is_enough = self._polls, is_enough
+        self._done = done = asyncio.get_running_loop().create_future()
+        polls.waiting[self] = None
+        try:
+            await (done if at_most_s == inf else polls.runtime.first([done], at_most_s))
+        finally:
+            self._done = None
+            del polls.waiting[self], self._is_enough
+
+    async def gather(
+        self, fewest: Iterable[str], others: Iterable[str], is_enough: Callable[[], object]
+    ) -> None:
+        """Ask the `fewest` that may be enough, and the `others` too if those fail or are slow."""
+        self.ask(fewest)
+        await self.until(lambda: is_enough() or self.is_complete, self._polls.patience_s)
+        if not is_enough():
+            self.ask(peer_id for peer_id in others if not self._polls.is_silent(peer_id))
+            await self.until(lambda: is_enough() or self.is_complete)
+
+    def check(self) -> None:
+        if self._done is not None and not self._done.done() and self._is_enough():
+            self._done.set_result(None)
+
+    def _answered(self, tag: int, outcome: bytes | OverlayError) -> None:
+        peer_id, instance = self._tags.pop(tag), 0
+        if isinstance(outcome, bytes):
+            instance = int.from_bytes(outcome[:8])
+            outcome = outcome[8:] if instance else ProtocolError(f"{peer_id} named no instance")
+        self.note(Member(peer_id, instance), outcome)

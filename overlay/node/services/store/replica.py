@@ -1,0 +1,153 @@
+"""A replica's side of the protocol. It serves only the ballot that it has promised last."""
+
+import asyncio
+from collections.abc import Callable, Coroutine, Sequence
+from itertools import islice
+from typing import Any
+
+from overlay.core.arcs import Arcs, difference, intersection, union
+from overlay.core.entries import KEYS, Entry, is_same
+from overlay.core.errors import Conflict, OverlayError, StorageFull, Unavailable
+from overlay.core.messages import Forward, encode
+from overlay.core.ring import position_of_key
+from overlay.core.views import ACCEPT, CLAIM, COPY, READ, SURVEY, Listing, Promise, arcs_of
+from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.services.store.leases import Grants
+from overlay.node.services.store.local_storage import LocalStorage, committed
+from overlay.node.services.store.view_record import ViewRecord
+
+MAX_STAMPS = 64
+"""With more keys in a span, it is split and compared again."""
+HOLDS_NOTHING = b"\x00"
+
+
+class Replica:
+    def __init__(
+        self, router: MessageRouter, record: ViewRecord, storage: LocalStorage, grants: Grants
+    ) -> None:
+        self._record = record
+        self._storage = storage
+        self._grants = grants
+        self.keeps_keys = False
+        """Set for a peer that leaves, and will want its keys if it comes back."""
+        self.legacy_history: Callable[[], Arcs] = list
+        self.has_former_ring: Callable[[], bool] = bool
+        self.accepted: list[Callable[[Arcs], None]] = []
+        router.serve("prepare", self._prepare)
+        router.serve("accept", self._accept)
+        router.serve("lease", self._lease)
+        router.serve("store", self._store, perishable=True)
+        router.serve("read", self._read)
+        router.serve("list", self._list)
+        router.serve("fetch", self._fetch)
+
+    async def store_own(self, ballot: int, *entries: Entry) -> bytes | OverlayError:
+        """The outcome of a `Copy` from this very peer."""
+        try:
+            result = self._keep(ballot, entries)
+            return result if isinstance(result, bytes) else await result
+        except OverlayError as error:
+            return error
+
+    def _keep(self, ballot: int, entries: Sequence[Entry]) -> bytes | Coroutine[Any, Any, bytes]:
+        for entry in entries:
+            held = self._storage.get(entry.key)
+            position = position_of_key(entry.key) if held is None else held.position
+            self._require(ballot, self._record.at(position).promised)
+        try:
+            change = self._storage.merge(entries)
+        except StorageFull as error:
+            return self._without_room(entries, error)
+        return b"" if change is None else self._stored(entries, change)
+
+    async def _stored(self, entries: Sequence[Entry], change: "asyncio.Future[None]") -> bytes:
+        try:
+            await change
+        except StorageFull as error:
+            return self._without_room(entries, error)
+        return b""
+
+    def _without_room(self, entries: Sequence[Entry], error: OverlayError) -> bytes:
+        if len(entries) == 1 and entries[0].stamp.dead and not self._storage.get(entries[0].key):
+            return HOLDS_NOTHING
+        raise error
+
+    def _reply(self, body: bytes) -> bytes:
+        return self._record.member.instance.to_bytes(8) + body
+
+    def _require(self, ballot: int, promised: int) -> None:
+        if promised > ballot:
+            raise Conflict("a replica has a later coordinator")
+        if promised < ballot:
+            raise Unavailable("a replica has missed its coordinator's election")
+
+    async def _durable(self) -> None:
+        """Wait until the promises are on disk, and all that was taken before them shows."""
+        await self._record.saved()
+        await self._storage.flushed()
+
+    async def _prepare(self, request: Forward) -> bytes:
+        claim, record = CLAIM.decode(request.payload), self._record
+        arcs = union(claim.spans, [])
+        if record.promise(claim.ballot, arcs):
+            await self._durable()
+        leases, history = self._grants.running(arcs), intersection(self.legacy_history(), arcs)
+        upgrade = record.is_upgraded, record.is_upgraded and self.has_former_ring()
+        return self._reply(encode(Promise(record.within(arcs), leases, history, *upgrade)))
+
+    async def _accept(self, request: Forward) -> bytes:
+        accept, record, index = ACCEPT.decode(request.payload), self._record, self._storage.index
+        if not record.accept(accept.pieces):
+            raise Conflict("a replica has a later coordinator")
+        arcs = arcs_of(accept.pieces)
+        for listener in self.accepted:
+            listener(arcs)
+        if accept.releases and not self.keeps_keys:
+            # Where its own ring makes it a replica, nobody can make it drop a key.
+            spans = difference(arcs, union(record.naming_me(), record.nearby()))
+            await committed(self._storage.forget([i for s in spans for i in index.within(s)]))
+        await self._durable()
+        return self._reply(encode(index.fingerprint(arcs) == accept.digest))
+
+    def _lease(self, request: Forward) -> bytes:
+        claim = CLAIM.decode(request.payload)
+        arcs = union(claim.spans, [])
+        for piece in self._record.within(arcs):
+            self._require(claim.ballot, piece.promised)
+        self._grants.grant(request.origin, arcs)
+        return self._reply(b"")
+
+    def _store(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
+        copy = COPY.decode(request.payload)
+        result = self._keep(copy.ballot, copy.entries)
+        return self._reply(result) if isinstance(result, bytes) else self._reply_later(result)
+
+    async def _reply_later(self, result: Coroutine[Any, Any, bytes]) -> bytes:
+        return self._reply(await result)
+
+    async def _read(self, request: Forward) -> bytes:
+        read, storage = READ.decode(request.payload), self._storage
+        position = position_of_key(read.key)
+        self._require(read.ballot, self._record.at(position).promised)
+        await self._durable()
+        entry = storage.head(read.key)
+        if entry is not None and not is_same(entry.stamp, read.known):
+            entry = await storage.read(read.key)
+        self._require(read.ballot, self._record.at(position).promised)
+        return self._reply(encode(entry))
+
+    async def _list(self, request: Forward) -> bytes:
+        survey, storage = SURVEY.decode(request.payload), self._storage
+        arcs = union([(survey.first, survey.last)], [])
+        await self._durable()
+        for piece in self._record.within(arcs):
+            self._require(survey.ballot, piece.promised)
+        if storage.index.fingerprint(arcs) == survey.digest:
+            return self._reply(encode(Listing(True, None)))
+        items = list(islice(storage.index.within((survey.first, survey.last)), MAX_STAMPS + 1))
+        stamps = None if len(items) > MAX_STAMPS else [(i.key, storage.stamp(i)) for i in items]
+        return self._reply(encode(Listing(False, stamps)))
+
+    async def _fetch(self, request: Forward) -> bytes:
+        entries, _ = await self._storage.read_batch(KEYS.decode(request.payload))
+        return self._reply(encode(entries))
