@@ -18,6 +18,8 @@ MAX_TTL_S = 100 * 365 * 86_400.0
 TOMBSTONE_S = 7 * 86_400.0
 BRIEF_TOMBSTONE_S = 60.0
 """Also the age at which a lasting one may be dropped to make room."""
+NEARLY_GONE_S = 15.0
+"""A tombstone with less time left is not copied any more."""
 MAX_RECENT_BYTES = 520
 RESERVED_PREFIX = b"\xffoverlay/"
 """Starts the keys that the overlay uses itself. No text key can, since it is not UTF-8."""

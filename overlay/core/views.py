@@ -58,6 +58,11 @@ class View(Struct, frozen=True, array_like=True, order=True, gc=False):
     def everyone(self) -> tuple[Member, ...]:
         return self.members + self.incoming
 
+    @property
+    def is_lone_founder(self) -> bool:
+        """Whether it is a founder's own view, which nobody else has agreed to."""
+        return self.lineage >> TIE_BITS == 0 and len(self.everyone) == 1
+
     def is_quorum(self, voters: Collection[Member]) -> bool:
         """Whether they hold a majority of the members, and one of those to come."""
         return is_majority(self.members, voters) and (
@@ -203,4 +208,4 @@ LISTING = Codec(Listing, "listing")
 REVIEW = Codec(Review, "request to review")
 REVIEWED = Codec(Reviewed, "review")
 MEMBERS: Codec[tuple[Member, ...]] = Codec(Group, "list of members")
-PEER_ID: Codec[str] = Codec(PeerId, "peer id")
+MEMBER = Codec(Member, "member")

@@ -4,6 +4,7 @@ An entry carries the ids of its key's latest writes in `recent`, so a request th
 its outcome there, under any coordinator. The list is short, so it starts with a *floor*: the
 greatest counter that has left it. A write only ever gets a counter above its own `since`. If that
 is below the floor, nobody can tell whether it has come before, and it is refused as `TooOld`.
+So that a burst of writes to one key is not, its coordinator keeps a longer list in `BusyKeys`.
 """
 
 from typing import Annotated
@@ -14,6 +15,7 @@ from overlay.core.entries import (
     BRIEF_TOMBSTONE_S,
     MAX_RECENT_BYTES,
     MAX_TTL_S,
+    NEARLY_GONE_S,
     TOMBSTONE_S,
     Entry,
     Stamp,
@@ -26,6 +28,8 @@ _RECORD_BYTES = 16
 _REFUSED = 1 << 63
 """Marks the counter of a write that met a conflict."""
 _REMEMBER_US = 30_000_000
+_MAX_BUSY_KEYS = 64
+_MAX_LONG_BYTES = 8 + 4096 * _RECORD_BYTES
 
 
 class TooOld(OverlayError):
@@ -56,25 +60,48 @@ Applied = tuple[Entry | None, bytes | OverlayError]
 """A key's next state, which is the same object if nothing is to be stored, and the reply."""
 
 
-def apply(write: Write, writer: str, clock_us: int, entry: Entry | None) -> Applied:
+class BusyKeys:
+    """Longer lists for keys whose own are full. Each holds while it ends in the entry's list."""
+
+    def __init__(self) -> None:
+        self._lists: dict[bytes, tuple[bytes, bytes]] = {}
+
+    def longest(self, key: bytes, recent: bytes) -> bytes:
+        end, long = self._lists.get(key, (recent, recent))
+        return long if end == recent else recent
+
+    def remember(self, write: Write, recent: bytes, counter: int) -> bytes:
+        """Add a write to both of its key's lists, and return the entry's."""
+        end = remembering(recent, write.id, counter)
+        if len(recent) == MAX_RECENT_BYTES:
+            long = self.longest(write.key, recent)
+            self._lists.pop(write.key, None)
+            self._lists[write.key] = end, remembering(long, write.id, counter, _MAX_LONG_BYTES)
+            if len(self._lists) > _MAX_BUSY_KEYS:
+                del self._lists[next(iter(self._lists))]
+        return end
+
+
+def apply(write: Write, writer: str, clock_us: int, entry: Entry | None, busy: BusyKeys) -> Applied:
     stamp, recent = (None, b"") if entry is None else (entry.stamp, entry.recent)
-    if (counter := recalled(recent, write.id)) is not None:
+    known = busy.longest(write.key, recent) if write.since < _floor(recent) else recent
+    if (counter := recalled(known, write.id)) is not None:
         return entry, Conflict(_HAS_VALUE) if counter & _REFUSED else encode(counter)
-    reason, floor = mismatch(stamp, write.expected), int.from_bytes(recent[:8])
+    reason, floor = mismatch(stamp, write.expected), _floor(known)
     if entry is None and (write.ttl_s is not None or write.expected is not None):
         # The write, or the value that stood in its way, may have expired and been forgotten.
-        floor = clock_us - int(BRIEF_TOMBSTONE_S * 1e6)
+        floor = clock_us - int((BRIEF_TOMBSTONE_S - NEARLY_GONE_S) * 1e6)
     replaces_its_version = write.expected not in (None, NO_VERSION) and reason is None
     if write.since < floor and not replaces_its_version:
         return entry, TooOld(str(max(floor, clock_us)))
     if reason is not None:
         if entry is not None and write.is_repeat and write.expected == NO_VERSION:
             # The other copy must not create the key once it has been freed.
-            recent = remembering(recent, write.id, write.since + 1 | _REFUSED)
+            recent = busy.remember(write, recent, write.since + 1 | _REFUSED)
             entry = Entry(entry.key, entry.stamp, entry.value, recent)
         return entry, Conflict(reason)
     counter = max(clock_us, write.since + 1, stamp.counter + 1 if stamp else 0)
-    recent = remembering(recent or max(0, floor).to_bytes(8), write.id, counter)
+    recent = busy.remember(write, recent or max(0, floor).to_bytes(8), counter)
     stamp = new_stamp(counter, writer, write.value is None, write.ttl_s)
     return Entry(write.key, stamp, write.value or b"", recent), encode(counter)
 
@@ -98,6 +125,10 @@ def mismatch(stamp: Stamp | None, expected: bytes | None) -> str | None:
     return None if version_of(stamp) == expected else "the key has another version"
 
 
+def _floor(recent: bytes) -> int:
+    return int.from_bytes(recent[:8])
+
+
 def recalled(recent: bytes, write_id: bytes) -> int | None:
     """The counter that is remembered for a write."""
     at = recent.find(write_id, 8)
@@ -106,12 +137,14 @@ def recalled(recent: bytes, write_id: bytes) -> int | None:
     return None if at < 0 else int.from_bytes(recent[at + 8 : at + _RECORD_BYTES])
 
 
-def remembering(recent: bytes, write_id: bytes, counter: int) -> bytes:
+def remembering(
+    recent: bytes, write_id: bytes, counter: int, limit: int = MAX_RECENT_BYTES
+) -> bytes:
     """The list with one more write, and without those that are too many or too old."""
-    floor, start, oldest = int.from_bytes(recent[:8]), 8, (counter & ~_REFUSED) - _REMEMBER_US
+    floor, start, oldest = _floor(recent), 8, (counter & ~_REFUSED) - _REMEMBER_US
     while start < len(recent):
         first = int.from_bytes(recent[start + 8 : start + _RECORD_BYTES]) & ~_REFUSED
-        if first > oldest and len(recent) - start + 8 + _RECORD_BYTES <= MAX_RECENT_BYTES:
+        if first > oldest and len(recent) - start + 8 + _RECORD_BYTES <= limit:
             break
         floor, start = max(floor, first), start + _RECORD_BYTES
     return floor.to_bytes(8) + recent[start:] + write_id + counter.to_bytes(8)

@@ -48,6 +48,7 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self.is_new = False
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="overlay-database")
         self._space: Space | None = None
         self._upgrade: Callable[[], None] | None = None
@@ -121,6 +122,7 @@ class Database:
         try:
             if layout is None:
                 create_tables(connection)
+                self.is_new = True
             self._tables = tables_of(connection)
             if not is_current(connection):
                 self._upgrade = partial(upgrade, connection)

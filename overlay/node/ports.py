@@ -192,6 +192,9 @@ class ClockRecord(NamedTuple):
 class Disk(Protocol):
     """Keeps entries across restarts. Each call may raise `StorageError`."""
 
+    is_new: bool
+    """Whether `load` has found nothing from an earlier run, not even an empty store."""
+
     async def load(self) -> list[Row]:
         """Every row, with its value left empty."""
 

@@ -12,6 +12,7 @@ _COMMIT_S = 0.002
 class SimDisk:
     def __init__(self) -> None:
         self.rows: dict[bytes, Row] = {}
+        self.is_new = True
         self.full = False
         """A full disk takes only changes that add no key and lengthen no value."""
         self.clock: Clock
@@ -45,7 +46,7 @@ class SimDisk:
 
     async def write_views(self, record: bytes) -> None:
         await self._commit()
-        self._views = record
+        self._views, self.is_new = record, False
 
     def _adds_data(self, row: Row) -> bool:
         return row.key not in self.rows or len(row.value) > len(self.rows[row.key].value)

@@ -6,7 +6,7 @@ from itertools import count
 from msgspec.structs import replace
 
 from overlay.core.entries import COUNTER, ENTRY_OR_NONE, Entry, EntryQuery, Put, Stamp
-from overlay.core.errors import Conflict, Overloaded, Unavailable, Unsupported
+from overlay.core.errors import Conflict, Overloaded, TooLarge, Unavailable, Unsupported
 from overlay.core.messages import encode
 from overlay.core.ring import position_of_key
 from overlay.core.versions import split_version
@@ -45,7 +45,7 @@ class Caller:
         self.acknowledged, self.stored = coordinator.acknowledged, storage.stored
         self.fallback: Fallback
         """Makes a write through an owner that keeps no views. Set before the first."""
-        router.final_refusals["write"] = Conflict.code, TooOld.code
+        router.final_refusals["write"] = Conflict.code, TooOld.code, TooLarge.code
 
     def guard(self, prefix: bytes, admits: Callable[[Entry], bool]) -> None:
         self._storage.guards[prefix] = admits
@@ -82,6 +82,10 @@ class Caller:
                 return COUNTER.decode(reply).to_bytes(8) + self._own_id
             except Unsupported:
                 return await self.fallback(write, patient, deadline)
+            except TooLarge as error:
+                if not write.is_repeat:
+                    raise
+                raise Unavailable(f"this write may have taken effect, but now {error}") from None
             except TooOld as error:
                 if write.is_repeat or not str(error).isdecimal():
                     raise Unavailable("it is too late to tell if this write took effect") from None

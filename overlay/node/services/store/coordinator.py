@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from overlay.core.entries import Entry, Stamp
 from overlay.core.errors import OverlayError, Unavailable
 from overlay.core.ring import position_of_key
-from overlay.core.writes import Applied, TooOld
+from overlay.core.writes import Applied
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.elections import Elections
 from overlay.node.services.store.index import Item
@@ -22,7 +22,7 @@ from overlay.node.services.store.term import TOO_FEW, Term
 from overlay.node.wall_clock import WallClock
 
 _POLL_S = 0.05
-_MAY_HAVE_WORKED = "the key changes too fast to tell whether this write took effect"
+_MAY_HAVE_WORKED = "it cannot be told whether this write took effect"
 
 
 @dataclass(slots=True, eq=False)
@@ -35,8 +35,13 @@ class Operation:
     """Of what it would store."""
     found: Entry | None = None
     """An entry from a replica that it may make the state."""
+    term: Term | None = None
+    """If given, the operation fails when that ends."""
     was_proposed: bool = False
     reply: "asyncio.Future[bytes]" = field(init=False)
+
+    def is_over(self, now: float) -> bool:
+        return self.deadline <= now or (self.term is not None and not self.term.arcs)
 
 
 @dataclass(slots=True)
@@ -138,7 +143,8 @@ class Coordinator:
                 outcome: bytes | OverlayError = refusal
             else:
                 state, outcome = operation.apply(state)
-            if operation.was_proposed and isinstance(outcome, TooOld):
+            if operation.was_proposed and isinstance(outcome, OverlayError):
+                # A refusal promises no effect, but the first proposal may linger on a minority.
                 outcome = Unavailable(_MAY_HAVE_WORKED)
             outcomes.append(outcome)
         if state is not None and (state is not found or not is_agreed):
@@ -161,7 +167,7 @@ class Coordinator:
     def _expire(self) -> None:
         now = self._runtime.now()
         for queue in self._queues.values():
-            if late := [each for each in queue.waiting if each.deadline <= now + _POLL_S]:
+            if late := [each for each in queue.waiting if each.is_over(now + _POLL_S)]:
                 _fail(late, Unavailable(f"the key is unavailable: {queue.why}"))
                 queue.waiting = [each for each in queue.waiting if not each.reply.done()]
         if self._queues:

@@ -12,7 +12,7 @@ from overlay.core.messages import Forward, encode
 from overlay.core.ring import claim
 from overlay.core.views import MEMBERS, Member
 from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.table import RESPONSIVE, Table
+from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, Table
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.index import Index
 from overlay.node.services.store.placement import Placement
@@ -28,6 +28,8 @@ _ROUND_S = 0.03
 _ANSWER_S = 1.0
 _MAX_FRUITLESS_S = 5.0
 _MAX_STUCK_S = 2.0
+_MAX_SILENCE_S = 20.0
+"""Time enough for silent neighbours to be dropped. Until then, nobody moves the keys they own."""
 
 log = logging.getLogger("overlay.store")
 
@@ -60,7 +62,7 @@ class Departure:
     async def leave(self) -> None:
         """Hand over for as long as that makes progress, and warn of the keys that are left."""
         runtime, self._is_leaving = self._runtime, True
-        fruitful_at = runtime.now()
+        began_at = fruitful_at = runtime.now()
         try:
             while await self._find_stayers():
                 self._placement.leave_to(list(self._stayers.values()))
@@ -68,7 +70,9 @@ class Departure:
                 progress = {*await self._reviews.offer(arcs), self._reconfiguration.progress}
                 if not self._record.naming_me() and "working" not in progress:
                     return
-                if "working" in progress or arcs != self._record.naming_me():
+                may_wait = runtime.now() - began_at < _MAX_SILENCE_S
+                is_waiting = may_wait and any(n.health == SILENT for n in self._table.ring)
+                if is_waiting or "working" in progress or arcs != self._record.naming_me():
                     fruitful_at = runtime.now()
                 is_stuck = progress - {"done"} == {"stuck"}
                 if runtime.now() - fruitful_at > (_MAX_STUCK_S if is_stuck else _MAX_FRUITLESS_S):

@@ -75,6 +75,9 @@ class Elections:
         self.stuck_since: float | None = None
         """Since when some positions have lacked a quorum."""
         self._is_frugal = False
+        self._lone_term: Term | None = None
+        """One that began with no neighbour, and so ends with the first."""
+        self._has_written_alone = False
         self._highest_ballot = 0
         self._witnesses: dict[str, None] = {}
         self._task: asyncio.Task[None] | None = None
@@ -149,6 +152,9 @@ class Elections:
         self._begin(Term(ballot, pieces, -inf, self._term_changed)).is_clean = True
 
     def _placement_changed(self) -> None:
+        if self._lone_term is not None and self._placement.staying_ring:
+            term, self._lone_term, self._has_written_alone = self._lone_term, None, self.is_in_use
+            term.end()
         for term in self.terms:
             term.keep_only(self._placement.layout.served)
         if self._task is not None:
@@ -167,6 +173,8 @@ class Elections:
 
     def _begin(self, term: Term) -> Term:
         self.terms = [*self.terms, term]
+        if not self._placement.staying_ring and all(view.is_lone_founder for view in term.views):
+            self._lone_term = term
         self._term_changed()
         self._tell()
         return term
@@ -218,7 +226,8 @@ class Elections:
         ballot, me = self._next_ballot(arcs), self._record.member
         poll, promises = await self._prepare(ballot, arcs)
         for promise in promises.values():
-            self._highest_ballot = max(self._highest_ballot, *(p.promised for p in promise.pieces))
+            promised = [piece.promised for piece in promise.pieces]
+            self._highest_ballot = max([self._highest_ballot, *promised])
         if me not in promises:
             raise poll.errors.get(me.id) or StorageError("this peer has not stored its own promise")
         if self._highest_ballot > ballot:
@@ -294,6 +303,19 @@ class Elections:
         further = placement.best_linked if self.failures > 2 and self.obstacle == _ALL_NEW else []
         return [*ids_of([self._record.member, *named, *nearby]), *further, *self._witnesses]
 
+    def _may_trust_founder(self, found: Finding) -> bool:
+        """False while the peers that would know of an older network have yet to answer."""
+        placement, own = self._placement, found.held.get(self._record.member)
+        if own is None or not own.is_lone_founder or not placement.staying_ring:
+            return True
+        if own not in found.views:
+            if self._has_written_alone:
+                self._has_written_alone = False
+                self._going_on.announce_second_network()
+            return True
+        awaited = [m for m in placement.wanted if m not in found.held]
+        return placement.ring_is_ready() and all(placement.is_silent(m.id) for m in awaited)
+
     def _choose_views(self, ballot: int, found: list[Finding], poll: Poll) -> list[Piece]:
         """The views that the new term starts with, for the spans that it can have."""
         now, wanted = self._runtime.now(), self._placement.wanted
@@ -301,6 +323,9 @@ class Elections:
         pieces, given_up, is_stuck = [], [], False
         for each in found[:_MAX_PIECES]:
             present = [member for member in wanted if member in each.held]
+            if not self._may_trust_founder(each):
+                self.obstacle = CHANGING
+                continue
             view = View(ballot, 0, ballot, tuple(sorted(each.survivors or present))[:MAX_MEMBERS])
             is_inherited = each.legacy_holders or each.is_restored(self._record.member)
             if is_inherited and len(present) == len(wanted):

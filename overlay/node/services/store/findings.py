@@ -81,4 +81,6 @@ def _finding(span: Span, promises: dict[Member, Promise]) -> Finding:
         for lineage, view in sorted(latest.items(), reverse=True)
         if lineage == newest or view.ballot > newest or found.is_quorate(view)
     ]
+    # A peer that has founded a network beside a running one has no say there.
+    found.views = [view for view in found.views if not view.is_lone_founder] or found.views
     return found

@@ -4,12 +4,13 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
-from overlay.core.errors import InvalidInput, OverlayError, Unavailable
+from overlay.core.errors import InvalidInput, OverlayError, Unavailable, Unsupported
 from overlay.core.messages import Forward, encode
-from overlay.core.views import PEER_ID
+from overlay.core.views import MEMBER, Member
 from overlay.node.routing.forwarding.router import MessageRouter
 from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import SILENT, Table
+from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
+from overlay.node.services.store.view_record import ViewRecord
 
 _MAX_FORGOTTEN = 1024
 _SEARCH_S = 2.0
@@ -17,45 +18,68 @@ _PASS_ON_S = 5.0
 
 
 class Forgetting:
-    def __init__(self, table: Table, links: LinkManager, router: MessageRouter) -> None:
+    def __init__(
+        self, table: Table, links: LinkManager, router: MessageRouter, record: ViewRecord
+    ) -> None:
         self._table = table
         self._router = router
-        self.forgotten: dict[str, None] = {}
-        """A peer that links again after all is struck off this list."""
+        self._record = record
+        self.forgotten: dict[str, int] = {}
+        """By id, the instance that is spared, or 0. One that links after all is struck off."""
         self.changed: Callable[[], None] = lambda: None
-        links.linked.append(lambda neighbor: self.forgotten.pop(neighbor.id, None))
+        links.linked.append(self._linked)
         router.serve("forget", self._heard)
+        router.serve("successor", self._asked_if_successor)
+
+    def includes(self, member: Member) -> bool:
+        return self.forgotten.get(member.id, member.instance) != member.instance
 
     async def forget(self, peer_id: str, timeout_s: float) -> None:
-        """Returns once this peer's ring has been told."""
+        """Tell this peer's ring. Of a peer that has come back empty, its old copy is forgotten."""
         try:
-            await self._router.call(peer_id, "lookup", b"", min(_SEARCH_S, timeout_s / 2))
+            reply = await self._router.call(
+                peer_id, "successor", b"", min(_SEARCH_S, timeout_s / 2)
+            )
+        except Unsupported:
+            reply = b""
         except OverlayError:
-            pass
-        else:
+            reply = encode(Member(peer_id, 0))
+        if not reply:
             raise InvalidInput(f"{peer_id} is running; only a peer that is gone can be forgotten")
-        told = self._spread(peer_id, timeout_s / 2)
+        told = self._spread(Member(peer_id, MEMBER.decode(reply).instance), timeout_s / 2)
         outcomes = await asyncio.gather(*told, return_exceptions=True)
         errors = [outcome for outcome in outcomes if isinstance(outcome, BaseException)]
         if errors and len(errors) == len(outcomes):
             raise Unavailable(f"no neighbour could be told: {errors[0]}")
 
+    def _asked_if_successor(self, request: Forward) -> bytes:
+        """Name this peer's copy of the store, if a view still names an earlier one."""
+        me, views = self._record.member, [p.view for p in self._record.pieces if p.view]
+        has_predecessor = any(m.id == me.id and m != me for view in views for m in view.everyone)
+        return encode(me) if has_predecessor else b""
+
+    def _linked(self, neighbor: Neighbor) -> None:
+        if self.includes(Member(neighbor.id, neighbor.store_instance)):
+            del self.forgotten[neighbor.id]
+
     def _heard(self, request: Forward) -> bytes:
-        if (peer_id := PEER_ID.decode(request.payload)) not in self.forgotten:
-            for call in self._spread(peer_id, _PASS_ON_S):
+        spared = MEMBER.decode(request.payload)
+        if self.forgotten.get(spared.id) != spared.instance:
+            for call in self._spread(spared, _PASS_ON_S):
                 call.add_done_callback(_ignore_failure)
         return b""
 
-    def _spread(self, peer_id: str, timeout_s: float) -> "list[asyncio.Future[bytes]]":
-        table, neighbor = self._table, self._table.get(peer_id)
-        if peer_id == table.id or (neighbor is not None and neighbor.health != SILENT):
+    def _spread(self, spared: Member, timeout_s: float) -> "list[asyncio.Future[bytes]]":
+        table, neighbor = self._table, self._table.get(spared.id)
+        is_running = spared.id == table.id or (neighbor is not None and neighbor.health != SILENT)
+        if is_running and not spared.instance:
             return []
-        self.forgotten[peer_id] = None
+        self.forgotten[spared.id] = spared.instance
         if len(self.forgotten) > _MAX_FORGOTTEN:
             del self.forgotten[next(iter(self.forgotten))]
         self.changed()
         others = [n for n in (*table.ring, *table.gateways) if n.health != SILENT]
-        return [self._router.call(n.id, "forget", encode(peer_id), timeout_s) for n in others]
+        return [self._router.call(n.id, "forget", encode(spared), timeout_s) for n in others]
 
 
 def _ignore_failure(call: "asyncio.Future[bytes]") -> None:

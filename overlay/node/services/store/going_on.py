@@ -95,6 +95,14 @@ class GoingOn:
             else "keys with no replica left here read as None",
         )
 
+    def announce_second_network(self) -> None:
+        self._stats.partitions += 1
+        log.warning(
+            "%s founded a network and took writes, but an older one has now reached it; each key "
+            "keeps the write with the greater version. Give the peer a bootstrap address",
+            self._placement.own_id,
+        )
+
     def _may_begin(self, found: Finding, waited_s: float) -> bool:
         """Whether to begin views although a remembered ring does not seem to be back."""
         if self._has_copy(found):
@@ -123,7 +131,7 @@ class GoingOn:
         return all(self._remainder_agrees(found, view) for view in found.views)
 
     def _remainder_agrees(self, found: Finding, view: View) -> bool:
-        gone = {member for member in found.absent if member.id in self._forgetting.forgotten}
+        gone = {member for member in found.absent if self._forgetting.includes(member)}
         for group in (view.members, view.incoming):
             left = [member for member in group if member not in gone]
             if left and 2 * sum(member in found.held for member in left) <= len(left):

@@ -7,12 +7,13 @@ from overlay.core.entries import ENTRY_QUERY, PUT, Entry, outranks
 from overlay.core.errors import Refused
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
-from overlay.core.writes import WRITE, Applied, apply
+from overlay.core.writes import WRITE, Applied, BusyKeys, apply
 from overlay.node.routing.forwarding.router import Answer
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.coordinator import Coordinator, Operation
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.quorums import cancelling
+from overlay.node.services.store.term import Term
 from overlay.node.wall_clock import WallClock
 
 FOUND = b"\x01"
@@ -33,6 +34,7 @@ class Owner:
         self._wall_clock = wall_clock
         self._storage = storage
         self._coordinator = coordinator
+        self._busy_keys = BusyKeys()
 
     def get(self, request: Forward) -> Answer:
         key, position = request.payload, int(request.target[:16], 16)
@@ -59,7 +61,8 @@ class Owner:
             raise Refused(_SIGNED)
 
         def change(entry: Entry | None) -> Applied:
-            return apply(write, request.origin, max(0, int(self._wall_clock.now() * 1e6)), entry)
+            clock_us = max(0, int(self._wall_clock.now() * 1e6))
+            return apply(write, request.origin, clock_us, entry, self._busy_keys)
 
         return self.submit(request, write.key, change, write.is_repeat, len(write.value or b""))
 
@@ -80,10 +83,10 @@ class Owner:
 
         return self.submit(request, new.key, change, False, len(new.value))
 
-    async def rewrite(self, found: Entry, is_candidate: bool) -> None:
+    async def rewrite(self, term: Term, found: Entry, is_candidate: bool) -> None:
         """Store a key's state under the present epoch, so that it outranks what was `found`."""
         change = partial(_rewritten, found, is_candidate)
-        operation = Operation(change, self._now() + _REWRITE_TIMEOUT_S, True, 0, found)
+        operation = Operation(change, self._now() + _REWRITE_TIMEOUT_S, True, 0, found, term)
         await self._coordinator.submit(found.key, position_of_key(found.key), operation)
 
     def submit(

@@ -13,8 +13,8 @@ from itertools import islice
 
 from overlay.core.arcs import Span, split
 from overlay.core.entries import (
-    BRIEF_TOMBSTONE_S,
     ENTRIES,
+    NEARLY_GONE_S,
     Entry,
     Stamp,
     by_age,
@@ -77,7 +77,7 @@ class Reconciliation:
         self._placement = placement
         self._record = record
         self._storage = storage
-        self.rewrite: Callable[[Entry, bool], Awaitable[object]]
+        self.rewrite: Callable[[Term, Entry, bool], Awaitable[object]]
         """Has a quorum store a key's state afresh, given an entry that one peer holds for it, and
         whether that is a candidate. Set before the first pass."""
         self.progressed: Callable[[], None] = lambda: None
@@ -162,6 +162,7 @@ class Reconciliation:
         poll = self._polls.new("list", survey, term.note_failure, _TRANSFER_TIMEOUT_S)
         poll.ask(member.id for member in differing if member in done.peers)
         await self._finished(done, poll)
+        done.peers = [m for m in done.peers if m in poll.answers or m.id not in poll.asked]
         listings = {member: LISTING.decode(reply) for member, reply in poll.answers.items()}
         theirs = {member: each.stamps for member, each in listings.items() if not each.same}
         if theirs and (len(ours) > MAX_STAMPS or None in theirs.values()):
@@ -229,7 +230,7 @@ class Reconciliation:
             entries = [e for e in await self._fetch(done, source, [key]) if e.key == key]
             if not entries or not self._storage.admits(entry := entries[0]):
                 return
-        await self.rewrite(entry, is_candidate)
+        await self.rewrite(done.term, entry, is_candidate)
         self.progressed()
 
     async def _spread(
@@ -292,4 +293,4 @@ class Reconciliation:
 
 
 def _is_nearly_gone(stamp: Stamp | None) -> bool:
-    return stamp is None or (stamp.dead and (stamp.ttl_s or 0.0) <= BRIEF_TOMBSTONE_S)
+    return stamp is None or (stamp.dead and (stamp.ttl_s or 0.0) <= NEARLY_GONE_S)

@@ -79,7 +79,7 @@ class Store(Service):
         placement = Placement(runtime, limits, table, links, record, ring_is_ready)
         polls = Polls(runtime, links, router, placement)
         reconciliation = Reconciliation(polls, placement, record, storage)
-        forgetting = Forgetting(table, links, router)
+        forgetting = Forgetting(table, links, router, record)
         self._going_on = GoingOn(
             runtime,
             stats,

@@ -7,12 +7,13 @@ import asyncio
 import itertools
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Literal
 
 from msgspec import Struct
 
 from overlay.core.arcs import WHOLE, Arcs, difference
-from overlay.core.errors import Overloaded, ProtocolError, StorageError
+from overlay.core.errors import Overloaded, ProtocolError, StorageError, StorageFull
 from overlay.core.messages import Codec, encode
 from overlay.core.views import (
     MAX_PIECES,
@@ -59,7 +60,10 @@ class ViewRecord:
         self._saving: asyncio.Task[None] | None = None
 
     async def load(self, has_a_past: bool) -> None:
-        """`has_a_past` says whether the peer has stored keys, or remembers neighbours."""
+        """Read the record, or store the first, so that the peer stays the member that it says.
+
+        `has_a_past` says whether the peer has stored keys, or remembers neighbours.
+        """
         if self._disk is None:
             return
         if (packed := await self._disk.read_views()) is not None:
@@ -67,7 +71,11 @@ class ViewRecord:
             if saved.member.id == self.member.id:
                 self.member, self.is_upgraded = saved.member, saved.is_upgraded
                 self._replace(saved.pieces)
-        self.is_upgraded |= has_a_past and not self.known(WHOLE)
+                return
+        self.is_upgraded = has_a_past and packed is None and not self._disk.is_new
+        self._changes += 1
+        with suppress(StorageFull):  # It makes no promise until there is room.
+            await self.saved()
 
     def at(self, position: int) -> Piece:
         return self.pieces[bisect_right(self._firsts, position) - 1]

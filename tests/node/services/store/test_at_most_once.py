@@ -1,6 +1,7 @@
 """A write takes effect at most once, however often and however late it is sent."""
 
 import pytest
+from msgspec.structs import replace
 
 from overlay import Conflict
 from overlay.core.entries import MAX_RECENT_BYTES
@@ -8,7 +9,17 @@ from overlay.core.messages import encode
 from overlay.core.ring import position_of_key
 from overlay.core.versions import NO_VERSION
 from overlay.core.writes import TooOld, Write
-from tests.stories import everyone_reads, outcomes, outsider, put, replicas, swarm, together
+from overlay.sim import Simulation
+from tests.stories import (
+    everyone_reads,
+    newcomer_owning,
+    outcomes,
+    outsider,
+    put,
+    replicas,
+    swarm,
+    together,
+)
 
 
 def send(simulation, caller, write):
@@ -43,8 +54,38 @@ def test_a_put_that_comes_again_changes_nothing(outage, later_writes):
             simulation.crash(peers)
             caller, *_ = map(simulation.restart, peers)
             simulation.run_for(5)
-        assert send(simulation, caller, write) == (reply if later_writes == 1 else TooOld)
+        is_remembered = later_writes == 1 or outage == "none"
+        assert send(simulation, caller, write) == (reply if is_remembered else TooOld)
         assert everyone_reads(simulation, "k") == {b"later"}
+
+
+@pytest.mark.parametrize("after_s", [5, 40, 55])
+def test_an_expired_put_that_comes_again_to_new_replicas_changes_nothing(after_s):
+    with Simulation(0) as simulation:
+        owner = newcomer_owning(simulation, "k")
+        simulation.run_for(1)
+        write = replace(first_write(owner, b"brief"), ttl_s=1.0)
+        reply = send(simulation, owner, write)
+        simulation.run_for(after_s - 3)
+        assert everyone_reads(simulation, "k") == {None}
+        simulation.grow(5)
+        simulation.run_for(2)
+        simulation.crash([owner])
+        simulation.run_for(1)
+        assert send(simulation, simulation.live[0], write) in (reply, TooOld)
+        assert everyone_reads(simulation, "k") == {None}
+
+
+def test_a_burst_of_puts_is_sent_once_and_spoils_no_later_failover():
+    with swarm(7) as simulation:
+        caller, sent = outsider(simulation, "k"), simulation.network.messages
+        put(simulation, caller, "k", b"first")
+        hops = sent["write"]
+        together(simulation, [caller.node.put("k", b"v", None, 10) for _ in range(1000)])
+        assert sent["write"] == 1001 * hops
+        simulation.run_for(0.1)
+        simulation.freeze(replicas(simulation, "k")[:1])
+        put(simulation, caller, "k", b"last")
 
 
 def test_a_create_that_was_refused_cannot_win_once_the_key_is_free():

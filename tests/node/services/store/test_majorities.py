@@ -1,17 +1,21 @@
 """No key is served without a majority of its agreed replicas, except after a warning."""
 
+from itertools import islice
+
 import pytest
 
-from overlay import Conditions, Conflict, Timeout, Unavailable
+from overlay import Conditions, Conflict, InvalidInput, Timeout, Unavailable
 from overlay.core.conditions import NetworkConditions
 from overlay.core.limits import KIB
 from overlay.sim import converge
+from overlay.sim.disk import SimDisk
 from tests.stories import (
     everyone_reads,
     expect_five_copies,
     fill,
     get,
     outcomes,
+    owned_by,
     put,
     read_back,
     replicas,
@@ -87,6 +91,60 @@ def test_after_a_power_cut_no_stored_key_is_taken_for_absent(on_partition, gap_s
         assert read_back(simulation, values) == values and not partitions(simulation)
 
 
+@pytest.mark.parametrize("loss", ["power while it joins", "its database"])
+def test_a_peer_that_remembers_only_its_neighbours_takes_no_outage_for_an_empty_store(loss):
+    with swarm(3, persistent=True, on_partition="wait") as simulation:
+        put(simulation, simulation.live[0], "k", b"agreed")
+        last = simulation.start()
+        assert simulation.run_until(lambda: last.node.neighbors, 5, 0.001)
+        simulation.crash([last, *simulation.peers])
+        if loss == "its database":
+            last.disk = SimDisk()
+        last = simulation.restart(last)
+        simulation.run_for(90)
+        assert outcomes(simulation, [last.peer.compare_and_set("k", b"new", None)])[0] in NO_ANSWER
+
+
+def test_a_first_joiner_that_loses_power_comes_back_as_the_same_replica():
+    for after_s in (0.0, 0.002, 0.005, 0.01, 0.02, 0.04):
+        with swarm(1, persistent=True, on_partition="wait") as simulation:
+            put(simulation, first := simulation.live[0], "k", b"kept")
+            second = simulation.start()
+            assert simulation.run_until(lambda first=first: first.node.neighbors, 5, 0.001)
+            simulation.run_for(after_s)
+            member = second.node._store.record.member
+            second = simulation.restart(second, bootstrap=[first.address])
+            simulation.run_for(10)
+            assert second.node._store.record.member == member
+            assert get(simulation, first, "k") == b"kept"
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("size", [3, 12])
+def test_a_founder_that_returns_empty_gives_way_to_the_network_that_finds_it(size, seed, caplog):
+    with swarm(size, seed, on_partition="wait") as simulation:
+        founder, *others = simulation.live
+        values = dict.fromkeys(islice(owned_by(simulation, founder), 4), b"kept")
+        for key, value in values.items():
+            put(simulation, founder, key, value)
+        simulation.crash([founder])
+        founder = simulation.start([], peer_id=founder.id, address=founder.address)
+        assert simulation.run_until(lambda: founder.node.joined, 1, 0.001)
+        if seed % 2:
+            put(simulation, founder, "written alone", b"kept")
+        assert simulation.run_until(lambda: founder.node.neighbors, 60, 0.001)
+        calls = []
+        for _ in range(100):
+            for peer in (founder, simulation.rng.choice(others)):
+                key = simulation.rng.choice(list(values))
+                calls.append(simulation.loop.create_task(peer.node.get(key, 10)))
+            simulation.run_for(0.01)
+        simulation.run_for(15)
+        assert {call.result() for call in calls} == {b"kept"}
+        assert everyone_reads(simulation, "written alone") == {b"kept" if seed % 2 else None}
+        assert partitions(simulation) == caplog.text.count("founded a network") == seed % 2
+
+
 def test_a_peer_that_restarts_alone_serves_its_keys_within_a_default_timeout(caplog):
     with swarm(3, persistent=True) as simulation:
         put(simulation, (peer := simulation.live[0]), "k", b"kept")
@@ -144,6 +202,19 @@ def test_a_leaver_that_nobody_can_relieve_says_how_many_keys_are_at_risk(caplog)
         assert "leaves with 7 keys at risk" in caplog.text and simulation.now - began < 10
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_leaver_beside_silent_peers_stays_until_they_are_replaced(seed, caplog):
+    with swarm(12, seed, on_partition="wait") as simulation:
+        values = fill(simulation, 60)
+        owner, other, *_, leaver = replicas(simulation, "key 0")
+        simulation.freeze([owner, other])
+        simulation.run_for(1)
+        simulation.run(leaver.peer.close())
+        simulation.crash([owner, other])
+        simulation.run_for(10)
+        assert read_back(simulation, values) == values and "at risk" not in caplog.text
+
+
 @pytest.mark.parametrize("size", [1, 4, 30])
 def test_a_whole_network_closes_quickly(size, caplog):
     with swarm(size) as simulation:
@@ -169,3 +240,16 @@ def test_forgetting_a_lost_majority_brings_its_keys_back_into_service(gone, capl
         assert get(simulation, caller, "k") == (b"v" if gone < 5 else None)
         assert WARNING in caplog.text
         put(simulation, caller, "k", b"again")
+
+
+def test_forgetting_a_peer_that_came_back_empty_forgets_the_copy_that_it_had():
+    with swarm(3, on_partition="wait") as simulation:
+        keeper, *others = simulation.live
+        put(simulation, keeper, "k", b"v")
+        others = list(power_up(simulation, others, 0))
+        simulation.run_for(30)
+        assert outcomes(simulation, [keeper.node.get("k", 2)])[0] in NO_ANSWER
+        assert outcomes(simulation, [others[0].peer.forget(keeper.id)]) == [InvalidInput]
+        for peer in others:
+            simulation.run(keeper.peer.forget(peer.id))
+        assert everyone_reads(simulation, "k") == {b"v"}
