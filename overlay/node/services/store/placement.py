@@ -46,6 +46,7 @@ class Placement:
         """The incarnation of each neighbour that has said it is leaving."""
         self._ring: list[Neighbor] = []
         self._layout: _Layout | None = None
+        self._wanted: tuple[Member, ...] | None = None
         record.nearby = lambda: self.layout.replicated
         links.linked.append(lambda _: self._refresh())
         links.unlinked.append(self._unlinked)
@@ -60,12 +61,14 @@ class Placement:
     @property
     def wanted(self) -> tuple[Member, ...]:
         """Who should hold the keys that this peer owns. Silent peers still count."""
-        staying = [*self._stayers, *self.staying_ring]
-        if not self.is_leaving:
-            staying.append(self._record.member)
-        members = {member.id: member for member in staying}
-        ids = members and replicas_of(self._table.position, sorted(members))
-        return tuple(sorted(members[peer_id] for peer_id in ids))
+        if self._wanted is None:
+            staying = [*self._stayers, *self.staying_ring]
+            if not self.is_leaving:
+                staying.append(self._record.member)
+            members = {member.id: member for member in staying}
+            ids = members and replicas_of(self._table.position, sorted(members))
+            self._wanted = tuple(sorted(members[peer_id] for peer_id in ids))
+        return self._wanted
 
     @property
     def staying_ring(self) -> list[Member]:
@@ -168,7 +171,7 @@ class Placement:
             self._announce()
 
     def _announce(self) -> None:
-        self.changed_at = self._now()
+        self.changed_at, self._wanted = self._now(), None
         for listener in self.changed:
             listener()
 

@@ -4,10 +4,10 @@ It is kept on the disk with the keys, so a restarted peer knows what it was part
 """
 
 import asyncio
-import itertools
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from operator import attrgetter
 from typing import Literal
 
 from msgspec import Struct
@@ -15,6 +15,7 @@ from msgspec import Struct
 from overlay.core.arcs import WHOLE, Arcs, difference
 from overlay.core.errors import Overloaded, ProtocolError, StorageError, StorageFull
 from overlay.core.messages import Codec, encode
+from overlay.core.ring import CIRCLE
 from overlay.core.views import (
     MAX_PIECES,
     TIE_BITS,
@@ -30,6 +31,7 @@ from overlay.node.runtime import Runtime
 
 _FORGET_ABOVE = 256
 """With more pieces, the views that have nothing to do with this peer are forgotten."""
+_FIRST = attrgetter("first")
 
 
 class _Saved(Struct, array_like=True):
@@ -51,7 +53,7 @@ class ViewRecord:
         self.is_upgraded = False
         """See `Promise.is_upgraded`."""
         self.pieces = [Piece(*WHOLE[0], 0, None)]
-        self._firsts = [0]
+        """They cover the circle, in order."""
         self.raised: list[Callable[[Piece], None]] = []
         """Called with each piece that has been promised to a greater ballot than before."""
         self.nearby: Callable[[], Arcs] = list
@@ -70,7 +72,7 @@ class ViewRecord:
             saved = _decoded(packed)
             if saved.member.id == self.member.id:
                 self.member, self.is_upgraded = saved.member, saved.is_upgraded
-                self._replace(saved.pieces)
+                self.pieces = saved.pieces
                 return
         self.is_upgraded = has_a_past and packed is None and not self._disk.is_new
         self._changes += 1
@@ -78,13 +80,12 @@ class ViewRecord:
             await self.saved()
 
     def at(self, position: int) -> Piece:
-        return self.pieces[bisect_right(self._firsts, position) - 1]
+        return self.pieces[_index(self.pieces, position)]
 
     def within(self, arcs: Arcs) -> list[Piece]:
-        firsts, found = self._firsts, []
+        pieces, found = self.pieces, []
         for span in arcs:
-            touched = slice(bisect_right(firsts, span[0]) - 1, bisect_right(firsts, span[1]))
-            found += clipped(self.pieces[touched], [span])
+            found += clipped(pieces[_index(pieces, span[0]) : _index(pieces, span[1]) + 1], [span])
         return found
 
     def known(self, arcs: Arcs) -> list[Piece]:
@@ -153,13 +154,14 @@ class ViewRecord:
         if not changed:
             return
         raised = [piece for piece in changed if piece.promised > self.at(piece.first).promised]
-        kept = self.within(difference(WHOLE, arcs_of(changed)))
-        pieces = coalesced(sorted(kept + changed, key=lambda piece: piece.first))
+        pieces = self.pieces.copy()
+        for piece in changed:
+            _splice(pieces, piece)
         if len(pieces) > _FORGET_ABOVE:
             pieces = self._compacted(pieces, arcs_of(changed))
-        if len(pieces) > MAX_PIECES or arcs_of(pieces) != WHOLE or _overlap(pieces):
+        if len(pieces) > MAX_PIECES:
             raise Overloaded(f"{self.member.id} cannot keep track of so many replica sets")
-        self._replace(pieces)
+        self.pieces = pieces
         if self.is_upgraded and not difference(self.nearby(), arcs_of(self.known(WHOLE))):
             self.is_upgraded = False
         if self._disk is not None:
@@ -183,9 +185,6 @@ class ViewRecord:
             compacted.append(_forgotten(run, max(start.promised, piece.promised)))
             is_in_run = True
         return compacted
-
-    def _replace(self, pieces: list[Piece]) -> None:
-        self.pieces, self._firsts = pieces, [piece.first for piece in pieces]
 
     def _save_soon(self) -> "asyncio.Task[None]":
         if self._saving is None or self._saving.done():
@@ -219,5 +218,13 @@ def _forgotten(piece: Piece, ballot: int) -> Piece:
     return Piece(*piece.span, ballot, View(ballot, 0, 0, ()))
 
 
-def _overlap(pieces: list[Piece]) -> bool:
-    return any(one.last >= other.first for one, other in itertools.pairwise(pieces))
+def _index(pieces: list[Piece], position: int) -> int:
+    return bisect_right(pieces, position, key=_FIRST) - 1
+
+
+def _splice(pieces: list[Piece], new: Piece) -> None:
+    """Put a piece in place of what it covers, and merge it with equal ones beside it."""
+    touched = slice(_index(pieces, max(0, new.first - 1)), _index(pieces, new.last + 1) + 1)
+    before = clipped(pieces[touched], [(0, new.first - 1)])
+    after = clipped(pieces[touched], [(new.last + 1, CIRCLE - 1)])
+    pieces[touched] = coalesced([*before, new, *after])
