@@ -309,7 +309,7 @@ class Elections:
         if own is None or not own.is_lone_founder or not placement.staying_ring:
             return True
         if own not in found.views:
-            if self._has_written_alone:
+            if self._has_written_alone and all(v.lineage != own.lineage for v in found.views):
                 self._has_written_alone = False
                 self._going_on.announce_second_network()
             return True

@@ -102,6 +102,11 @@ class Reviews:
             self._retry_s = _OFFER_AFTER_S
             self._alarm.set(_OFFER_AFTER_S)
 
+    def note_accepted(self, arcs: Arcs) -> None:
+        """Plan to offer the keys there if they are far off, as a leaver's may be."""
+        if self._is_started and difference(arcs, self._placement.layout.replicated):
+            self._alarm.set(self._retry_s)
+
     async def _offer_span(self, first: int, last: int) -> list[Progress]:
         middle = (first + last) // 2
         # While many peers leave, a position may have no sure owner, but a neighbour can be reached.

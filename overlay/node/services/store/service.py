@@ -110,6 +110,7 @@ class Store(Service):
         self.forget = forgetting.forget
         reconciliation.rewrite, forgetting.changed = owner.rewrite, elections.hurry
         storage.stored.append(elections.note_use)
+        replica.accepted.append(reviews.note_accepted)
         detector.paused += elections.note_pause, lambda: leases.void(elections.terms)
 
         old_caller = LegacyCaller(runtime, wall_clock, self.keys, table.id, run)

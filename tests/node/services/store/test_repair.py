@@ -31,14 +31,15 @@ def test_a_swarm_that_leaves_one_by_one_passes_every_key_to_its_last_peer():
         assert read_back(simulation, values) == values
 
 
-def test_all_replicas_of_an_arc_can_leave_at_the_same_moment():
-    with swarm(20) as simulation:
+@pytest.mark.parametrize("seed", [0, 5, 9])
+def test_all_replicas_of_an_arc_can_leave_at_the_same_moment(seed, caplog):
+    with swarm(20, seed) as simulation:
         values = fill(simulation, 200)
         for peer in sorted(simulation.live, key=lambda peer: peer.id)[:8]:
             simulation.leave(peer)
         simulation.run_for(10)
         expect_five_copies(simulation, 200)
-        assert read_back(simulation, values) == values
+        assert read_back(simulation, values) == values and not caplog.text
 
 
 def test_large_values_are_handed_over_whole():
