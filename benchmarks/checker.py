@@ -15,7 +15,8 @@ from random import Random
 from typing import Any
 
 from benchmarks.targets import Targets
-from overlay.core.history import History, Operation
+from overlay.core.history import History
+from overlay.core.register import Operation
 
 
 def register_history(calls: Iterable[Mapping[str, Any]]) -> History:

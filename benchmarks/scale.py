@@ -25,7 +25,7 @@ from overlay.core.radius import (
 )
 from overlay.core.ring import CIRCLE, RING_SIDE
 from overlay.model.geometry import cosh_distances
-from overlay.node.routing.forwarding.next_hop import NEAR_GAPS
+from overlay.node.routing.neighbors.table import NEAR_GAPS
 from overlay.sim import run_scenario
 
 WAVE = 1.25

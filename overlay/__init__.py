@@ -49,7 +49,11 @@ if TYPE_CHECKING:
         TopicMessage,
         VersionedValue,
     )
-    from overlay.core.topology import MapTopology, PaperTopology, ResilientTopology
+    from overlay.node.routing.topologies.declarations import (
+        MapTopology,
+        PaperTopology,
+        ResilientTopology,
+    )
     from overlay.peer import Peer
     from overlay.security.certificates import make_certificates
     from overlay.security.identity import Identity
@@ -118,9 +122,9 @@ _HOMES = {
     "Message": "core.records",
     "PeerRecord": "core.records",
     "Route": "core.records",
-    "MapTopology": "core.topology",
-    "PaperTopology": "core.topology",
-    "ResilientTopology": "core.topology",
+    "MapTopology": "node.routing.topologies.declarations",
+    "PaperTopology": "node.routing.topologies.declarations",
+    "ResilientTopology": "node.routing.topologies.declarations",
     "Peer": "peer",
     "parse_address": "core.addresses",
     "parse_addresses": "core.addresses",

@@ -26,12 +26,14 @@ from overlay.core.errors import InvalidInput, NotRunning
 from overlay.core.limits import Limits
 from overlay.core.partition_policy import OnPartition, checked_on_partition
 from overlay.core.records import NO_ADDRESS, AppStatus
-from overlay.core.topology import ResilientTopology, Topology
 from overlay.disk.contacts import ContactSaver
 from overlay.disk.data_directory import DataDirectory
 from overlay.disk.database import Database
 from overlay.node.arguments import checked_ids, checked_name, checked_timeout
 from overlay.node.node import Node
+from overlay.node.routing.joining.bootstrap import JoinOptions
+from overlay.node.routing.topologies.declarations import ResilientTopology, Topology
+from overlay.node.runtime import Runtime
 from overlay.node.services.privacy.service import ConnectionHandler
 from overlay.node.services.requests.service import Handler
 from overlay.peer_interface import PeerInterface
@@ -48,8 +50,7 @@ from overlay.security.secret import (
 from overlay.security.tls import Tls
 from overlay.system.clock import SystemClock
 from overlay.system.files import StrPath
-from overlay.system.loop_affinity import LoopAffinity
-from overlay.system.tasks import start_task
+from overlay.system.tasks import LoopAffinity, start_task
 from overlay.transport.acceptor import Acceptor
 from overlay.transport.dialer import Dialer
 from overlay.transport.http_server import Server
@@ -141,7 +142,7 @@ class Peer(PeerInterface):
         self._topology = topology or ResilientTopology()
         if listen is None and advertise is not None:
             raise InvalidInput("an outbound-only peer has no address to advertise")
-        if listen is None and not isinstance(self._topology, ResilientTopology):
+        if listen is None and not self._topology.takes_outbound_only:
             raise InvalidInput("only the resilient topology has outbound-only peers")
         self._limits = limits or Limits()
         self._on_partition = checked_on_partition(on_partition)
@@ -298,13 +299,13 @@ class Peer(PeerInterface):
         return self._node is not None and self._affinity is not None and self._affinity.can_run
 
     def _check_caller(self) -> None:
-        """Any loop may find a peer closed."""
+        """Refuse a call from another loop or process, unless the peer is closed."""
         if self._affinity is not None and not (self._closing and self._closing.done()):
             self._affinity.check()
 
     def _checked_node(self) -> Node:
         self._check_caller()
-        return self._started()
+        return self._node or self._started()
 
     def _started(self) -> Node:
         if self._node is None:
@@ -355,11 +356,7 @@ class Peer(PeerInterface):
 
         identity = self._own_identity()
         credentials = Credentials(
-            identity,
-            self._network,
-            self._topology.name,
-            self._admission_key,
-            self._secondary_key,
+            identity, self._network, self._topology.name, self._admission_key, self._secondary_key
         )
         links = self._links
         dialer = Dialer(credentials, links, limits, tls.client_context if tls else None)
@@ -367,24 +364,21 @@ class Peer(PeerInterface):
         if self._conditions is not None:
             rng = random.Random(self._seed)
             shaper = Shaper(dialer, clock, limits, self.id, self._conditions, rng)
+        rng, incarnation = random.Random(self._seed), secrets.randbits(60)
+        runtime = Runtime(clock, rng, limits, SystemClock.wall_time, incarnation)
+        is_vouched_for = bool(self._advertise) or is_loopback(split_address(address)[0])
+        options = JoinOptions(self.id, address, self._bootstrap, remembered, is_vouched_for)
+        keyring = IdentityKeyring(identity, self._network)
         self._node = node = Node(
-            self.id,
-            address,
+            runtime,
             shaper or dialer,
-            clock,
-            random.Random(self._seed),
-            IdentityKeyring(identity, self._network),
-            topology=self._topology,
-            limits=limits,
-            bootstrap=self._bootstrap,
-            remembered=remembered,
-            disk=database,
-            wall_time=SystemClock.wall_time,
-            incarnation=secrets.randbits(60),
-            vouches_for_address=bool(self._advertise) or is_loopback(split_address(address)[0]),
-            on_partition=self._on_partition,
+            keyring,
+            options,
+            self._topology,
+            database,
+            self._on_partition,
         )
-        links.host = shaper or node
+        links.host = shaper or node.host
         node.failed.append(self._begin_closing)
         server = None
         if listening is not None:
@@ -392,7 +386,7 @@ class Peer(PeerInterface):
             resources.push_async_callback(server.close)
         resources.push_async_callback(links.close)
         if shaper is not None:
-            shaper.host = node
+            shaper.host = node.host
             resources.callback(shaper.close)
         if server is not None:
             resources.callback(server.stop_listening)

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from random import Random
 
 import pytest
 
@@ -75,7 +76,7 @@ async def test_no_task_starts_within_the_call_that_makes_it_whatever_the_factory
     loop, steps = asyncio.get_running_loop(), []
     loop.set_task_factory(eager)
     try:
-        for owner in (Runtime(loop, None), Tasks()):
+        for owner in (Runtime(loop, Random(0)), Tasks()):
             owner.spawn(step())
             steps.append("caller")
             await asyncio.sleep(0)

@@ -269,7 +269,7 @@ async def test_a_released_peer_passes_through_a_network_with_views(release, new_
 
         # The old peer has displaced this one, whose views there no coordinator will ever replace.
         peers.sort(key=lambda peer: (peer.id < old.id, peer.id))
-        store = peers[2]._node._store
+        store = peers[2]._node.store
         named = store.record.naming_me
         replicated = store._elections._placement.layout.replicated
         await asyncio.to_thread(eventually, lambda: not difference(named(), replicated))
@@ -277,7 +277,7 @@ async def test_a_released_peer_passes_through_a_network_with_views(release, new_
         assert "at risk" not in caplog.text
 
         await asyncio.to_thread(old.stop)
-        replicas = [peer._node._store._replica for peer in peers]
+        replicas = [peer._node.store._replica for peer in peers]
         await asyncio.to_thread(eventually, lambda: not any(r.legacy_history() for r in replicas))
         assert {await peers[0].get(key) for key in keys} == {b"kept"}
         assert "without a majority" not in caplog.text

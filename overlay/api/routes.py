@@ -151,7 +151,7 @@ class Api:
 
     async def holdings(self, _: Call) -> Holdings:
         items = self._node.holdings.items.values()
-        return Holdings([(f"{item.position:016x}", *item.rank[:2]) for item in items])
+        return Holdings([(f"{item.position:016x}", *item.rank.version) for item in items])
 
     async def app(self, _: Call) -> AppStatus:
         if (status := self._app_status()) is None:

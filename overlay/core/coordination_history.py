@@ -7,8 +7,9 @@ from math import inf, nextafter
 from typing import Literal, NamedTuple
 
 from overlay.core import history
-from overlay.core.history import History, Operation, answered_read
+from overlay.core.history import History, answered_read
 from overlay.core.records import VersionedValue
+from overlay.core.register import Operation
 
 Anomaly = history.Anomaly | Literal["watch went backwards", "watch stayed behind"]
 

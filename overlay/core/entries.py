@@ -24,8 +24,21 @@ MAX_RECENT_BYTES = 520
 RESERVED_PREFIX = b"\xffoverlay/"
 """Starts the keys that the overlay uses itself. No text key can, since it is not UTF-8."""
 
-Rank = tuple[int, str, bool]
-NO_RANK: Rank = 0, "", False
+
+class Rank(Struct, frozen=True, order=True, gc=False):
+    """Orders the states of a key."""
+
+    counter: int
+    writer: str
+    dead: bool
+
+    @property
+    def version(self) -> tuple[int, str]:
+        """What a value and its own tombstone have in common."""
+        return self.counter, self.writer
+
+
+NO_RANK = Rank(0, "", False)
 """That of a key which has neither a value nor a tombstone."""
 
 
@@ -45,7 +58,7 @@ class Stamp(Struct, frozen=True, array_like=True, gc=False):
 
     @property
     def rank(self) -> Rank:
-        return self.counter, self.writer, self.dead
+        return Rank(self.counter, self.writer, self.dead)
 
     @property
     def expires_in_s(self) -> float | None:

@@ -31,8 +31,6 @@ DISCOVERY = "discovery"
 RELAY = "relay"
 SPREAD_SERVICE = "spread"
 """The features that a `Hello` can name. The first release has none."""
-USERS_SERVICES = frozenset({"call", "lookup", "open-channel", "channel"})
-"""The requests that a user's call addresses to a peer, which may be an outbound-only one."""
 MAX_SPANS = 64
 CHUNK_BYTES = 64 * 1024
 PIECE_BYTES = 32 * 1024

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from overlay.core.ring import position_of_id, theta_of
 from overlay.dashboard.schemas import Condition, Disc, Dot, OutboundDot
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.survey import LivePeer, Survey
 
 _LEAST_RIM = 1.0
@@ -40,4 +41,4 @@ def disc_of(peers: Sequence[LivePeer], ailing: Mapping[str, Condition] | None = 
 
 
 def _in_core(peer: LivePeer) -> bool:
-    return peer.in_core and peer.topology == "resilient"
+    return peer.in_core and abilities(peer.topology).follows_link_rule

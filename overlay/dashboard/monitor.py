@@ -19,6 +19,7 @@ from overlay.dashboard.probes import Probes
 from overlay.dashboard.schemas import Details, LookupRequest, LookupResult, TopicTree, View
 from overlay.dashboard.sources import Roster, Source, roster_of, title_of
 from overlay.dashboard.trees import tree_of
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.survey import Access, Survey
 
 LINGER_S = 3.0
@@ -134,7 +135,7 @@ class Monitor:
             unasked=sum(not s.fresh and s.condition != "frozen" for s in sightings),
             unreachable=len(unseen),
             unsettled=sum(not peer.settled for peer in running.values()),
-            keyed=all(peer.topology == "resilient" for peer in running.values()),
+            keyed=all(abilities(peer.topology).has_keys for peer in running.values()),
             members=members or None,
             conditions=sorted({line for peer in running.values() for line in peer.conditions}),
             cut_off=sum(m.side for m in self._crawler.roster.members if m.condition != "killed"),

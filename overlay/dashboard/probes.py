@@ -12,6 +12,7 @@ from overlay.core.ring import owner, position_of_key
 from overlay.dashboard.client_pool import ClientPool
 from overlay.dashboard.lookups import look_up
 from overlay.dashboard.schemas import LookupRequest, Sample
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.survey import Access, Survey
 from overlay.system.tasks import Tasks
 
@@ -62,7 +63,7 @@ class Probes:
     async def _probe(self, survey: Survey, access: Access) -> None:
         origin = random.choice(survey.peers)
         side = [peer.id for peer in survey.sides[origin.side]]
-        if origin.topology == "resilient":
+        if abilities(origin.topology).has_keys:
             question = LookupRequest(origin.id, key=random.randbytes(8).hex())
         else:
             question = LookupRequest(origin.id, to=random.choice(side))

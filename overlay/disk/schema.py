@@ -14,7 +14,9 @@ from typing import Any
 from zlib import crc32
 
 from msgspec import msgpack
+from msgspec.structs import astuple
 
+from overlay.core.entries import Rank
 from overlay.disk.sqlite_file import pragma
 from overlay.node.ports import ClockRecord, Row
 
@@ -133,7 +135,8 @@ class Tables:
     def insert(self, row: Row) -> None:
         """Add a row whose key is not there."""
         until = math.inf if row.until is None else float(row.until)
-        columns = (row.key, *row.rank, row.shadows, until)
+        rank = row.rank
+        columns = (row.key, rank.counter, rank.writer, rank.dead, row.shadows, until)
         for row_id in count(_first_id(row.key)):
             checksum = _checksum(row_id, *columns, row.value, row.epoch, row.recent)
             if self._connection.execute(
@@ -196,7 +199,7 @@ class Tables:
             isinstance(key, bytes) and isinstance(value, bytes) and _checksum(*fields) == checksum
         ):
             raise _mismatch()
-        rank = (counter, sys.intern(writer), bool(dead))
+        rank = Rank(counter, sys.intern(writer), bool(dead))
         until = None if until == math.inf else until
         return Row(key, rank, until, len(value), value, shadows == 1, epoch, recent)
 
@@ -220,7 +223,7 @@ class Format1Tables(Tables):
         checksum = _format_1_checksum(row)
         self._connection.execute(
             "INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            (row.key, *row.rank, row.until, checksum, row.value, row.epoch, row.recent),
+            (row.key, *astuple(row.rank), row.until, checksum, row.value, row.epoch, row.recent),
         )
 
     def clock(self) -> ClockRecord | None:
@@ -233,7 +236,7 @@ class Format1Tables(Tables):
     def _decode(self, columns: Any) -> Row:
         key, counter, writer, dead, until, checksum, value, *added = columns
         if isinstance(key, bytes) and isinstance(value, bytes) and isinstance(writer, str):
-            rank = (counter, sys.intern(writer), bool(dead))
+            rank = Rank(counter, sys.intern(writer), bool(dead))
             row = Row(key, rank, until, len(value), value, True, *_epoch_and_recent(added))
             if _format_1_checksum(row) == checksum:
                 return row
@@ -275,7 +278,7 @@ def _checksum(
 
 
 def _format_1_checksum(row: Row) -> int:
-    counter, writer, dead = row.rank
+    counter, writer, dead = astuple(row.rank)
     head = f"{counter} {writer} {dead:d} {row.until!r} ".encode()
     return _extended(crc32(row.value, crc32(row.key, crc32(head))), row.epoch, row.recent)
 

@@ -3,8 +3,9 @@
 from overlay.experiment.results import write_results
 from overlay.experiment.run import Run, run_experiment
 from overlay.experiment.scenario import Scenario
-from overlay.experiment.scenario_file import ScenarioError, read_scenario
+from overlay.experiment.scenario_file import read_scenario
 from overlay.experiment.summary import Summary
+from overlay.experiment.toml_table import ScenarioError
 
 __all__ = [
     "Run",

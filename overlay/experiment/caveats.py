@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from overlay.experiment.scenario import Scenario
+from overlay.node.routing.topologies.declarations import abilities
 
 _NEEDS = {
     "watchers": "races_per_s",
@@ -45,9 +46,10 @@ def caveats(scenario: Scenario) -> Iterator[str]:
             yield f"{name}: this does nothing, since no {undone[0]} is in effect then"
         elif event.amount is None:
             in_effect -= set(undone) - {"churn"}
-            if event.action == "heal" and scenario.topology == "paper":
+            if event.action == "heal" and not abilities(scenario.topology).merges:
                 yield (
-                    f"{name}: the paper topology has no way to merge, so the sides stay apart "
+                    f"{name}: the {scenario.topology} topology has no way to merge, "
+                    "so the sides stay apart "
                     "if the partition has lasted long enough to break their links"
                 )
         if event.action == "churn" and not event.duration_s:

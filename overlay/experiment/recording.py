@@ -5,8 +5,9 @@ from math import inf
 from typing import Any, NamedTuple
 
 from overlay.core.coordination_history import CoordinationHistory
-from overlay.core.history import History, Interval, Operation
+from overlay.core.history import History, Interval
 from overlay.core.records import AppStatus
+from overlay.core.register import Operation
 
 OK = "ok"
 ABANDONED = "abandoned"

@@ -104,7 +104,7 @@ class Scenario:
     seed: int
     duration_s: float
     backend: str
-    topology: Literal["resilient", "paper"]
+    topology: str
     forwarding: Algorithm
     processes: int | None
     image: str

@@ -33,6 +33,7 @@ from overlay.experiment.toml_table import (
     whole_number,
 )
 from overlay.model.files.source import ReadOptions, Source
+from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, GROWING, abilities
 from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.state import DEFAULT_IMAGE
 
@@ -164,7 +165,7 @@ def _scenario(
         seed=top.get("seed", _SEED, 0),
         duration_s=duration_s,
         backend=top.get("backend", one_of(*BACKENDS), "sim"),
-        topology=top.get("topology", one_of("resilient", "paper"), "resilient"),
+        topology=top.get("topology", one_of(*GROWING), DEFAULT_TOPOLOGY),
         forwarding=top.get("forwarding", one_of(*ALGORITHMS), "gpgf"),
         processes=top.get("processes", whole_number(1, MOST_PEERS), None),
         image=top.get("image", text, DEFAULT_IMAGE),
@@ -187,11 +188,14 @@ def _scenario(
 
 def _check_together(scenario: Scenario, top: Table) -> None:
     """Refuse keys that are valid one by one."""
-    if scenario.topology == "resilient" and scenario.forwarding != "gpgf":
+    topology = abilities(scenario.topology)
+    if scenario.forwarding not in topology.algorithms:
         raise top.error("forwarding", 'only topology = "paper" has a choice')
     needs_keys = any(getattr(scenario.workload, key) for key in (*_RATES[1:], *_MEMBERS))
-    if scenario.topology == "paper" and needs_keys:
-        raise top.error("workload", "the paper topology stores no values, so it has only lookups")
+    if needs_keys and not topology.has_keys:
+        raise top.error(
+            "workload", f"the {topology.name} topology stores no values, so it has only lookups"
+        )
     calls = sum(scenario.calls_at(getattr(scenario.workload, key)) for key in _RATES)
     if calls > _MOST_CALLS:
         raise top.error("workload", f"it has {calls:,} calls, and a run can have {_MOST_CALLS:,}")

@@ -10,8 +10,9 @@ from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
 from overlay.experiment.scenario import Scenario
-from overlay.experiment.scenario_file import ScenarioError, varied, with_seed
+from overlay.experiment.scenario_file import varied, with_seed
 from overlay.experiment.summary import FIGURES, Summary
+from overlay.experiment.toml_table import ScenarioError
 
 _MOST_RUNS = 10_000
 _T_95 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)

@@ -7,7 +7,7 @@ from random import Random
 from typing import Any
 
 from overlay.core.errors import NotRunning, OverlayError, Timeout
-from overlay.core.history import Operation
+from overlay.core.register import Operation
 from overlay.core.ring import position_of_key
 from overlay.experiment.coordination import NAME, CoordinationDriver
 from overlay.experiment.doubts import Doubts
@@ -16,6 +16,7 @@ from overlay.experiment.recording import ABANDONED, OK, WRONG_PEER, Call, Record
 from overlay.experiment.roster import Roster, better_claims
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Testbed
+from overlay.node.routing.topologies.declarations import abilities
 
 _LAST_READS_AT_ONCE = 32
 _RACERS = 3
@@ -54,7 +55,7 @@ class WorkloadDriver:
         """For each kind of call: when one is due, and what sends it in a task of `group`."""
         workload, coordination = self._scenario.workload, self.coordination
         lookup: tuple[_Draw, _Make] = (_draw_lookup, self._look_up_key)
-        if self._scenario.topology != "resilient":
+        if not abilities(self._scenario.topology).has_keys:
             lookup = (self._draw_peer, self._find_peer)
         kinds: list[tuple[str, float, _Draw, _Make]] = [
             ("lookup", workload.lookups_per_s, *lookup),

@@ -3,13 +3,12 @@
 from collections.abc import Iterable
 from functools import partial
 
-from overlay.core.errors import NotRunning, OverlayError, Unsupported
-from overlay.core.limits import Limits
-from overlay.core.messages import ROUTE, Call
+from overlay.core.errors import Unsupported
+from overlay.core.messages import ROUTE, Call, Forward, encode
 from overlay.core.records import PeerRecord, Route
 from overlay.core.ring import position_of_key
 from overlay.core.signed_values import ENVELOPE_BYTES
-from overlay.core.topology import ResilientTopology, Topology
+from overlay.node.admission import WRITE_WEIGHT, Admission
 from overlay.node.arguments import (
     checked_bytes,
     checked_id,
@@ -17,12 +16,16 @@ from overlay.node.arguments import (
     checked_key,
     checked_name,
     checked_peer,
-    checked_timeout,
     checked_ttl,
 )
-from overlay.node.routing.forwarding.admission import WRITE_WEIGHT, Admission
-from overlay.node.routing.forwarding.router import MessageRouter, Target
+from overlay.node.ports import Keyring
+from overlay.node.routing.forwarding.router import Target
+from overlay.node.routing.interface import Routing
+from overlay.node.routing.topologies.declarations import Topology
+from overlay.node.runtime import Runtime
+from overlay.node.service import Service
 from overlay.node.services.coordination import Coordination
+from overlay.node.services.keyspace import Keyspace
 from overlay.node.services.privacy.service import ConnectionHandler, Listener, Privacy
 from overlay.node.services.privacy.stream_io import Streams
 from overlay.node.services.requests.service import Handler, Requests
@@ -31,30 +34,37 @@ from overlay.node.services.store.service import Store
 
 
 class Calls:
-    """`Node` inherits these, and sets the attributes.
+    """It assembles the services that users call. `Node` adds the life cycle.
 
     A call beyond the in-flight limits waits its turn. With `wait` false it is refused instead,
     which is right for one that is made on behalf of a remote client.
     """
 
-    topology: Topology
-    limits: Limits
-    failure: OverlayError | None = None
-    """Why the node has stopped itself, if it has."""
-    privacy: Privacy
-    _linked = False
-    _admission: Admission
-    _router: MessageRouter
-    _requests: Requests
-    _store: Store | None = None
-    _coordination: Coordination | None = None
-    _signed: SignedValues | None = None
+    def __init__(
+        self,
+        runtime: Runtime,
+        routing: Routing,
+        keyring: Keyring,
+        topology: Topology,
+        store: Store | None,
+    ) -> None:
+        self.topology, self.limits, self.store = topology, runtime.limits, store
+        self._routing = routing
+        self._admission = Admission(runtime)
+        self._requests = Requests(runtime, routing)
+        self.privacy = Privacy(runtime, routing, keyring, self._requests, topology.routes_by_id)
+        self._services: list[Service] = [self._requests, self.privacy]
+        if store is not None:
+            self._store: Keyspace = store.keys
+            self._coordination = Coordination(runtime, routing, self._admission, store.keys)
+            self._signed = SignedValues(runtime, store.keys, keyring, routing.id)
+            self._services += *self._coordination.services, store
+        routing.serve("lookup", self._looked_up, for_users=True)
 
     @property
     def coordination(self) -> Coordination:
         """Conditional writes, watches, discovery and topics. Raises `Unsupported`."""
         self._keyed()
-        assert self._coordination is not None
         return self._coordination
 
     async def lookup(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> Route:
@@ -78,7 +88,7 @@ class Calls:
 
     async def open_connection(self, peer: str | PeerRecord, name: str, timeout_s: float) -> Streams:
         target, name = self._routable(peer), checked_name(name, self.limits.max_key_bytes)
-        return await self.privacy.open_connection(target, name, self._usable(timeout_s))
+        return await self.privacy.open_connection(target, name, self._admission.checked(timeout_s))
 
     async def request(
         self,
@@ -95,13 +105,9 @@ class Calls:
             checked_bytes(payload, "payload", self.limits.max_payload_bytes),
         )
         target = self._routable(peer)
-        return await self._admission.run_request(
-            target if isinstance(target, str) else target.id,
-            partial(self.privacy.request if private else self._requests.send, target, body),
-            self._usable(timeout_s),
-            wait,
-            len(body.payload),
-        )
+        call = partial(self.privacy.request if private else self._requests.send, target, body)
+        peer_id = target if isinstance(target, str) else target.id
+        return await self._admission.run_request(peer_id, call, timeout_s, wait, len(body.payload))
 
     async def put(
         self,
@@ -115,20 +121,20 @@ class Calls:
         key = checked_key(key, self.limits.max_key_bytes)
         value = checked_bytes(value, "value", self.limits.max_payload_bytes)
         call = partial(self._keyed().keys.write, key, value, checked_ttl(ttl_s), None, wait)
-        await self._admission.run(call, self._usable(timeout_s), wait, len(value), WRITE_WEIGHT)
+        await self._admission.run(call, timeout_s, wait, len(value), WRITE_WEIGHT)
 
     async def get(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> bytes | None:
         key = checked_key(key, self.limits.max_key_bytes)
         call = partial(self._keyed().keys.get, key, wait)
-        return await self._admission.run(call, self._usable(timeout_s), wait)
+        return await self._admission.run(call, timeout_s, wait)
 
     async def delete(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
         call = partial(self._keyed().keys.write, key, None, None, None, wait)
-        await self._admission.run(call, self._usable(timeout_s), wait, 0, WRITE_WEIGHT)
+        await self._admission.run(call, timeout_s, wait, 0, WRITE_WEIGHT)
 
     async def forget(self, peer_id: str, timeout_s: float) -> None:
-        await self._keyed().forget(checked_id(peer_id), self._usable(timeout_s))
+        await self._keyed().forget(checked_id(peer_id), self._admission.checked(timeout_s))
 
     async def put_signed(self, name: str | bytes, value: bytes, timeout_s: float) -> None:
         value = checked_bytes(value, "value", self.limits.max_payload_bytes - ENVELOPE_BYTES)
@@ -136,7 +142,7 @@ class Calls:
 
     async def get_signed(self, writer: str, name: str | bytes, timeout_s: float) -> bytes | None:
         call = partial(self._signed_values().read, checked_id(writer), self._signed_name(name))
-        return await self._admission.run(call, self._usable(timeout_s), True)
+        return await self._admission.run(call, timeout_s, True)
 
     async def delete_signed(self, name: str | bytes, timeout_s: float) -> None:
         await self._write_signed(name, None, timeout_s)
@@ -144,38 +150,33 @@ class Calls:
     async def _write_signed(self, name: str | bytes, value: bytes | None, timeout_s: float) -> None:
         write, max_bytes = self._signed_values().write, self.limits.max_payload_bytes
         call, size = partial(write, self._signed_name(name), value, max_bytes), len(value or b"")
-        await self._admission.run(call, self._usable(timeout_s), True, size, WRITE_WEIGHT)
+        await self._admission.run(call, timeout_s, True, size, WRITE_WEIGHT)
 
     def _signed_values(self) -> SignedValues:
         self._keyed()
-        assert self._signed is not None
         return self._signed
 
     def _signed_name(self, name: str | bytes) -> bytes:
         return checked_key(name, self.limits.max_key_bytes, "name")
 
     async def _route_to(self, target: Target, timeout_s: float, wait: bool) -> Route:
-        call = partial(self._router.call, target, "lookup", b"", trace=True)
-        return ROUTE.decode(await self._admission.run(call, self._usable(timeout_s), wait))
+        call = partial(self._routing.call, target, "lookup", b"", trace=True)
+        return ROUTE.decode(await self._admission.run(call, timeout_s, wait))
 
-    def _usable(self, timeout_s: float) -> float:
-        if not self._linked:
-            if self.failure is not None:
-                raise NotRunning(f"the peer has stopped: {self.failure}")
-            raise NotRunning("the peer has not joined a network, or is closed")
-        return checked_timeout(timeout_s)
+    async def _looked_up(self, request: Forward) -> bytes:
+        return encode(Route(self._routing.table.own.record, request.trace or ()))
 
     def _keyed(self) -> Store:
-        if self._store is None:
+        if self.store is None:
             raise Unsupported(
                 f"keys have no owner in the {self.topology.name} topology; "
                 "only the resilient topology has key operations"
             )
-        return self._store
+        return self.store
 
     def _routable(self, peer: str | PeerRecord) -> str | PeerRecord:
         target = checked_peer(peer)
-        if isinstance(target, str) and not isinstance(self.topology, ResilientTopology):
+        if isinstance(target, str) and not self.topology.routes_by_id:
             raise Unsupported(
                 f"the {self.topology.name} topology routes only to full addresses: "
                 "give the peer's coordinates with its id"

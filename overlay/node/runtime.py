@@ -1,4 +1,4 @@
-"""The owner of a node's tasks and timers. All waiting goes through the clock that it was given."""
+"""What all parts of a node run on: its clocks, timers and tasks, its limits and its counters."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
@@ -6,43 +6,64 @@ from math import ceil, inf
 from random import Random
 from typing import Any, TypeVar
 
+from overlay.core.bounds import Backoff
 from overlay.core.errors import OverlayError, Timeout
+from overlay.core.limits import Limits
 from overlay.node.ports import Clock, Timer
+from overlay.node.stats import Stats
 from overlay.system.tasks import start_task
 
 T = TypeVar("T")
+
+_MIN_STEP_S = 0.1
+
+
+class WallClock:
+    """The wall clock, watched for steps against the monotonic one."""
+
+    def __init__(self, read: Callable[[], float], monotonic: Callable[[], float]) -> None:
+        self.now = read
+        """Seconds since the epoch. It may be wrong by any amount, and jump either way."""
+        self.stepped: list[Callable[[float], None]] = []
+        """Called with the size of each step. A suspend can look like a step ahead."""
+        self._monotonic = monotonic
+        self._lead_s = read() - monotonic()
+
+    def check(self) -> None:
+        """Tell the listeners now if there has been a step."""
+        step_s = self.now() - self._monotonic() - self._lead_s
+        if not -_MIN_STEP_S < step_s < _MIN_STEP_S:
+            self._lead_s += step_s
+            for listener in self.stepped:
+                listener(step_s)
 
 
 class Alarm:
     """A timer that is set at most once at a time, so that many causes share one effect."""
 
-    __slots__ = ("_callback", "_runtime", "_timer", "due_at")
+    __slots__ = ("_callback", "_runtime", "_timer", "due_at", "is_set")
 
     def __init__(self, runtime: "Runtime", callback: Callable[[], object]) -> None:
         self._runtime = runtime
         self._callback = callback
         self._timer: Timer | None = None
-        self.due_at = inf
-
-    @property
-    def is_set(self) -> bool:
-        return self._timer is not None
+        self.due_at, self.is_set = inf, False
 
     def set(self, delay_s: float) -> None:
         """Ring after `delay_s`, unless already set to ring sooner."""
         due_at = self._runtime.now() + delay_s
         if due_at < self.due_at and not self._runtime.stopped:
             self.cancel()
-            self.due_at = due_at
+            self.due_at, self.is_set = due_at, True
             self._timer = self._runtime.clock.call_later(delay_s, self._ring)
 
     def cancel(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        self._timer, self.due_at = None, inf
+        self._timer, self.due_at, self.is_set = None, inf, False
 
     def _ring(self) -> None:
-        self._timer, self.due_at = None, inf
+        self._timer, self.due_at, self.is_set = None, inf, False
         self._callback()
 
 
@@ -71,12 +92,50 @@ class Ticker(Alarm):
             self.set(min(period_s, max(0.0, self._tick_at - now)))
 
 
+class Signal:
+    """Wakes the tasks that wait for some state to change. They then look at it again."""
+
+    __slots__ = ("_next", "_runtime")
+
+    def __init__(self, runtime: "Runtime") -> None:
+        self._runtime = runtime
+        self._next: asyncio.Future[None] | None = None
+
+    def notify(self) -> None:
+        if self._next is not None:
+            self._next.set_result(None)
+            self._next = None
+
+    async def wait(self, at_most_s: float) -> None:
+        self._next = self._next or asyncio.get_running_loop().create_future()
+        await self._runtime.first([self._next], at_most_s)
+
+
 class Runtime:
-    def __init__(self, clock: Clock, rng: Random) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        rng: Random,
+        limits: Limits | None = None,
+        wall_time: Callable[[], float] | None = None,
+        incarnation: int | None = None,
+    ) -> None:
+        """`wall_time` reads the seconds since the epoch; without it, `clock` stands in.
+
+        `incarnation` must differ between two runs of one identity, so give it when they may share
+        a seed.
+        """
         self.clock = clock
         self.now = clock.time
         self.rng = rng
+        self.limits = limits or Limits()
+        self.stats = Stats()
+        self.wall_clock = WallClock(wall_time or clock.time, clock.time)
+        self.incarnation = rng.getrandbits(60) if incarnation is None else incarnation
+        self.started_at = clock.time()
         self.stopped = False
+        self.fail: Callable[[OverlayError], None]
+        """Stops the node for good, with this cause."""
         self._tasks: dict[asyncio.Task[Any], None] = {}  # ordered, so that a seed replays
         self._alarms: list[Alarm] = []
 
@@ -109,6 +168,10 @@ class Runtime:
 
     def jitter(self, mean_s: float) -> float:
         return mean_s * self.rng.uniform(0.5, 1.5)
+
+    async def back_off(self, backoff: Backoff) -> None:
+        """Sleep for about its next pause."""
+        await self.first([], self.jitter(backoff.next_s()))
 
     async def sleep(self, delay_s: float) -> None:
         await self.first([], delay_s)

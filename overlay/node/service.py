@@ -1,8 +1,8 @@
 """How a service plugs into a node.
 
 A service is a folder. Its constructor takes the collaborators that it uses, and registers what it
-answers: routed requests with `MessageRouter.serve`, and frames from neighbours with
-`LinkManager.on`. `Node` lists it, and takes it through the steps below. No service imports another.
+answers: routed requests with `Routing.serve`, and frames from neighbours with `Routing.on`.
+`Calls` lists it, and `Node` takes it through the steps below. No service imports another.
 One that stands on the store is given it as a `Keyspace`.
 """
 
@@ -23,13 +23,13 @@ class Service:
         return True
 
     async def load(self) -> None:
-        """Read what the last run stored. There are no links yet."""
+        """Read what the last run stored, while there are no links yet."""
 
     async def start(self) -> None:
-        """The peer has its links. It is ready once this has returned for every service."""
+        """Begin, now that the peer has its links. It is ready once all services have done so."""
 
     async def leave(self) -> None:
-        """The peer is leaving gracefully, and still has its links. A crash skips this."""
+        """Finish up while a leaving peer still has its links. A crash skips this."""
 
     def halt(self) -> None:
-        """The peer has stopped. Whoever still waits for this service must be told."""
+        """Tell whoever still waits for this service that the peer has stopped."""

@@ -1,6 +1,7 @@
 """The production node on a virtual clock and an in-memory network. A seed replays any run."""
 
-from overlay.core.history import History, Operation, Violation
+from overlay.core.history import History, Violation
+from overlay.core.register import Operation
 from overlay.sim.audit import LookupReport, converge, measure_lookups, replication, table_faults
 from overlay.sim.campaign import RaceTrial, Trial, run_race_trial, run_trial
 from overlay.sim.faults import churn, mixed_faults

@@ -13,7 +13,6 @@ from overlay.core.link_rule import expected_links
 from overlay.core.records import Route
 from overlay.core.replica_audit import under_replicated
 from overlay.core.ring import owner, position_of_key
-from overlay.core.topology import ResilientTopology
 from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation
 
@@ -24,7 +23,7 @@ def table_faults(peers: Sequence[SimPeer]) -> list[str]:
     The paper's walk may miss a node, and a map has no rule. There, both ends of a link must agree.
     """
     records = {peer.id: peer.node.record for peer in peers}
-    if all(isinstance(peer.node.topology, ResilientTopology) for peer in peers):
+    if all(peer.node.topology.follows_link_rule for peer in peers):
         expected = expected_links(records.values())
     else:
         expected = {peer_id: set() for peer_id in records}
@@ -48,7 +47,7 @@ def replication(peers: Sequence[SimPeer]) -> tuple[int, int]:
     """How many keys these peers hold, and how many of them are missing from a replica."""
     return under_replicated(
         {
-            peer.id: [(i.position, *i.rank[:2]) for i in peer.node.holdings.items.values()]
+            peer.id: [(i.position, *i.rank.version) for i in peer.node.holdings.items.values()]
             for peer in peers
         }
     )

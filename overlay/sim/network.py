@@ -174,7 +174,7 @@ class _LinkEnd:
 
     def open(self, theirs: Hello, ours: Hello) -> None:
         self.peer.links[self] = None
-        self.receiver = self.peer.node.link_opened(self, theirs, ours)
+        self.receiver = self.peer.node.host.link_opened(self, theirs, ours)
         if self.receiver is None:
             self.close()
 
@@ -312,12 +312,12 @@ class SimPeer(SimClock):
         return self.network.names.get(address, [address])
 
     async def dial(self, address: str) -> str:
-        ours = self.node.greeting()
+        ours = self.node.host.greeting()
         assert ours is not None
         done: asyncio.Future[str] = self.loop.create_future()
 
         def accept(server: SimPeer, latency_s: float) -> None:
-            theirs = server.node.greeting()
+            theirs = server.node.host.greeting()
             if theirs is None or server is self:
                 self._refuse(server, latency_s, done)
                 return
@@ -354,7 +354,7 @@ class SimPeer(SimClock):
                 when = self.loop.now + way_s + self.lag_s
                 self.network.carry(server, self, when, partial(_conclude, done, answer))
 
-            task = self.loop.create_task(server.node.walk_received(self.id, packet))
+            task = self.loop.create_task(server.node.host.walk_received(self.id, packet))
             server._walks[task] = None
             task.add_done_callback(respond)
 
@@ -365,7 +365,7 @@ class SimPeer(SimClock):
         done: asyncio.Future[None] = self.loop.create_future()
 
         def present(server: SimPeer, latency_s: float) -> None:
-            server.node.dialed_back(token)
+            server.node.host.dialed_back(token)
             _conclude(done, None)
 
         self._connect(address, DialBack(token), done, present)

@@ -5,7 +5,7 @@ from math import inf
 from typing import Any
 
 from overlay.core.coordination_history import ConditionalCall
-from overlay.core.history import Operation
+from overlay.core.register import Operation
 from overlay.sim.network import SimPeer
 from overlay.sim.workload import RACERS, Workload
 

@@ -19,10 +19,12 @@ from overlay.core.history import Interval
 from overlay.core.limits import Limits
 from overlay.core.partition_policy import OnPartition, checked_on_partition
 from overlay.core.records import NO_ADDRESS
-from overlay.core.topology import MapTopology, ResilientTopology, Topology
 from overlay.core.units import plain_float
 from overlay.node.arguments import checked_id
 from overlay.node.node import Node
+from overlay.node.routing.joining.bootstrap import JoinOptions
+from overlay.node.routing.topologies.declarations import Topology
+from overlay.node.runtime import Runtime
 from overlay.sim.disk import SimDisk
 from overlay.sim.keyring import SimKeyring
 from overlay.sim.loop import VirtualLoop
@@ -232,7 +234,7 @@ class Simulation:
         if bootstrap is None:
             bootstrap = [peer.address for peer in self._some_live(3, side)]
         bootstrap, remembered = parse_addresses(bootstrap), parse_addresses(remembered)
-        if outbound_only and not isinstance(topology, ResilientTopology | None):
+        if outbound_only and topology and not topology.takes_outbound_only:
             raise InvalidInput("only the resilient topology has outbound-only peers")
         if outbound_only and not (bootstrap or remembered):
             raise InvalidInput("an outbound-only peer cannot found a network; give it a bootstrap")
@@ -246,20 +248,14 @@ class Simulation:
         if peer.disk is not None:
             peer.disk.clock = peer
         peer_id = peer_id or f"{self.rng.getrandbits(128):032x}"
-        peer.node = Node(
-            peer_id,
-            NO_ADDRESS if outbound_only else peer.address,
-            peer,
-            peer,
+        rng, address = (
             Random(self.rng.getrandbits(64)),
-            SimKeyring(peer_id),
-            topology=topology,
-            limits=limits or self._limits,
-            bootstrap=bootstrap,
-            remembered=remembered,
-            disk=peer.disk,
-            wall_time=peer.wall_time,
-            on_partition=self.on_partition,
+            NO_ADDRESS if outbound_only else peer.address,
+        )
+        runtime = Runtime(peer, rng, limits or self._limits, peer.wall_time)
+        options = JoinOptions(peer_id, address, bootstrap, remembered)
+        peer.node = Node(
+            runtime, peer, SimKeyring(peer_id), options, topology, peer.disk, self.on_partition
         )
         peer.node.handle("echo", echo)
         peer.node.failed.append(lambda: self.loop.call_soon(self.crash, [peer]))
@@ -304,7 +300,7 @@ class Simulation:
 
         Raises `JoinFailed` if the swarm has stopped growing.
         """
-        if isinstance(self._topology, MapTopology):
+        if self._topology and self._topology.needs_map:
             raise InvalidInput("the peers of a map need their own coordinates; use start for each")
         most, grew_at = 0, self.now
         while (joined := len(self.live)) < size:

@@ -8,9 +8,10 @@ from typing import Any
 
 from overlay.core.coordination_history import CoordinationHistory, Watch
 from overlay.core.errors import Conflict, OverlayError
-from overlay.core.history import History, Operation, answered_read, described
+from overlay.core.history import History, answered_read, described
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.records import VersionedValue
+from overlay.core.register import Operation
 from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from math import ceil, isqrt, log2
 from pathlib import Path
 
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.errors import SwarmError
 from overlay.swarm.state import Settings
 
@@ -39,7 +40,8 @@ def open_files_needed(settings: Settings, size: int, peers_in_process: int) -> i
         mean_links, most_links = sum(degrees) / size, max(degrees)
     else:
         mean_links = min(size - 1, 3 * log2(size))
-        most_links = min(size - 1, size if settings.topology == "paper" else 10 * isqrt(size))
+        is_bounded = abilities(settings.topology).follows_link_rule
+        most_links = min(size - 1, 10 * isqrt(size) if is_bounded else size)
     return 48 + most_links + ceil(peers_in_process * (mean_links + 8))
 
 

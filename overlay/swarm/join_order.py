@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from overlay.core.errors import JoinFailed
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.backends.interface import Backend
 from overlay.swarm.progress import Report
 from overlay.swarm.state import STOPPED_BY_APP, Member, State
@@ -53,7 +54,7 @@ def grow(
 
 
 def _joins_at_once(state: State, joined: int) -> int:
-    if state.settings.topology != "resilient":
+    if not abilities(state.settings.topology).joins_concurrently:
         return 1  # the paper's nodes arrive one by one, and a map's need their neighbours up
     return max(1, min(MOST_JOINS_AT_ONCE, joined // 3))
 

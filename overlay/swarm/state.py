@@ -13,6 +13,7 @@ from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
 from overlay.core.forwarding import Algorithm
 from overlay.core.partition_policy import OnPartition, checked_on_partition
+from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, TOPOLOGIES
 from overlay.security.secret import DEFAULT_NETWORK, api_token, check_network
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 VERSION = 1
 DEFAULT_NAME = "default"
 DEFAULT_IMAGE = "hyperbolic-overlay"
+JOIN_TIMEOUT_S = 60.0
 
 Condition = Literal["starting", "running", "frozen", "killed"]
 STOPPED_BY_APP = "its app stopped it"
@@ -54,7 +56,7 @@ class Settings(Struct, frozen=True, kw_only=True):
     """Pack the peers into this many processes. None: one each, unless the swarm is large."""
     seed: int | None = None
     """Fixes identities and every random choice, though not the timing of real sockets."""
-    topology: Literal["resilient", "paper", "map"] = "resilient"
+    topology: str = DEFAULT_TOPOLOGY
     forwarding: Algorithm = "gpgf"
     nodes: tuple[MapNode, ...] = ()
     """The map, for that topology."""
@@ -72,13 +74,17 @@ class Settings(Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         check_network(self.network)
         checked_on_partition(self.on_partition)
-        if (self.topology == "map") != bool(self.nodes):
+        if (topology := TOPOLOGIES.get(self.topology)) is None:
+            raise InvalidInput(
+                f"the topology is one of {', '.join(TOPOLOGIES)}, not {self.topology!r}"
+            )
+        if topology.needs_map != bool(self.nodes):
             raise InvalidInput("the map topology needs a map, and no other topology takes one")
         if self.processes is not None and self.processes < 1:
             raise InvalidInput(f"--processes must be at least 1, not {self.processes}")
-        if self.topology == "resilient" and self.forwarding != "gpgf":
+        if self.forwarding not in topology.algorithms:
             raise InvalidInput("--forwarding needs --topology paper or --map")
-        if self.topology != "resilient" and self.data_dir:
+        if self.data_dir and not topology.has_keys:
             raise InvalidInput(f"--data-dir: the {self.topology} topology stores no values")
         if self.backend == "docker" and (self.processes or self.data_dir or self.nodes):
             raise InvalidInput("--processes, --data-dir and --map need --backend process")

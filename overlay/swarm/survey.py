@@ -13,6 +13,7 @@ from msgspec.structs import asdict
 from overlay.client import ApiClient, Status
 from overlay.core.errors import OverlayError
 from overlay.core.link_rule import expected_links
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.progress import Report
 from overlay.swarm.state import MapNode, Member
 
@@ -124,7 +125,7 @@ class Survey:
         return found if self.peers else ["no peer answers", *found]
 
     def _rule(self, peers: Sequence[LivePeer]) -> dict[str, set[str]]:
-        if peers[0].topology == "resilient":
+        if abilities(peers[0].topology).follows_link_rule:
             return expected_links(peer.record for peer in peers)
         # The paper's walk finds most of the nodes in reach, not all, and a map's links are known
         # only if the harness read it. What must hold anyway is that both ends agree.

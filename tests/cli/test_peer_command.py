@@ -10,7 +10,7 @@ import pytest
 
 from overlay import ApiClient, Limits, MapTopology, TooLarge, api_token
 from overlay.cli.commands.peer import command
-from overlay.swarm.peer_defaults import MAP_MAX_HOPS, limits_for
+from overlay.node.routing.topologies.declarations import limits_for
 from tests.swarm.support import closed_port, eventually
 
 
@@ -137,7 +137,7 @@ def test_what_is_no_size_is_refused_with_an_example(text):
 
 def test_a_map_keeps_its_own_hop_limit_unless_one_is_given():
     on_map = MapTopology(r=1, theta=1)
-    assert limits_for(on_map, max_links=5) == Limits(max_hops=MAP_MAX_HOPS, max_links=5)
+    assert limits_for(on_map, max_links=5) == Limits(max_hops=2048, max_links=5)
     assert limits_for(on_map, max_hops=128) == Limits(max_hops=128)
 
 

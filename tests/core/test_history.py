@@ -5,7 +5,8 @@ from math import inf
 
 import pytest
 
-from overlay.core.history import History, Operation
+from overlay.core.history import History
+from overlay.core.register import Operation
 
 
 def anomalies(writes, *reads, partitions=()):

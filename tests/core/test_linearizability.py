@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks.checker import generated_history
 from overlay.core import linearizability
-from overlay.core.history import History, Operation
+from overlay.core.history import History
+from overlay.core.register import Operation
 
 
 def has_order(history, versions):

@@ -10,7 +10,7 @@ from overlay.app import echo
 from overlay.client import ApiClient
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.experiment import read_scenario, run_experiment
-from overlay.node.routing.topologies.resilient.missing_peers import GO_ON_ALONE_S
+from overlay.node.routing.neighbors.missing_peers import GO_ON_ALONE_S
 from overlay.swarm import Settings, Swarm
 from overlay.swarm.backends.docker.engine import divide, docker
 from overlay.swarm.errors import SwarmError

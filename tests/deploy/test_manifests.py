@@ -10,6 +10,7 @@ import yaml
 
 from overlay.cli.commands.peer import command as peer_command
 from overlay.cli.options.limits import parse_size
+from overlay.core.entries import Rank
 from overlay.core.limits import MIB, Limits
 from overlay.disk.database import Database
 from overlay.node.ports import Row
@@ -113,7 +114,7 @@ asyncio.run(main())
 @pytest.mark.slow
 async def test_the_smallest_entries_take_no_more_memory_than_the_sizing_allows(tmp_path):
     """They cost the most for what the quota counts. This many have just made a dict double."""
-    rank = (2**50, "ab" * 16, False)
+    rank = Rank(2**50, "ab" * 16, False)
     rows = [Row(b"%d" % n, rank, 4e9, 0, b"") for n in range(44_000)]
     database = Database(tmp_path / "values.sqlite")
     await database.load()

@@ -11,8 +11,10 @@ from pathlib import Path
 from zlib import crc32
 
 import pytest
+from msgspec.structs import astuple
 
 from overlay import Peer, StorageError, StorageFull
+from overlay.core.entries import Rank
 from overlay.disk.database import Database
 from overlay.disk.schema import Tables, create_tables, tables_of
 from overlay.disk.sqlite_file import connect, pragma
@@ -69,7 +71,7 @@ async def opened(path):
 
 
 def row(key, value=b"", *, counter=1, dead=False, until=None, shadows=True):
-    return Row(key, (counter, "ab" * 16, dead), until, len(value), value, shadows)
+    return Row(key, Rank(counter, "ab" * 16, dead), until, len(value), value, shadows)
 
 
 def in_a_term(rows, recent_bytes=520):
@@ -249,8 +251,8 @@ def write_format_1(path, rows):
         connection.executescript((FORMATS / "values-1.sql").read_text())
         with connection:
             for r in rows:
-                head = f"{r.rank[0]} {r.rank[1]} {r.rank[2]:d} {r.until!r} ".encode()
-                columns = (r.key, *r.rank, r.until, crc32(head + r.key + r.value), r.value)
+                head = f"{r.rank.counter} {r.rank.writer} {r.rank.dead:d} {r.until!r} ".encode()
+                columns = (r.key, *astuple(r.rank), r.until, crc32(head + r.key + r.value), r.value)
                 connection.execute("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?, ?)", columns)
         connection.execute("PRAGMA journal_mode = WAL")
 

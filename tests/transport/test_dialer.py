@@ -10,6 +10,8 @@ from overlay import Identity, Limits, Peer, ProtocolError, Refused, Unreachable
 from overlay.core.errors import OtherNetwork
 from overlay.core.messages import Hello, WalkPacket, encode
 from overlay.node.node import Node
+from overlay.node.routing.joining.bootstrap import JoinOptions
+from overlay.node.runtime import Runtime
 from overlay.security.handshake import CHALLENGE_PATH, ServerHandshake
 from overlay.security.keyring import IdentityKeyring
 from overlay.transport.dialer import Dialer, resolve
@@ -38,7 +40,9 @@ async def dialing(secret=None, identity=None):
     dialer = Dialer(ours, links, Limits(), None)
     loop = asyncio.get_running_loop()
     keyring = IdentityKeyring(ours.identity)
-    links.host = node = Node(ours.identity.id, closed_port(), dialer, loop, Random(0), keyring)
+    options = JoinOptions(ours.identity.id, closed_port())
+    node = Node(Runtime(loop, Random(0)), dialer, keyring, options)
+    links.host = node.host
     await node.join(5)
     try:
         yield dialer

@@ -2,7 +2,6 @@
 
 import logging
 from pathlib import Path
-from typing import Literal
 
 import click
 import msgspec
@@ -27,9 +26,14 @@ from overlay.core.conditions import NetworkConditions
 from overlay.core.forwarding import ALGORITHMS, Algorithm
 from overlay.core.limits import MAX_TIMEOUT_S
 from overlay.core.partition_policy import OnPartition
+from overlay.node.routing.topologies.declarations import (
+    DEFAULT_TOPOLOGY,
+    TOPOLOGIES,
+    limits_for,
+    topology_named,
+)
 from overlay.peer import Peer
 from overlay.swarm.capacity import raise_open_file_limit
-from overlay.swarm.peer_defaults import limits_for, topology_named
 from overlay.system.event_loop import run_until_signalled
 
 log = logging.getLogger(__name__)
@@ -56,7 +60,7 @@ log = logging.getLogger(__name__)
 @click.option("--create-secret", is_flag=True, help="Make the --secret-file if it does not exist.")
 @click.option("--open", "is_open", is_flag=True, help="Listen beyond loopback without a secret.")
 @tls_options
-@click.option("--topology", type=click.Choice(["resilient", "paper", "map"]), default="resilient")
+@click.option("--topology", type=click.Choice(TOPOLOGIES), default=DEFAULT_TOPOLOGY)
 @click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
 @on_partition_option
 @click.option(
@@ -93,7 +97,7 @@ def command(
     create_secret: bool,
     is_open: bool,
     tls: TlsFiles,
-    topology: Literal["resilient", "paper", "map"],
+    topology: str,
     forwarding: Algorithm,
     on_partition: OnPartition,
     coordinates: tuple[float, float] | None,

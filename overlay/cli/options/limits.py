@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 import click
 
 from overlay.core.limits import Limits
-from overlay.swarm.peer_defaults import MAP_MAX_HOPS
+from overlay.node.routing.topologies.declarations import MapTopology
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _BOUNDS = {
     "max_payload_bytes": "A request, a reply or a value.",
     "max_key_bytes": "A key or a handler's name.",
-    "max_hops": f"Hops of a route; {MAP_MAX_HOPS} on a map.",
+    "max_hops": f"Hops of a route; {MapTopology.max_hops} on a map.",
     "max_walk_records": "Coordinates that a walk carries.",
     "max_walk_bytes": "A walk's packet or report.",
     "max_walks": "Walks that pass through at once.",

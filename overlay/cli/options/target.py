@@ -17,6 +17,7 @@ from overlay.cli.options.units import DURATION
 from overlay.client import ApiClient
 from overlay.core.errors import InvalidInput
 from overlay.core.limits import DEFAULT_TIMEOUT_S
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.security.secret import api_token
 from overlay.swarm import Swarm
 from overlay.swarm.backends import load
@@ -123,7 +124,7 @@ class Target:
         is_full_id = len(peer) == 32 and _ID.fullmatch(peer)
         if self.via is not None:
             return (peer, coordinates) if is_full_id else self._surveyed(peer, coordinates)
-        if self._swarm.settings.topology == "resilient" and is_full_id:
+        if (by_id := abilities(self._swarm.settings.topology).routes_by_id) and is_full_id:
             return peer, coordinates
         try:
             (member,) = named(self._swarm, [peer])
@@ -131,7 +132,7 @@ class Target:
             with suppress(InvalidInput):  # a peer that the harness did not start
                 return self._surveyed(peer, coordinates)
             raise error from None
-        if coordinates or self._swarm.settings.topology == "resilient":
+        if coordinates or by_id:
             return member.id, coordinates
         if member.condition != "running":
             raise SwarmError(f"peer {peer} is {member.condition}")
@@ -165,7 +166,7 @@ class Target:
     def _surveyed(self, peer: str, coordinates: Point | None) -> tuple[str, Point | None]:
         survey = self.observer()()
         found = survey.by_id.get(peer_id := surveyed(survey, peer))
-        if coordinates is None and found is not None and found.topology != "resilient":
+        if coordinates is None and found is not None and not abilities(found.topology).routes_by_id:
             coordinates = found.r, found.theta
         return peer_id, coordinates
 

@@ -8,17 +8,16 @@ from typing import Any, TypeVar
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import NotRunning, Timeout
 from overlay.core.records import AppStatus, PeerRecord, Route
-from overlay.core.topology import PaperTopology
 from overlay.experiment.recording import Recording
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Experiment, Observation
+from overlay.node.routing.topologies.declarations import abilities, topology_named
 from overlay.sim import SimPeer, SimulatedPeer, Simulation, table_faults
 from overlay.sim.scenarios import rare_collections, seeded_random
 from overlay.sim.simulation import GROWTH_PATIENCE_S, GROWTH_STEP_S, joins_per_step
 from overlay.sim.supervision import ending_on_a_stall, log_everything
 from overlay.swarm.errors import SwarmError
 from overlay.swarm.harness import READY_TIMEOUT_S
-from overlay.swarm.peer_defaults import topology_named
 from overlay.swarm.progress import Report
 from overlay.swarm.shaping import reshaped
 from overlay.swarm.state import STOPPED_BY_APP, identity_of
@@ -69,7 +68,7 @@ class _SimulatedTestbed:
             joined = scenario.peers - len(waiting) - len(joining)
             show(f"{joined} of {scenario.peers} peers have joined")
             # The paper's nodes arrive one by one, and anybody needs a peer to join through.
-            is_single = scenario.topology == PaperTopology.name or not simulation.live
+            is_single = not abilities(scenario.topology).joins_concurrently or not simulation.live
             for _ in range(min(len(waiting), not joining if is_single else joins_per_step(joined))):
                 joining.append(self._start(waiting.pop(), None))
             simulation.run_for(GROWTH_STEP_S)

@@ -5,19 +5,16 @@ from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 from hashlib import blake2b
+from itertools import count
 
 from overlay.core.coordination import MAX_ANNOUNCEMENT_BYTES, MAX_DISCOVERED
 from overlay.core.entries import EntryQuery
 from overlay.core.errors import Conflict, InvalidInput, Overloaded
-from overlay.core.limits import Limits
 from overlay.core.records import Announcement, TopicMessage, TreePlace, VersionedValue
 from overlay.core.versions import NO_VERSION, parse_version, value_of
+from overlay.node.admission import WRITE_WEIGHT, Admission
 from overlay.node.arguments import checked_bytes, checked_key, checked_ttl
-from overlay.node.routing.forwarding.admission import WRITE_WEIGHT, Admission
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.discovery.service import Discovery
@@ -25,7 +22,6 @@ from overlay.node.services.keyspace import Keyspace
 from overlay.node.services.multicast.forest import Forest
 from overlay.node.services.topics.service import Topics
 from overlay.node.services.watches.service import Watches
-from overlay.node.stats import Stats
 
 Name = str | bytes
 
@@ -34,34 +30,20 @@ class Coordination:
     """`wait` means what it does for the calls of `Node`."""
 
     def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        stats: Stats,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        router: MessageRouter,
-        admission: Admission,
-        keys: Keyspace,
-        is_sure_owner: Callable[[int], bool],
-        usable: Callable[[float], float],
-        incarnation: int,
+        self, runtime: Runtime, routing: Routing, admission: Admission, keys: Keyspace
     ) -> None:
-        """`usable` checks a call's timeout, and raises unless the node is running."""
         self._now = runtime.now
-        self._limits = limits
-        self._stats = stats
+        self._limits = runtime.limits
+        self._stats = runtime.stats
         self._keys = keys
         self._admission = admission
-        self._usable = usable
         self.open_streams: Counter[str] = Counter()
         """This peer's own `watches`, `subscriptions` and `announcements`."""
-        nonce = _nonces(f"{table.id} {incarnation}")
-        self._forest = forest = Forest(runtime, limits, table, links, detector, is_sure_owner)
-        self._watches = Watches(runtime, stats, forest, keys)
-        self._discovery = Discovery(runtime, limits, stats, table, detector, router, nonce)
-        self._topics = Topics(runtime, limits, stats, table, detector, router, forest, nonce)
+        nonce = _nonces(f"{routing.id} {runtime.incarnation}")
+        self._forest = forest = Forest(runtime, routing)
+        self._watches = Watches(runtime, forest, keys)
+        self._discovery = Discovery(runtime, routing, nonce)
+        self._topics = Topics(runtime, routing, forest, nonce)
         self.services: list[Service] = [forest, self._watches, self._discovery, self._topics]
 
     @property
@@ -72,11 +54,14 @@ class Coordination:
     def listings(self) -> int:
         return self._discovery.listings.count
 
+    def describe_streams(self) -> str:
+        return ", ".join(f"{kind} ({n})" for kind, n in self.open_streams.items() if n)
+
     async def get_entry(
         self, key: Name, timeout_s: float, *, wait: bool = True
     ) -> VersionedValue | None:
         call = partial(self._read, self._name(key, "key"), wait)
-        return await self._admission.run(call, self._usable(timeout_s), wait)
+        return await self._admission.run(call, timeout_s, wait)
 
     async def compare_and_set(
         self,
@@ -91,20 +76,19 @@ class Coordination:
         value = checked_bytes(value, "value", self._limits.max_payload_bytes)
         expected, ttl_s = _expected(version), checked_ttl(ttl_s)
         call = partial(self._write_if, self._name(key, "key"), value, ttl_s, expected, wait)
-        timeout_s = self._usable(timeout_s)
         new = await self._admission.run(call, timeout_s, wait, len(value), WRITE_WEIGHT)
         return VersionedValue(value, new.hex(), ttl_s)
 
     async def delete(self, key: Name, version: str, timeout_s: float, *, wait: bool = True) -> None:
         key, expected = self._name(key, "key"), _expected(version)
         call = partial(self._write_if, key, None, None, expected, wait)
-        await self._admission.run(call, self._usable(timeout_s), wait, 0, WRITE_WEIGHT)
+        await self._admission.run(call, timeout_s, wait, 0, WRITE_WEIGHT)
 
     @asynccontextmanager
     async def watch(
         self, key: Name, timeout_s: float
     ) -> AsyncIterator[AsyncIterator[VersionedValue | None]]:
-        watching = self._watches.watch(self._name(key, "key"), self._usable(timeout_s))
+        watching = self._watches.watch(self._name(key, "key"), self._admission.checked(timeout_s))
         with self._counted("watches"):
             async with watching as changes:
                 yield changes
@@ -114,7 +98,7 @@ class Coordination:
         name = self._name(name, "name")
         payload = checked_bytes(payload, "announcement's payload", MAX_ANNOUNCEMENT_BYTES)
         with self._counted("announcements"):
-            async with self._discovery.announce(name, payload, self._usable(timeout_s)):
+            async with self._discovery.announce(name, payload, self._admission.checked(timeout_s)):
                 yield
 
     async def discover(
@@ -125,13 +109,15 @@ class Coordination:
                 f"the limit must be a whole number from 1 to {MAX_DISCOVERED}, not {limit!r}"
             )
         call = partial(self._discovery.discover, self._name(name, "name"), limit, wait)
-        return await self._admission.run(call, self._usable(timeout_s), wait)
+        return await self._admission.run(call, timeout_s, wait)
 
     @asynccontextmanager
     async def subscribe(
         self, topic: Name, timeout_s: float
     ) -> AsyncIterator[AsyncIterator[TopicMessage]]:
-        subscribing = self._topics.subscribe(self._name(topic, "topic"), self._usable(timeout_s))
+        subscribing = self._topics.subscribe(
+            self._name(topic, "topic"), self._admission.checked(timeout_s)
+        )
         with self._counted("subscriptions"):
             async with subscribing as messages:
                 yield messages
@@ -141,7 +127,7 @@ class Coordination:
     ) -> None:
         payload = checked_bytes(payload, "payload", self._limits.max_payload_bytes)
         call = partial(self._topics.publish, self._name(topic, "topic"), payload, wait)
-        await self._admission.run(call, self._usable(timeout_s), wait, len(payload), WRITE_WEIGHT)
+        await self._admission.run(call, timeout_s, wait, len(payload), WRITE_WEIGHT)
 
     def place_in_tree(self, topic: Name) -> TreePlace:
         return self._topics.place(self._name(topic, "topic"))
@@ -171,9 +157,9 @@ class Coordination:
 
     @contextmanager
     def _counted(self, kind: str) -> Iterator[None]:
-        if (count := self.open_streams.total()) >= self._limits.max_subscriptions:
+        if (total := self.open_streams.total()) >= self._limits.max_subscriptions:
             raise Overloaded(
-                f"the peer is at its limit of {count} watches, subscriptions and announcements"
+                f"the peer is at its limit of {total} watches, subscriptions and announcements"
             )
         self.open_streams[kind] += 1
         try:
@@ -192,11 +178,5 @@ def _expected(version: str | None) -> bytes:
 
 def _nonces(run: str) -> Callable[[], int]:
     """Numbers of 80 bits that no other run draws, even if it has been given the same seed."""
-    drawn = 0
-
-    def draw() -> int:
-        nonlocal drawn
-        drawn += 1
-        return int.from_bytes(blake2b(f"{run} {drawn}".encode(), digest_size=10).digest())
-
-    return draw
+    digests = (blake2b(f"{run} {drawn}".encode(), digest_size=10).digest() for drawn in count(1))
+    return map(int.from_bytes, digests).__next__

@@ -13,6 +13,7 @@ from msgspec import Struct
 from overlay.core.errors import InvalidInput, NoRoute, OverlayError
 from overlay.core.replica_audit import under_replicated
 from overlay.core.ring import owner, position_of_key
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.check.probes import Probe, Result, send_probes
 from overlay.swarm.check.reference_routes import count_offline_differences, shortest_hops
 from overlay.swarm.errors import SwarmError
@@ -78,7 +79,7 @@ def check(
         raise InvalidInput(f"a check needs at least one lookup, not {lookups}")
     if not survey.peers:
         raise SwarmError("no peer answers, so there is nothing to check")
-    keyed = survey.peers[0].topology == "resilient"
+    keyed = abilities(survey.peers[0].topology).has_keys
     pairs = _all_pairs(survey) if all_pairs else [_pair(survey, rng) for _ in range(lookups)]
     keys = [_key(survey, rng) for _ in range(lookups if keyed else 0)]
     found = send_probes(keys, access, at_once, show, "lookups")

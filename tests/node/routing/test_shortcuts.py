@@ -19,6 +19,10 @@ def regions(number):
     return NetworkConditions(round_trips_ms=rows)
 
 
+def holds(peer):
+    return peer.node._membership._upkeep._holds
+
+
 def linked(peer):
     return {record.id for record in peer.node.neighbors + peer.node.shortcuts}
 
@@ -83,7 +87,7 @@ def test_repeated_requests_go_direct_and_the_link_lapses_without_a_trace():
         assert table_faults(simulation.live) == []
         simulation.run_for(LAPSE_S + 2)
         assert other.id not in linked(one) and one.id not in linked(other)
-        assert other.address not in one.node._bootstrap.lost, "a lapse is no failure"
+        assert other.address not in one.node._base.bootstrap.lost, "a lapse is no failure"
 
 
 def test_a_shortcut_that_both_ends_wanted_lapses_too():
@@ -115,7 +119,7 @@ def test_a_peer_holds_no_more_than_its_limit_and_an_idle_one_makes_way():
         for other in others[:8]:
             call(simulation, one, other, 14)
             assert other.id in linked(one)
-            assert sum(neighbor.held_here for neighbor in one.node._table.neighbors) <= 3
+            assert sum(n.id in holds(one) for n in one.node._table.neighbors) <= 3
 
 
 def test_a_peer_admits_only_so_many():
@@ -125,7 +129,7 @@ def test_a_peer_admits_only_so_many():
             for other in others:
                 simulation.run(other.peer.request(popular.id, "echo"))
         simulation.run_for(6)
-        assert sum(neighbor.held_there for neighbor in popular.node._table.neighbors) == 8
+        assert len(holds(popular).by_other_end) == 8
         assert len(others) > 12 and converge(simulation, 10) == []
 
 

@@ -61,7 +61,7 @@ def written():
         writer, forger = simulation.live[:2]
         key = signed_key(writer.id, b"name")
         simulation.run(writer.peer.put_signed("name", b"old"))
-        old = simulation.run(forger.node._store.keys.read(EntryQuery(key), simulation.now + 10))
+        old = simulation.run(forger.node._store.read(EntryQuery(key), simulation.now + 10))
         simulation.run(writer.peer.put_signed("name", b"new"))
         yield simulation, writer, forger, old
 
@@ -72,7 +72,7 @@ def test_replicas_take_nothing_that_the_writer_has_not_signed(written):
     assert outcomes(simulation, calls) == [Refused, Refused]
     for entry in (old, *forgeries(old, forger).values()):
         for peer in simulation.live:
-            ballot = peer.node._store.record.at(position_of_key(entry.key)).promised
+            ballot = peer.node.store.record.at(position_of_key(entry.key)).promised
             marked = replace(entry, stamp=replace(entry.stamp, epoch=b"\xff" * 20))
             copies = ("copy", entry), ("push", [entry]), ("store", Copy(ballot, [entry, marked]))
             for service, payload in copies:
@@ -90,7 +90,7 @@ def test_replicas_take_nothing_that_the_writer_has_not_signed(written):
 def test_a_reader_notices_what_a_lying_owner_gives_it(written, lie):
     simulation, writer, forger, old = written
     for peer in simulation.live:
-        peer.node._router.serve("get-entry", lambda _: encode(forgeries(old, forger)[lie]))
+        answer_reads(peer, forgeries(old, forger)[lie])
     assert outcomes(simulation, [forger.peer.get_signed(writer.id, "name")]) == [Tampered]
 
 
@@ -99,14 +99,21 @@ def test_a_reader_notices_a_step_back(written, withholds):
     simulation, writer, reader, old = written
     assert simulation.run(reader.peer.get_signed(writer.id, "name")) == b"new"
     for peer in simulation.live:
-        peer.node._router.serve("get-entry", lambda _: encode(None if withholds else old))
+        answer_reads(peer, None if withholds else old)
     reads = [peer.peer.get_signed(writer.id, "name") for peer in (reader, writer)]
     assert outcomes(simulation, reads) == [Tampered, Tampered]
 
 
+def answer_reads(peer, entry):
+    async def answer(request):
+        return encode(entry)
+
+    peer.node._router.serve("get-entry", answer)
+
+
 def stored(simulation, writer, name=b"name"):
     query = EntryQuery(signed_key(writer.id, name))
-    return simulation.run(writer.node._store.keys.read(query, simulation.now + 10))
+    return simulation.run(writer.node._store.read(query, simulation.now + 10))
 
 
 def offered(simulation, entry):
@@ -133,9 +140,9 @@ def test_a_false_version_does_not_freeze_a_value(written, counter, lies):
     told = []
     for peer in simulation.live:
 
-        def answer(request, honest=peer.node._router._services["get-entry"]):
+        async def answer(request, honest=peer.node._router._services["get-entry"].responder):
             if len(told) == lies:
-                return honest(request)
+                return await honest(request)
             told.append(ENTRY_QUERY.decode(request.payload))
             return encode(replace(old, stamp=replace(old.stamp, counter=counter)))
 
@@ -175,13 +182,15 @@ def test_what_was_signed_in_another_network_is_not_taken_even_if_stripped(writte
     assert simulation.run(reader.peer.get_signed(writer.id, "name")) == b"new"
     for entry in entries:
         for peer in simulation.live:
-            peer.node._router.serve("get-entry", lambda _, entry=entry: encode(entry))
+            answer_reads(peer, entry)
         assert outcomes(simulation, [reader.peer.get_signed(writer.id, "name")]) == [Tampered]
     # A replica of release 0.2.0 may have taken it, so the writer must be able to top it.
     simulation.run(writer.peer.put_signed("name", b"later"))
     key = foreign.key
     counters = {
-        p.node.holdings.items[key].rank[0] for p in simulation.live if key in p.node.holdings.items
+        p.node.holdings.items[key].rank.counter
+        for p in simulation.live
+        if key in p.node.holdings.items
     }
     assert max(counters) > foreign.stamp.counter
 

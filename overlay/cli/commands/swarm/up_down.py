@@ -19,6 +19,7 @@ from overlay.cli.output.swarm import status_document, summary
 from overlay.cli.output.text import counted, json_option, print_json, say
 from overlay.core.forwarding import ALGORITHMS, Algorithm
 from overlay.core.partition_policy import OnPartition
+from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, GROWING, MapTopology
 from overlay.swarm import Swarm
 from overlay.swarm.harness import READY_TIMEOUT_S
 from overlay.swarm.state import DEFAULT_IMAGE, DEFAULT_NAME, MapNode, Settings
@@ -33,7 +34,7 @@ from overlay.swarm.state_folder import folders
 @click.option("--data-dir", metavar="FOLDER", help="Keep each peer's identity and values in here.")
 @click.option("--backend", type=click.Choice(["process", "docker"]), default="process")
 @click.option("--image", default=DEFAULT_IMAGE, help="The image of the docker backend.")
-@click.option("--topology", type=click.Choice(["resilient", "paper"]), default="resilient")
+@click.option("--topology", type=click.Choice(GROWING), default=DEFAULT_TOPOLOGY)
 @click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
 @on_partition_option
 @click.option("--map", "map_file", type=FILE, help="Start a peer for each node of this map.")
@@ -60,7 +61,7 @@ def up(
     data_dir: str | None,
     backend: Literal["process", "docker"],
     image: str,
-    topology: Literal["resilient", "paper"],
+    topology: str,
     forwarding: Algorithm,
     on_partition: OnPartition,
     map_file: Path | None,
@@ -80,7 +81,7 @@ def up(
     nodes: tuple[MapNode, ...] = ()
     conditions = links.conditions()
     if map_file is not None:
-        if topology != "resilient":
+        if topology != DEFAULT_TOPOLOGY:
             raise click.UsageError("--map brings its own topology.")
         from overlay.swarm.maps import conditions_of_links, nodes_of
 
@@ -95,7 +96,7 @@ def up(
         backend=backend,
         processes=processes,
         seed=seed,
-        topology="map" if nodes else topology,
+        topology=MapTopology.name if nodes else topology,
         forwarding=forwarding,
         nodes=nodes,
         network=network,

@@ -1,24 +1,23 @@
-"""Sends replies back over the link that brought their request, waiting for room if need be."""
+"""Takes the replies that may be too large for their link, or for which it has no room yet."""
 
 from collections import deque
 
 from overlay.core.errors import OverlayError, Overloaded, TooLarge
-from overlay.core.limits import MIB, Limits
+from overlay.core.limits import MIB
 from overlay.core.messages import Reply
 from overlay.node.routing.neighbors.table import Neighbor, Table
 from overlay.node.runtime import Runtime
-from overlay.node.stats import Stats
 
 _RETRY_S = 0.02
 
 
 class ReplyQueue:
-    def __init__(self, runtime: Runtime, table: Table, limits: Limits, stats: Stats) -> None:
+    def __init__(self, runtime: Runtime, table: Table) -> None:
         self._now = runtime.now
         self._table = table
-        self._max_bytes = limits.max_in_flight_bytes
-        self._max_count = limits.max_in_flight
-        self._stats = stats
+        self._max_bytes = runtime.limits.max_in_flight_bytes
+        self._max_count = runtime.limits.max_in_flight
+        self._stats = runtime.stats
         self._unsent: dict[Neighbor, deque[tuple[Reply, float]]] = {}
         self._count = self._bytes = 0
         self._retry = runtime.alarm(self._send_unsent)

@@ -6,14 +6,11 @@ Both greetings are signed, so a relay can open no link in another peer's name.
 """
 
 import asyncio
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from overlay.core.errors import ProtocolError
-from overlay.core.limits import Limits
 from overlay.core.messages import (
     GREETING,
     HELLO,
@@ -29,6 +26,7 @@ from overlay.core.records import PeerRecord
 from overlay.node.ports import Keyring
 from overlay.node.routing.neighbors.circuit import Circuit
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
+from overlay.node.routing.neighbors.holds import Holds
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import Neighbor, Table
 from overlay.node.runtime import Runtime
@@ -57,53 +55,26 @@ class Circuits:
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
         table: Table,
         links: LinkManager,
         detector: FailureDetector,
         keyring: Keyring,
-        greeting: Callable[[], Hello | None],
+        accepts: Callable[[PeerRecord], bool],
     ) -> None:
+        """`accepts` says whether the topology takes a link to a peer with that record."""
         self._runtime = runtime
-        self._limits = limits
         self._table = table
         self._links = links
         self._keyring = keyring
-        self._greeting = greeting
-        self.accepts: Callable[[PeerRecord], bool]
-        """Whether the topology takes a link to this peer."""
-        self.freed: Callable[[Neighbor], None]
-        """Called when no circuit needs the link to this neighbour any more."""
+        self._accepts = accepts
+        self.holds = Holds(table)
         self._ends: dict[tuple[Neighbor, int], Circuit] = {}
         self._knocks: dict[Circuit, asyncio.Future[Outcome]] = {}
         self._answered_at: dict[Circuit, float] = {}
         self._closed_at: dict[Circuit, float] = {}
-        self._holds: Counter[str] = Counter()
         links.on(Knocked, self._knocked)
         links.unlinked.append(self._unlinked)
         detector.ticked.append(self._tick)
-
-    def needs(self, neighbor: Neighbor) -> bool:
-        """Whether the link carries a circuit, or is about to. It is kept, whatever the rule."""
-        return neighbor.id in self._holds
-
-    def hold(self, peer_id: str) -> None:
-        self._holds[peer_id] += 1
-
-    def let_go(self, peer_id: str) -> None:
-        self._holds[peer_id] -= 1
-        if not self._holds[peer_id]:
-            del self._holds[peer_id]
-            if (neighbor := self._table.get(peer_id)) is not None:
-                self.freed(neighbor)
-
-    @contextmanager
-    def holding(self, peer_id: str) -> Iterator[None]:
-        self.hold(peer_id)
-        try:
-            yield
-        finally:
-            self.let_go(peer_id)
 
     def knock(
         self, via: Neighbor, peer_id: str, address: str | None
@@ -118,7 +89,7 @@ class Circuits:
     def open(self, answer: Answer) -> None:
         """Make a link of the circuit. It takes the place of any other link to that peer."""
         circuit, theirs, challenge = answer
-        if (ours := self._greeting()) is not None:
+        if (ours := self._links.greeting()) is not None:
             self._greet(circuit, ours, theirs.record.id, challenge)
             circuit.receiver = self._links.attach(circuit, theirs, ours, circuit.via)
 
@@ -133,9 +104,9 @@ class Circuits:
             circuit.lose()
 
     def _add(self, via: Neighbor, number: int, *, dialed: bool) -> Circuit:
-        circuit = Circuit(via, number, self._limits, self._ended, dialed=dialed)
+        circuit = Circuit(via, number, self._runtime.limits, self._ended, dialed=dialed)
         self._ends[via, number] = circuit
-        self.hold(via.id)
+        self.holds.hold(via.id)
         return circuit
 
     def _ended(self, circuit: Circuit) -> None:
@@ -143,7 +114,7 @@ class Circuits:
         self._answered_at.pop(circuit, None)
         self._closed_at.pop(circuit, None)
         self._conclude(circuit, [])
-        self.let_go(circuit.via.id)
+        self.holds.let_go(circuit.via.id)
 
     def _conclude(self, circuit: Circuit, outcome: Outcome) -> None:
         if (knock := self._knocks.pop(circuit, None)) is not None:
@@ -152,7 +123,7 @@ class Circuits:
     def _knocked(self, via: Neighbor, frame: Knocked) -> None:
         if via.via is not None or (via, frame.circuit) in self._ends:
             raise ProtocolError(f"{via.id} has offered a circuit that it cannot relay")
-        ours = self._greeting()
+        ours = self._links.greeting()
         is_full = len(self._answered_at) >= _MAX_HANDSHAKES or len(self._ends) >= _MAX_ENDS
         if ours is None or ours.is_outbound_only or is_full or frame.peer == self._table.id:
             via.link.send(HangUp(frame.circuit))
@@ -198,7 +169,7 @@ class Circuits:
         if not self._keyring.verify(peer_id, greeting.public_key, greeting.signature, terms):
             raise ProtocolError(f"the greeting in the name of {peer_id} is not signed by it")
         hello = HELLO.decode(greeting.hello)
-        if hello.record.id != peer_id or not self.accepts(hello.record):
+        if hello.record.id != peer_id or not self._accepts(hello.record):
             raise ProtocolError(f"{peer_id} announced a record that cannot be its own")
         return hello, greeting.challenge
 
@@ -207,7 +178,7 @@ class Circuits:
         return encode(("overlay indirect link", network, number, challenge, hello, receiver))
 
     def _unlinked(self, neighbor: Neighbor, _: CloseReason) -> None:
-        if self.needs(neighbor):
+        if neighbor.id in self.holds:
             for circuit in [each for each in self._ends.values() if each.via is neighbor]:
                 circuit.lose()
 

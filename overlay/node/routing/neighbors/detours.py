@@ -18,6 +18,7 @@ from heapq import nsmallest
 from math import inf
 from typing import Any
 
+from overlay.core.bounds import Backoff, BoundedDict
 from overlay.core.messages import MAX_RELAYS, RELAY
 from overlay.core.records import PeerRecord
 from overlay.core.ring import position_of_id, separation
@@ -46,8 +47,6 @@ _LONG_LINK_S = 2.5
 """The same for a direct link that has just come back. It may be long rather than cut, and would be
 replaced time and again before its round trip is known."""
 _RELAY_MEMORY_S = 120.0
-_FIRST_REDIAL_S = 1.0
-_MAX_REDIAL_S = 15.0
 
 log = logging.getLogger("overlay.node")
 
@@ -86,7 +85,7 @@ class Detours:
         self._searches: dict[str, _Search] = {}
         self._indirect: dict[Neighbor, asyncio.Task[None]] = {}
         """The indirect links, and what keeps dialling for each."""
-        self._relays: dict[str, tuple[str, float]] = {}
+        self._relays = BoundedDict[str, tuple[str, float]](MAX_RELAYS)
         """The latest relays of this peer's links: their addresses, and when each last was one."""
         self._direct_at: dict[str, float] = {}
         """When direct links have lately replaced indirect ones."""
@@ -164,7 +163,7 @@ class Detours:
 
     async def _await_direct(self, search: _Search, patience_s: float) -> None:
         attempts = [search.needless] if search.dial is None else [search.needless, search.dial]
-        round_trip_s = min(_MAX_ROUND_TRIP_S, search.answers[0].circuit.via.round_trip_s)
+        round_trip_s = min(_MAX_ROUND_TRIP_S, search.answers[0].circuit.via.heartbeat.round_trip_s)
         is_back = self._runtime.now() - self._direct_at.get(search.record.id, -inf) < _PROBATION_S
         if is_back and search.record.id in self._table:
             patience_s = _LONG_LINK_S
@@ -177,7 +176,7 @@ class Detours:
             search.asking.append(self._runtime.spawn(self._link_and_ask(search, relay_id, address)))
 
     async def _link_and_ask(self, search: _Search, relay_id: str, address: str) -> None:
-        with self._circuits.holding(relay_id):
+        with self._circuits.holds.holding(relay_id):
             await self._dials.link_to(relay_id, address)
             asked = None
             for _ in range(2):  # A dial that has crossed ours may replace the link meanwhile.
@@ -218,7 +217,7 @@ class Detours:
                 self._ask_relay(search, relay.id, relay.record.address)
 
     def _patience_s(self, search: _Search, helper: Neighbor, address: str | None) -> float:
-        patience_s = _PATIENCE_S + 3 * min(_MAX_ROUND_TRIP_S, helper.round_trip_s)
+        patience_s = _PATIENCE_S + 3 * min(_MAX_ROUND_TRIP_S, helper.heartbeat.round_trip_s)
         peer = self._table.get(search.record.id)
         if address is not None and (peer is None or peer.via is not helper):
             patience_s += CIRCUIT_DIAL_S / 2
@@ -267,15 +266,11 @@ class Detours:
             recent = {each: at for each, at in self._direct_at.items() if now - at < _PROBATION_S}
             self._direct_at = {**recent, neighbor.id: now}
         elif why in ("broke", "evicted"):
-            self._relays.pop(neighbor.via.id, None)
             self._relays[neighbor.via.id] = neighbor.via.record.address, now
-            if len(self._relays) > MAX_RELAYS:
-                del self._relays[next(iter(self._relays))]
 
     async def _redial(self, neighbor: Neighbor) -> None:
-        runtime, pause_s = self._runtime, _FIRST_REDIAL_S
+        backoff = Backoff(first_s=1.0, max_s=15.0)
         while True:
-            await runtime.sleep(runtime.jitter(pause_s))
+            await self._runtime.back_off(backoff)
             timeout_s = 2 * self._detector.dial_timeout_s  # the direct way may just be very long
             await asyncio.wait([self._dials.ensure(neighbor.record.address, timeout_s)])
-            pause_s = min(_MAX_REDIAL_S, 2 * pause_s)

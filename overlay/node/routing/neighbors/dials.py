@@ -1,12 +1,14 @@
-"""The dials under way, so that a circuit waits for one instead of making another.
+"""Dials other peers, and keeps the dials under way, so that a circuit can wait for one.
 
 Of two links to one peer the later replaces the earlier, and so ends the circuits on it.
 """
 
 import asyncio
+from collections.abc import Callable
 
 from overlay.node.ports import Transport
-from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.neighbors.failure_detector import FailureDetector
+from overlay.node.routing.neighbors.table import Neighbor, Table
 from overlay.node.runtime import Runtime
 
 CIRCUIT_DIAL_S = 2.0
@@ -14,14 +16,20 @@ CIRCUIT_DIAL_S = 2.0
 
 
 class Dials:
-    def __init__(self, runtime: Runtime, transport: Transport, table: Table) -> None:
+    def __init__(
+        self, runtime: Runtime, transport: Transport, table: Table, detector: FailureDetector
+    ) -> None:
         self._runtime = runtime
         self._transport = transport
         self._table = table
+        self._detector = detector
+        self.linked: list[Callable[[Neighbor, float], None]] = []
+        """Called with each neighbour that a dial has linked, and the time that it took."""
         self._latest: dict[str, asyncio.Task[str]] = {}
 
-    def start(self, address: str, timeout_s: float) -> "asyncio.Task[str]":
+    def start(self, address: str, timeout_s: float | None = None) -> "asyncio.Task[str]":
         """Dial now. The task gives the id that was found, or raises as `Transport.dial` does."""
+        timeout_s = timeout_s or self._detector.dial_timeout_s
         self._latest[address] = dial = self._runtime.spawn(self._dial(address, timeout_s))
         return dial
 
@@ -38,8 +46,13 @@ class Dials:
             await self._runtime.first([self.ensure(address, CIRCUIT_DIAL_S)], CIRCUIT_DIAL_S)
 
     async def _dial(self, address: str, timeout_s: float) -> str:
+        began_at = self._runtime.now()
         try:
-            return await self._runtime.within(timeout_s, self._transport.dial(address), address)
+            found = await self._runtime.within(timeout_s, self._transport.dial(address), address)
         finally:
             if self._latest.get(address) is asyncio.current_task():
                 del self._latest[address]
+        if (neighbor := self._table.get(found)) is not None:
+            for listener in self.linked:
+                listener(neighbor, self._runtime.now() - began_at)
+        return found

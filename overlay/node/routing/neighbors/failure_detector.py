@@ -14,12 +14,12 @@ import logging
 from collections.abc import Callable
 from math import inf
 
-from overlay.core.messages import Ping, Pong, Vitals
+from msgspec.structs import replace
+
+from overlay.core.messages import Frame, HangUp, Knock, Knocked, Ping, Pong, Relayed, Vitals
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, SUSPECT, Neighbor, Table
 from overlay.node.runtime import Runtime
-from overlay.node.stats import Stats
-from overlay.node.wall_clock import WallClock
 
 ADJACENT_HEARTBEAT_S = 4.0
 HEARTBEAT_S = 20.0
@@ -48,26 +48,19 @@ _SWEEP_EVERY_S = 2.0
 _STRAIN_HALF_LIFE_S = 3.0
 _MAX_DELAY_S = 2.0
 """The most that one slow answer or one pause of our own counts for."""
+_OF_CIRCUITS = Knock, Knocked, Relayed, HangUp
+"""They answer no ping. A peer that hears nothing sends many, as it looks for all its neighbours."""
 
 log = logging.getLogger("overlay.node")
 
 
 class FailureDetector:
-    def __init__(
-        self,
-        runtime: Runtime,
-        table: Table,
-        links: LinkManager,
-        stats: Stats,
-        wall_clock: WallClock,
-        vitals: Callable[[], Vitals],
-    ) -> None:
+    def __init__(self, runtime: Runtime, table: Table, links: LinkManager) -> None:
         self._runtime = runtime
         self._table = table
         self._links = links
-        self._stats = stats
-        self._wall_clock = wall_clock
-        self._vitals = vitals
+        self.own_vitals: Callable[[], Vitals]
+        """What the topology has to tell in each heartbeat."""
         self.vitals_heard: list[Callable[[Neighbor], None]] = []
         self.ticked: list[Callable[[], None]] = []
         """Called about once a second."""
@@ -83,9 +76,8 @@ class FailureDetector:
         self._turn = 0
         self._ticker = runtime.ticker(self._tick, TICK_S)
         self._judge_alarm = runtime.alarm(self._judge)
-        wall_clock.stepped.append(self._stepped)
-        links.answered = self._answered
-        links.receiving = self._receiving
+        runtime.wall_clock.stepped.append(self._stepped)
+        links.heard = self._heard
         links.unlinked.append(lambda neighbor, _: self._probed.pop(neighbor, None))
         links.access_changed.append(self._access_changed)
         for on in (links.on, links.on_access):
@@ -108,26 +100,30 @@ class FailureDetector:
 
     @property
     def slowest_round_trip_s(self) -> float:
-        return max([n.round_trip_s for n in self._table.neighbors], default=0.0)
+        return max([n.heartbeat.round_trip_s for n in self._table.neighbors], default=0.0)
 
     @property
     def is_waking(self) -> bool:
         """Whether a frame that is read now may have waited in its socket through a long pause."""
-        self._wall_clock.check()
+        self._runtime.wall_clock.check()
         now = self._runtime.now()
         return now - self._due_at > _LONG_PAUSE_S or now - self._woke_at < _WAKING_S
 
+    def vitals(self) -> Vitals:
+        uptime_ms = 1 + int(1000 * (self._runtime.now() - self._runtime.started_at))
+        return replace(self.own_vitals(), uptime_ms=uptime_ms)
+
     def await_answer(self, neighbor: Neighbor, since: float) -> None:
-        """A request has waited on `neighbor` since this time: make sure that it is still there."""
-        now = self._runtime.now()
+        """Probe a neighbour that has been quiet while a request has waited on it `since` then."""
+        now, beat = self._runtime.now(), neighbor.heartbeat
         # A slow handler behind a live neighbour is asked after less and less often.
-        quiet_s = PROBE_AFTER_S + 4 * neighbor.round_trip_s + min(1.0, (now - since) / 4)
+        quiet_s = PROBE_AFTER_S + 4 * beat.round_trip_s + min(1.0, (now - since) / 4)
         quiet_s += self._strain_s
-        if neighbor.probed_at is not None or now - max(since, neighbor.heard_at) >= quiet_s:
+        if beat.probed_at is not None or now - max(since, neighbor.heard_at) >= quiet_s:
             self.probe(neighbor)
 
     def rely_on(self, neighbors: list[Neighbor]) -> None:
-        """Call this at each tick, to give these the heartbeat of the two peers next to this one."""
+        """Give these the heartbeat of the two peers next to this one. Call it at each tick."""
         self._beat(neighbors, self._runtime.now() - ADJACENT_HEARTBEAT_S)
 
     def probe(self, neighbor: Neighbor) -> None:
@@ -149,23 +145,32 @@ class FailureDetector:
                     self.probe(neighbor)
 
     def _ping(self, neighbor: Neighbor) -> None:
-        if neighbor.probed_at is None and self._table.holds(neighbor):
-            neighbor.probed_at = neighbor.beat_at = self._runtime.now()
+        if neighbor.heartbeat.probed_at is None and self._table.holds(neighbor):
+            neighbor.heartbeat.probed_at = neighbor.heartbeat.beat_at = self._runtime.now()
             self._probed[neighbor] = False
-            neighbor.link.send(Ping(self._vitals()))
+            neighbor.link.send(Ping(self.vitals()))
 
     def _pinged(self, neighbor: Neighbor, ping: Ping) -> None:
-        neighbor.beat_at = neighbor.heard_at
-        neighbor.link.send(Pong(self._vitals()))
+        neighbor.heartbeat.beat_at = neighbor.heard_at
+        neighbor.link.send(Pong(self.vitals()))
         self._note_vitals(neighbor, ping)
 
-    def _receiving(self, neighbor: Neighbor) -> None:
-        if neighbor.heard_at - neighbor.acked_at >= _ACK_EVERY_S:
-            neighbor.acked_at = neighbor.heard_at
-            neighbor.link.send(Pong(self._vitals()))
+    def _heard(self, neighbor: Neighbor, frame: Frame | None) -> None:
+        beat, now = neighbor.heartbeat, neighbor.heard_at
+        if beat.probed_at is not None and not isinstance(frame, _OF_CIRCUITS):
+            beat.round_trip_s = max(
+                min(_MAX_DELAY_S, now - beat.probed_at), 0.6 * beat.round_trip_s
+            )
+            beat.probed_at = None
+            self._probed.pop(neighbor, None)
+            if neighbor.health != RESPONSIVE:
+                self._links.set_health(neighbor, RESPONSIVE)
+        if frame is None and now - beat.acked_at >= _ACK_EVERY_S:
+            beat.acked_at = now
+            neighbor.link.send(Pong(self.vitals()))
 
     def _stepped(self, step_s: float) -> None:
-        """A wall clock that jumps ahead may be the only sign of a suspend."""
+        """Take a jump ahead of the wall clock for a pause. It may be a suspend's only sign."""
         if step_s > 0:
             self._note_pause(step_s)
 
@@ -176,7 +181,7 @@ class FailureDetector:
             listener()
 
     def _note_vitals(self, neighbor: Neighbor, frame: Ping | Pong) -> None:
-        neighbor.vitals = frame.vitals
+        neighbor.heartbeat.vitals = frame.vitals
         for listener in () if neighbor.is_access else self.vitals_heard:
             listener(neighbor)
 
@@ -184,18 +189,9 @@ class FailureDetector:
         if why is not None:
             self._probed.pop(neighbor, None)
 
-    def _answered(self, neighbor: Neighbor) -> None:
-        assert neighbor.probed_at is not None
-        sample_s = min(_MAX_DELAY_S, neighbor.heard_at - neighbor.probed_at)
-        neighbor.round_trip_s = max(sample_s, 0.6 * neighbor.round_trip_s)
-        neighbor.probed_at = None
-        self._probed.pop(neighbor, None)
-        if neighbor.health != RESPONSIVE:
-            self._links.set_health(neighbor, RESPONSIVE)
-
     def _tick(self) -> None:
         self._ticker.arm()
-        self._wall_clock.check()
+        self._runtime.wall_clock.check()
         self._judge()
         now = self._runtime.now()
         self.rely_on(self._table.adjacent)
@@ -209,9 +205,7 @@ class FailureDetector:
         dialled_due = due - (self._runtime.now() - due) / 3
         due += _TICK_JITTER_S
         for neighbor in neighbors:
-            if neighbor.beat_at <= due and (
-                neighbor.link.dialed or neighbor.beat_at <= dialled_due
-            ):
+            if neighbor.heartbeat.beat_at <= (due if neighbor.link.dialed else dialled_due):
                 self._ping(neighbor)
 
     def _judge(self) -> None:
@@ -223,19 +217,19 @@ class FailureDetector:
         if late_s > _OVERSLEPT_S:
             self._note_pause(late_s)
         for neighbor in list(self._probed):
-            if neighbor.probed_at is not None and neighbor in self._probed:
+            if neighbor.heartbeat.probed_at is not None and neighbor in self._probed:
                 # While we were late, the answer may have been waiting in our own socket.
-                neighbor.probed_at = min(now, neighbor.probed_at + late_s)
-                self._pass_verdict(neighbor, now - neighbor.probed_at)
+                neighbor.heartbeat.probed_at = min(now, neighbor.heartbeat.probed_at + late_s)
+                self._pass_verdict(neighbor, now - neighbor.heartbeat.probed_at)
         if any(urgent and n.health != SILENT for n, urgent in self._probed.items()):
             self._judge_alarm.set(_WATCH_S)
         self._due_at = min(self._ticker.due_at, self._judge_alarm.due_at)
 
     def _pass_verdict(self, neighbor: Neighbor, unanswered_s: float) -> None:
-        overdue_s = unanswered_s - 3 * neighbor.round_trip_s - self.slack_s
+        overdue_s = unanswered_s - 3 * neighbor.heartbeat.round_trip_s - self.slack_s
         if overdue_s >= EVICT_AFTER_S + 2 * self.slack_s:
             log.info("%s stopped answering; dropping the link", neighbor.id)
-            self._stats.evictions += 1
+            self._runtime.stats.evictions += 1
             self._links.drop(neighbor, "evicted")
             return
         overdue_s -= 0 if self._probed[neighbor] else _IDLE_GRACE_S

@@ -3,7 +3,7 @@
 There is at most one link to a peer. When two peers dial each other at once, both keep the link
 that the lower id dialled. A direct link always takes the place of an indirect one.
 
-Access links (see `node.reach`) have handlers and listeners of their own, so that nothing which
+Access links (see `reach`) have handlers and listeners of their own, so that nothing which
 keeps the topology ever hears of one.
 """
 
@@ -11,18 +11,15 @@ import logging
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
-from overlay.core.limits import Limits
+from msgspec import Struct
+
 from overlay.core.messages import (
     DUPLICATE_IDS,
     DuplicateId,
     Frame,
     Goodbye,
-    HangUp,
     Hello,
-    Knock,
-    Knocked,
     Moved,
-    Relayed,
 )
 from overlay.node.ports import Link, Receiver
 from overlay.node.routing.neighbors.table import RESPONSIVE, Neighbor, Table
@@ -32,17 +29,14 @@ F = TypeVar("F", bound=Frame)
 
 CloseReason = Literal["broke", "evicted", "left", "released", "replaced"]
 
-_OF_CIRCUITS = Knock, Knocked, Relayed, HangUp
-"""They answer no ping. A peer that hears nothing sends many, as it looks for all its neighbours."""
-
 log = logging.getLogger("overlay.node")
 
 
 class LinkManager:
-    def __init__(self, runtime: Runtime, table: Table, limits: Limits) -> None:
+    def __init__(self, runtime: Runtime, table: Table) -> None:
         self.now = runtime.now
         self._table = table
-        self._limits = limits
+        self._limits = runtime.limits
         self.handlers: dict[type, Callable[[Neighbor, Any], None]] = {}
         self.linked: list[Callable[[Neighbor], None]] = []
         self.unlinked: list[Callable[[Neighbor, CloseReason], object]] = []
@@ -53,10 +47,10 @@ class LinkManager:
         """Called when an access link opens, changes its health or, with a reason, ends."""
         self.impaired: list[Callable[[Neighbor], None]] = []
         """Called after all of those, when a neighbour is gone or has become slower to answer."""
-        self.answered: Callable[[Neighbor], None] = lambda neighbor: None
-        """Called at the first frame from a neighbour that was being probed."""
-        self.receiving: Callable[[Neighbor], None] = lambda neighbor: None
-        """Called whenever a part of a message has arrived from a neighbour."""
+        self.heard: Callable[[Neighbor, Frame | None], None]
+        """Tells the failure detector of a frame that it waits for, or with None of a part."""
+        self.greeting: Callable[[], Hello | None]
+        """What this peer would say on a new link now; see `Host`."""
         self.on(Goodbye, lambda neighbor, _: self.drop(neighbor, "left"))
 
     def on(self, kind: type[F], handler: Callable[[Neighbor, F], None]) -> None:
@@ -151,34 +145,21 @@ def _report_duplicate(old: Neighbor, new: Neighbor) -> None:
             one.link.send(DuplicateId(other.record.address))
 
 
-class _LinkEnd:
-    __slots__ = ("_handlers", "_links", "_neighbor")
-
-    def __init__(
-        self,
-        links: LinkManager,
-        neighbor: Neighbor,
-        handlers: dict[type, Callable[[Neighbor, Any], None]],
-    ) -> None:
-        self._handlers = handlers
-        self._links = links
-        self._neighbor = neighbor
+class _LinkEnd(Struct, eq=False):
+    links: LinkManager
+    neighbor: Neighbor
+    handlers: dict[type, Callable[[Neighbor, Any], None]]
 
     def frame_received(self, frame: Frame) -> None:
-        links, neighbor = self._links, self._neighbor
-        neighbor.heard_at = links.now()
-        if neighbor.probed_at is not None and not isinstance(frame, _OF_CIRCUITS):
-            links.answered(neighbor)
-        handler = self._handlers.get(type(frame))
-        if handler is not None:
-            handler(neighbor, frame)
+        self.neighbor.heard_at = self.links.now()
+        if self.neighbor.heartbeat.probed_at is not None:
+            self.links.heard(self.neighbor, frame)
+        if (handler := self.handlers.get(type(frame))) is not None:
+            handler(self.neighbor, frame)
 
     def bytes_received(self) -> None:
-        links, neighbor = self._links, self._neighbor
-        neighbor.heard_at = links.now()
-        if neighbor.probed_at is not None:
-            links.answered(neighbor)
-        links.receiving(neighbor)
+        self.neighbor.heard_at = self.links.now()
+        self.links.heard(self.neighbor, None)
 
     def link_lost(self) -> None:
-        self._links.drop(self._neighbor, "broke")
+        self.links.drop(self.neighbor, "broke")

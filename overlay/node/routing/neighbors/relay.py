@@ -64,7 +64,7 @@ class Relay:
             self._runtime.spawn(self._dial_and_connect(asker, knock, knock.address))
 
     async def _dial_and_connect(self, asker: Neighbor, knock: Knock, address: str) -> None:
-        with self._circuits.holding(knock.peer):
+        with self._circuits.holds.holding(knock.peer):
             await self._dials.link_to(knock.peer, address)
             self._waiting -= 1
             if self._onward.get(asker, {}).get(knock.circuit, asker) is None:
@@ -86,13 +86,13 @@ class Relay:
 
     def _add(self, neighbor: Neighbor, number: int, onward: Neighbor | None) -> None:
         self._onward.setdefault(neighbor, {})[number] = onward
-        self._circuits.hold(neighbor.id)
+        self._circuits.holds.hold(neighbor.id)
 
     def _remove(self, neighbor: Neighbor, number: int) -> Neighbor | None:
         onward = self._onward[neighbor].pop(number)
         if not self._onward[neighbor]:
             del self._onward[neighbor]
-        self._circuits.let_go(neighbor.id)
+        self._circuits.holds.let_go(neighbor.id)
         return onward
 
     def _pass_on(self, sender: Neighbor, frame: Relayed | HangUp) -> None:

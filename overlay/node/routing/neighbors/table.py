@@ -2,11 +2,13 @@
 
 from bisect import bisect_left
 from functools import lru_cache
-from math import cos, cosh, inf, sin, sinh
+from math import inf
+
+from msgspec import Struct
 
 from overlay.core.limits import carried_bytes
 from overlay.core.link_rule import Site, all_in_reach, in_reach, within_arc
-from overlay.core.messages import Hello
+from overlay.core.messages import Hello, Vitals
 from overlay.core.records import PeerRecord
 from overlay.core.ring import CIRCLE, RING_SIDE, claim, position_of_id, separation
 from overlay.node.ports import Link
@@ -17,6 +19,9 @@ SUSPECT = 1
 SILENT = 2
 """So late that its keys and its place in the ring pass to the next peer."""
 
+NEAR_GAPS = 2
+"""A neighbour this close to a position probably owns it, or has its owner in its ring."""
+
 
 @lru_cache(maxsize=16)
 def _shared(features: tuple[str, ...]) -> tuple[str, ...]:
@@ -24,72 +29,57 @@ def _shared(features: tuple[str, ...]) -> tuple[str, ...]:
     return features
 
 
+class Heartbeat(Struct, gc=False):
+    """What the failure detector knows of a neighbour. Nothing else changes it."""
+
+    vitals: Vitals
+    beat_at: float
+    probed_at: float | None = None
+    """When the ping that is still unanswered was sent."""
+    acked_at: float = -inf
+    """When it was last told that a long message of its own is arriving."""
+    round_trip_s: float = 0.0
+    """The recent worst."""
+
+
 class Neighbor(Site):
     """The peer at the other end of one link. A new link to the same peer is a new `Neighbor`."""
 
     __slots__ = (
-        "acked_at",
-        "beat_at",
-        "dial_s",
         "features",
         "health",
         "heard_at",
-        "held_here",
-        "held_there",
+        "heartbeat",
         "id",
-        "in_transit_until",
         "incarnation",
         "is_access",
-        "latency_s",
         "link",
         "linked_at",
         "max_key_bytes",
         "max_payload_bytes",
         "near",
-        "owned_arc",
         "position",
-        "probed_at",
-        "round_trip_s",
         "store_instance",
         "via",
-        "vitals",
     )
 
     def __init__(self, link: Link, hello: Hello, now: float, is_access: bool = False) -> None:
         super().__init__(hello.record)
         self.id = hello.record.id
         self.position = position_of_id(self.id)
-        self.link = link
+        self.incarnation = hello.incarnation
+        self.store_instance = hello.store_instance
+        self.features = _shared(hello.features)
+        self.max_payload_bytes = hello.max_payload_bytes
+        self.max_key_bytes = hello.max_key_bytes
+        self.link, self.linked_at, self.heard_at = link, now, now
         self.via: Neighbor | None = None
         """The neighbour that relays the link, if it is an indirect one."""
         self.is_access = is_access
         """Whether the link joins an outbound-only peer, which has dialled it, to a gateway."""
-        self.incarnation = hello.incarnation
-        self.store_instance = hello.store_instance
-        self.vitals = hello.vitals
-        self.features = _shared(hello.features)
-        self.max_payload_bytes = hello.max_payload_bytes
-        self.max_key_bytes = hello.max_key_bytes
-        self.near = False
-        """Whether the link rule joins us by distance."""
-        self.health = RESPONSIVE
-        self.linked_at = self.heard_at = self.beat_at = now
-        self.acked_at = -inf
-        """When it was last told that a long message of its own is arriving."""
-        self.probed_at: float | None = None
-        """When the ping that is still unanswered was sent."""
-        self.round_trip_s = 0.0
-        """The recent worst."""
-        self.dial_s = 0.0
-        """How long this peer's dial took, which is three round trips or more."""
-        self.latency_s: float | None = None
-        """The round trip without load, if it has been measured."""
-        self.held_here = self.held_there = False
-        """Whether this end, and the other, keeps the link as a shortcut."""
-        self.in_transit_until = -inf
-        """Up to when it may be a shortcut that has yet to be announced, or released."""
-        self.owned_arc = 0
-        """How far from its position it has been seen to own a key."""
+        self.near, self.health = False, RESPONSIVE
+        """The table keeps these two. `near` is whether the link rule joins us by distance."""
+        self.heartbeat = Heartbeat(hello.vitals, now)
 
     def can_store(self, key_bytes: int, value_bytes: int) -> bool:
         """False if it has named a limit that such an entry is over."""
@@ -110,8 +100,6 @@ class Table:
         """False until the peer has drawn its first coordinates."""
         self.mean_gap = 0.0
         """Between one peer and the next in the whole network, as far as this peer knows."""
-        self.typical_latency_s = 0.0
-        """The mean round trip to a neighbour, or 0 while all are about equally far."""
         self.neighbors: list[Neighbor] = []
         """Sorted by id, which is by position."""
         self.is_outbound_only = False
@@ -119,8 +107,8 @@ class Table:
         """The other ends of its access links. They are no neighbours, and no search finds them."""
         self._by_id: dict[str, Neighbor] = {}
         self.get = self._by_id.get
-        self._positions: list[int] = []
-        self._least_sinh_r = inf
+        self.positions: list[int] = []
+        self.least_sinh_r = inf
         self._widest_reach = 0.0
         """These two bound how far round the circle a search of the table must look."""
         self._ring: list[Neighbor] | None = None
@@ -149,14 +137,14 @@ class Table:
     def add(self, neighbor: Neighbor) -> None:
         index = bisect_left(self.neighbors, neighbor.id, key=lambda other: other.id)
         self.neighbors.insert(index, neighbor)
-        self._positions.insert(index, neighbor.position)
+        self.positions.insert(index, neighbor.position)
         self._by_id[neighbor.id] = neighbor
         self._admit(neighbor)
         self._doubt_ring(neighbor)
 
     def remove(self, neighbor: Neighbor) -> None:
-        index = self.neighbors.index(neighbor, bisect_left(self._positions, neighbor.position))
-        del self.neighbors[index], self._positions[index], self._by_id[neighbor.id]
+        index = self.neighbors.index(neighbor, bisect_left(self.positions, neighbor.position))
+        del self.neighbors[index], self.positions[index], self._by_id[neighbor.id]
         self._refresh_bounds(neighbor.sinh_r, neighbor.reach)
         self._doubt_ring(neighbor)
 
@@ -178,12 +166,12 @@ class Table:
 
     def _admit(self, neighbor: Neighbor) -> None:
         neighbor.near = in_reach(self.own, neighbor)
-        self._least_sinh_r = min(self._least_sinh_r, neighbor.sinh_r)
+        self.least_sinh_r = min(self.least_sinh_r, neighbor.sinh_r)
         self._widest_reach = max(self._widest_reach, neighbor.reach)
 
     def _refresh_bounds(self, gone_sinh_r: float, gone_reach: float) -> None:
-        if gone_sinh_r == self._least_sinh_r:
-            self._least_sinh_r = min([n.sinh_r for n in self.neighbors], default=inf)
+        if gone_sinh_r == self.least_sinh_r:
+            self.least_sinh_r = min([n.sinh_r for n in self.neighbors], default=inf)
         if gone_reach == self._widest_reach:
             self._widest_reach = max([n.reach for n in self.neighbors], default=0.0)
 
@@ -193,16 +181,16 @@ class Table:
 
     def in_reach_of(self, other: Neighbor) -> list[Neighbor]:
         """The neighbours that are linked to `other` by distance."""
-        spread = 2 * self._least_sinh_r * other.sinh_r
+        spread = 2 * self.least_sinh_r * other.sinh_r
         nearby = within_arc(
-            self.neighbors, self._positions, other.position, self._widest_reach, spread
+            self.neighbors, self.positions, other.position, self._widest_reach, spread
         )
         return [n for n in all_in_reach(other, nearby) if n is not other]
 
     def beside(self, position: int, direction: int, skip: str = "") -> list[Neighbor]:
         """One side of the ring of a peer at `position`. Silent peers are passed, not counted."""
         neighbors, count = self.neighbors, len(self.neighbors)
-        start = bisect_left(self._positions, position)
+        start = bisect_left(self.positions, position)
         first = start - count if direction > 0 else start - 1
         side, counted = [], 0
         for index in range(first, first + direction * count, direction):
@@ -250,7 +238,7 @@ class Table:
     def nearest_in_angle(self, position: int, worst_health: int) -> Neighbor | None:
         """The neighbour with the best claim on `position`, or None if this peer's is better."""
         neighbors, count = self.neighbors, len(self.neighbors)
-        start = bisect_left(self._positions, position)
+        start = bisect_left(self.positions, position)
         best, best_claim = None, (separation(position, self.position), self.id)
         for direction, first in ((1, start - count), (-1, start - 1)):
             for index in range(first, first + direction * count, direction):
@@ -260,28 +248,4 @@ class Table:
                     break
                 if neighbor.health <= worst_health and (gap, neighbor.id) < best_claim:
                     best, best_claim = neighbor, (gap, neighbor.id)
-        return best
-
-    def downhill(self, position: int, r: float, theta: float) -> Neighbor | None:
-        """The gravity step among responsive neighbours, where angles are positions.
-
-        It equals `ogf_step` but scans outward from the target's angle and stops once the angle
-        alone rules the rest out, so a hub looks at about as many neighbours as a leaf.
-        """
-        neighbors, count = self.neighbors, len(self.neighbors)
-        half_sin, half_cos, scale = sin(theta / 2), cos(theta / 2), 2 * sinh(r)
-        least, own = self._least_sinh_r, self.own
-        sine = own.half_sin * half_cos - own.half_cos * half_sin
-        best, best_distance = None, cosh(own.r - r) + own.sinh_r * scale * sine * sine
-        start = bisect_left(self._positions, position)
-        for direction, first in ((1, start - count), (-1, start - 1)):
-            for index in range(first, first + direction * count, direction):
-                neighbor = neighbors[index]
-                sine = neighbor.half_sin * half_cos - neighbor.half_cos * half_sin
-                spread = scale * sine * sine
-                if least * spread >= best_distance:
-                    break
-                distance = cosh(neighbor.r - r) + neighbor.sinh_r * spread
-                if distance < best_distance and neighbor.health == RESPONSIVE:
-                    best, best_distance = neighbor, distance
         return best

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from math import inf
 
@@ -12,14 +12,12 @@ from overlay.core.coordination import ANNOUNCEMENT_LEASE_S, Listing
 from overlay.core.errors import OverlayError, Overloaded, Refused, Unsupported
 from overlay.core.messages import SURVEY_REPLY, DuplicateId, Hello, TellRing, encode
 from overlay.core.records import PeerRecord
-from overlay.node.ports import Link, Receiver, Transport
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
-from overlay.node.routing.neighbors.table import Neighbor, Table
+from overlay.node.ports import Link, Receiver
+from overlay.node.routing.neighbors.link_manager import CloseReason
+from overlay.node.routing.neighbors.table import Neighbor
 from overlay.node.routing.reach.gateway_choice import GATEWAYS, GatewayChoice
-from overlay.node.routing.topologies.bootstrap import Bootstrap
-from overlay.node.runtime import Runtime
+from overlay.node.routing.substrate import Substrate
+from overlay.node.runtime import Signal
 
 _RENEW_S = ANNOUNCEMENT_LEASE_S / 3
 _SURVEY_EVERY_S = 30.0
@@ -33,27 +31,14 @@ log = logging.getLogger("overlay.node")
 
 
 class Attachment:
-    def __init__(
-        self,
-        runtime: Runtime,
-        transport: Transport,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        router: MessageRouter,
-        bootstrap: Bootstrap,
-        stop: Callable[[Refused], None],
-    ) -> None:
-        self._runtime = runtime
-        self._table = table
-        self._links = links
-        self._router = router
-        self._bootstrap = bootstrap
-        self._stop = stop
+    def __init__(self, base: Substrate) -> None:
+        runtime, table, links = base.runtime, base.table, base.links
+        self._runtime, self._table, self._links = runtime, table, links
+        self._router, self._bootstrap = base.router, base.bootstrap
+        self._news = Signal(runtime)
         self._choice = GatewayChoice(
-            runtime, transport, table, detector, bootstrap.seen, self._wake
+            runtime, base.dials, table, base.bootstrap.seen, self._news.notify
         )
-        self._news: asyncio.Future[None] | None = None
         self._upkeep: asyncio.Task[None] | None = None
         self._answers: dict[str, bool | None] = {}
         """What each peer that was dialled in this round said to outbound-only peers."""
@@ -76,7 +61,7 @@ class Attachment:
         self._upkeep = self._runtime.spawn(self._keep_up())
 
     def end(self) -> None:
-        """The peer has joined in full."""
+        """Let the gateways go, since the peer has joined in full."""
         if self._upkeep is not None:
             self._upkeep.cancel()
         for gateway in self._table.gateways:
@@ -106,7 +91,7 @@ class Attachment:
             choice.forgive()
             self._learn(report.records if report else ())
             while choice.is_dialing and not (self._table.gateways and choice.has_overdue_dial):
-                await self._await_news(_RETRY_S)
+                await self._news.wait(_RETRY_S)
             if self._table.gateways:
                 return
             answers = self._answers
@@ -127,7 +112,7 @@ class Attachment:
         while True:
             renew_at = runtime.now() + _RENEW_S * runtime.rng.uniform(0.8, 1.0)
             while not self._is_outdated and (left_s := renew_at - runtime.now()) > 0.001:
-                await self._await_news(left_s)
+                await self._news.wait(left_s)
             try:
                 if not table.gateways:
                     self._listed.clear()
@@ -142,7 +127,7 @@ class Attachment:
             self._choice.review()
 
     async def _list_gateways(self) -> None:
-        """Those that are no longer among the best are let go only once the others are listed."""
+        """List the best gateways at its position, and only then let the others go."""
         table = self._table
         best, name = table.gateways[:GATEWAYS], bytes.fromhex(table.id)
         listings = [Listing(name, gateway.id, 0, b"", ANNOUNCEMENT_LEASE_S) for gateway in best]
@@ -178,7 +163,9 @@ class Attachment:
 
     def _replaced(self, gateway: Neighbor, _: DuplicateId) -> None:
         if gateway.link.dialed:
-            self._stop(Refused(f"a second peer with the id {self._table.id} has taken its place"))
+            self._runtime.fail(
+                Refused(f"a second peer with the id {self._table.id} has taken its place")
+            )
 
     def _changed(self, gateway: Neighbor, why: CloseReason | None) -> None:
         if not gateway.link.dialed:
@@ -193,11 +180,3 @@ class Attachment:
                 for each in (address, *(at for at, peer_id in entries if peer_id == gateway.id)):
                     self._choice.put_off(each)
         self._choice.review()
-
-    def _wake(self) -> None:
-        if self._news is not None and not self._news.done():
-            self._news.set_result(None)
-
-    async def _await_news(self, at_most_s: float) -> None:
-        self._news = asyncio.get_running_loop().create_future()
-        await self._runtime.first([self._news], at_most_s)

@@ -1,14 +1,10 @@
 """A full peer's side: it admits outbound-only peers, and finds those whose position it owns."""
 
-from asyncio import Future
-
 from overlay.core.coordination import LISTINGS, ListingQuery
 from overlay.core.errors import OverlayError, PeerNotFound, Unavailable
-from overlay.core.limits import Limits
 from overlay.core.messages import FORWARD, DuplicateId, Forward, Hello, TellRing, encode
 from overlay.core.ring import position_of_id
 from overlay.node.ports import Link, Receiver
-from overlay.node.routing.forwarding.retry import call_owner
 from overlay.node.routing.forwarding.router import MessageRouter
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
 from overlay.node.routing.neighbors.link_manager import LinkManager
@@ -23,14 +19,13 @@ class Gateway:
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
         table: Table,
         links: LinkManager,
         detector: FailureDetector,
         router: MessageRouter,
     ) -> None:
         self._runtime = runtime
-        self._capacity = min(limits.max_outbound_peers, limits.max_links // 2)
+        self._capacity = min(runtime.limits.max_outbound_peers, runtime.limits.max_links // 2)
         self._table = table
         self._links = links
         self._detector = detector
@@ -41,7 +36,7 @@ class Gateway:
         links.unlinked.append(self._links_changed)
         detector.ticked.append(self._keep_alive)
         router.redirect = self._redirect
-        router.serve("relay", self._relayed)
+        router.serve("relay", self._relayed, final_refusals=[PeerNotFound])
 
     @property
     def has_room(self) -> bool:
@@ -56,7 +51,7 @@ class Gateway:
         return self._links.attach_access(link, theirs)
 
     def _keep_alive(self) -> None:
-        """For either end. The heartbeat also keeps a NAT from forgetting the connection."""
+        """Keep up the heartbeat, from either end. It also keeps a NAT from forgetting the link."""
         if self._table.access:
             self._detector.rely_on(list(self._table.access.values()))
 
@@ -73,13 +68,11 @@ class Gateway:
                     attached.link.send(TellRing([table.own.record, *table.around(attached.id)]))
 
     async def _redirect(self, request: Forward) -> bytes:
-        """The request is for an id that no full peer has, at a position that this peer owns."""
+        """Pass a request for an id that no full peer has to the gateways listed for that id."""
         runtime, router, target = self._runtime, self._router, request.target
         deadline = runtime.now() + request.timeout_ms / 1000
         query = encode(ListingQuery(bytes.fromhex(target), _MAX_TRIED))
-        listed = await call_owner(
-            runtime, router, position_of_id(target), "discover", query, deadline, False
-        )
+        listed = await router.call_owner(position_of_id(target), "discover", query, deadline, False)
         failure: OverlayError = PeerNotFound(f"no peer has the id {target}")
         for listing in LISTINGS.decode(listed):
             try:
@@ -91,10 +84,10 @@ class Gateway:
                 failure = error
         raise failure
 
-    def _relayed(self, envelope: Forward) -> "Future[bytes]":
+    async def _relayed(self, envelope: Forward) -> bytes:
         request = FORWARD.decode(envelope.payload)
         if request.target not in self._table.access or self._table.is_outbound_only:
             raise PeerNotFound(f"no peer has the id {request.target}")
         request.timeout_ms = min(request.timeout_ms, envelope.timeout_ms)
         request.hops += envelope.hops
-        return self._router.pass_on(request)
+        return await self._router.pass_on(request)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from heapq import nsmallest
 
+from overlay.core.bounds import Backoff
 from overlay.core.errors import OverlayError
 from overlay.core.records import PeerRecord
 from overlay.core.ring import claim
-from overlay.node.ports import Transport
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
+from overlay.node.routing.neighbors.dials import Dials
 from overlay.node.routing.neighbors.table import SILENT, Table
 from overlay.node.runtime import Runtime
 
@@ -17,16 +17,14 @@ GATEWAYS = 2
 _MAX_CANDIDATES = 6
 _OVERDUE_S = 1.0
 """A firewall lets a dial hang. After this long, the next candidate is dialled too."""
-_MAX_PAUSE_S = 120.0
 
 
 class GatewayChoice:
     def __init__(
         self,
         runtime: Runtime,
-        transport: Transport,
+        dials: Dials,
         table: Table,
-        detector: FailureDetector,
         entries: dict[str, str],
         changed: Callable[[], None],
     ) -> None:
@@ -34,16 +32,15 @@ class GatewayChoice:
         proxy may be the only way to such a peer.
         """
         self._runtime = runtime
-        self._transport = transport
+        self._dials = dials
         self._table = table
-        self._detector = detector
         self._entries = entries
         self._changed = changed
         self._candidates: dict[str, str] = {}
         """The id that is expected at each address."""
         self._dialing: dict[str, float] = {}
-        self._failed: dict[str, tuple[float, float]] = {}
-        """When each address may be dialled again, and the pause that this is the end of."""
+        self._failed: dict[str, tuple[float, Backoff]] = {}
+        """When each address may be dialled again, and its pauses."""
         self._review = runtime.alarm(self._choose)
 
     @property
@@ -61,7 +58,7 @@ class GatewayChoice:
         return any(began_at <= since for began_at in self._dialing.values())
 
     def consider(self, records: Iterable[PeerRecord]) -> None:
-        """These replace the earlier candidates."""
+        """Take the nearest of these in place of the earlier candidates."""
         others = {record.id: record for record in records if record.id != self._table.id}
         nearest = nsmallest(_MAX_CANDIDATES, others, self._claim)
         self._candidates = {others[peer_id].address: peer_id for peer_id in nearest}
@@ -76,8 +73,9 @@ class GatewayChoice:
         self._failed.clear()
 
     def put_off(self, address: str) -> None:
-        pause_s = min(_MAX_PAUSE_S, 2 * self._failed.get(address, (0.0, 0.5))[1])
-        self._failed[address] = self._runtime.now() + self._runtime.jitter(pause_s), pause_s
+        _, backoff = self._failed.get(address) or (0.0, Backoff(first_s=1.0, max_s=120.0))
+        pause_s = self._runtime.jitter(backoff.next_s())
+        self._failed[address] = self._runtime.now() + pause_s, backoff
 
     def _claim(self, peer_id: str) -> tuple[int, str]:
         return claim(peer_id, self._table.position)
@@ -115,8 +113,7 @@ class GatewayChoice:
     async def _dial(self, address: str) -> None:
         found = None
         with suppress(OverlayError):
-            dialing = self._transport.dial(address)
-            found = await self._runtime.within(self._detector.dial_timeout_s, dialing, address)
+            found = await self._dials.start(address)
         del self._dialing[address]
         if found in self._table.access:
             for known in (self._candidates, self._entries):

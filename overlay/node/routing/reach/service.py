@@ -2,59 +2,34 @@
 
 import logging
 from collections.abc import Awaitable, Callable
-from functools import partial
 
-from overlay.core.errors import OverlayError, Refused
-from overlay.core.limits import Limits
-from overlay.core.messages import Hello
-from overlay.node.ports import Link, Receiver, Transport
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import Table
+from overlay.core.bounds import Backoff
+from overlay.core.errors import NoRoute, OverlayError
+from overlay.core.messages import Forward, Hello
+from overlay.node.ports import Link, Receiver
+from overlay.node.routing.forwarding.next_hop import Onward, Step
+from overlay.node.routing.joining.dial_back import Undialable
+from overlay.node.routing.neighbors.table import Neighbor, Table
 from overlay.node.routing.reach.attachment import Attachment
 from overlay.node.routing.reach.gateway import Gateway
-from overlay.node.routing.reach.next_hop import AccessNextHop
-from overlay.node.routing.topologies.bootstrap import Bootstrap
-from overlay.node.routing.topologies.dial_back import Undialable
-from overlay.node.routing.topologies.interface import Membership
-from overlay.node.runtime import Runtime
+from overlay.node.routing.substrate import Substrate
 from overlay.node.service import Service
 
-_FIRST_PAUSE_S = 2.0
-_MAX_PAUSE_S = 60.0
 _JOIN_TIMEOUT_S = 60.0
 
 log = logging.getLogger("overlay.node")
 
 
 class Reach(Service):
-    def __init__(
-        self,
-        runtime: Runtime,
-        transport: Transport,
-        limits: Limits,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        router: MessageRouter,
-        bootstrap: Bootstrap,
-        membership: Membership,
-        stop: Callable[[Refused], None],
-    ) -> None:
-        self._runtime = runtime
-        self._table = table
-        self._links = links
-        self._router = router
-        self._bootstrap = bootstrap
-        self._membership = membership
-        self._gateway = Gateway(runtime, limits, table, links, detector, router)
-        self._new_attachment = partial(
-            Attachment, runtime, transport, table, links, detector, router, bootstrap, stop
-        )
+    def __init__(self, base: Substrate, join_in_full: Callable[[], Awaitable[None]]) -> None:
+        self._base, self._table = base, base.table
+        self._join_in_full = join_in_full
+        self.joined_in_full: Callable[[], Awaitable[None]]
+        """Is run when a peer that has had to begin outbound-only is so no more."""
+        self._gateway = Gateway(base.runtime, base.table, base.links, base.detector, base.router)
         self._attachment: Attachment | None = None
         self._is_in_doubt = False
-        router.next_hop = AccessNextHop(table, router.next_hop)
+        base.dial_back.unconfirmed = base.table.own.record.address
 
     @property
     def settled(self) -> bool:
@@ -65,12 +40,12 @@ class Reach(Service):
     def has_room(self) -> bool:
         return not self._table.is_outbound_only and self._gateway.has_room
 
-    async def join(self, joined_in_full: Callable[[], Awaitable[None]]) -> None:
-        """If the peer has to begin outbound-only, `joined_in_full` is run when that ends."""
-        table = self._table
+    async def join(self) -> None:
+        """Join in full if other peers can dial this one, and else outbound-only."""
+        base, table = self._base, self._table
         if table.own.record.listens:
             try:
-                return await self._membership.join()
+                return await self._join_in_full()
             except Undialable as cause:
                 log.warning(
                     "%s runs outbound-only, and holds no keys, until a later check succeeds: %s. "
@@ -79,38 +54,49 @@ class Reach(Service):
                     table.id,
                     cause,
                 )
-        table.is_outbound_only, self._bootstrap.may_found = True, False
-        self._attachment = attachment = self._new_attachment()
+        table.is_outbound_only, base.bootstrap.may_found = True, False
+        self._attachment = attachment = Attachment(base)
         await attachment.start()
         if table.own.record.listens:
             self._is_in_doubt = True
-            self._runtime.spawn(self._join_once_dialable(attachment, joined_in_full))
+            base.runtime.spawn(self._join_once_dialable(attachment))
 
     def link_opened(self, link: Link, theirs: Hello, ours: Hello) -> Receiver | None:
-        """One of the two is outbound-only."""
+        """Take or decline a link of which one end is outbound-only."""
         if ours.is_outbound_only:
             return self._attachment.accept(link, theirs) if self._attachment else None
         if link.dialed or not (ours.takes_outbound or theirs.record.id in self._table.access):
             return None
         return self._gateway.admit(link, theirs)
 
-    async def _join_once_dialable(
-        self, attachment: Attachment, joined_in_full: Callable[[], Awaitable[None]]
-    ) -> None:
-        runtime, table, pause_s = self._runtime, self._table, _FIRST_PAUSE_S
+    async def _join_once_dialable(self, attachment: Attachment) -> None:
+        runtime, table, backoff = self._base.runtime, self._table, Backoff(2.0, 60.0)
         while True:
-            await runtime.sleep(runtime.jitter(pause_s))
+            await runtime.back_off(backoff)
             try:
-                await runtime.within(_JOIN_TIMEOUT_S, self._membership.join(), "the network")
+                await runtime.within(_JOIN_TIMEOUT_S, self._join_in_full(), "the network")
                 break
             except OverlayError:
                 table.placed = self._is_in_doubt = False
                 for neighbor in list(table.neighbors):
-                    self._links.drop(neighbor, "released")
-            pause_s = min(_MAX_PAUSE_S, 2 * pause_s)
+                    self._base.links.drop(neighbor, "released")
         table.is_outbound_only, self._attachment, self._is_in_doubt = False, None, True
         attachment.end()
-        self._router.retry_waiting()
-        await joined_in_full()
+        self._base.router.retry_waiting()
+        await self.joined_in_full()
         self._is_in_doubt = False
         log.info("%s can be reached now, and has joined in full", table.id)
+
+
+def step_over_access_link(table: Table, frame: Forward, previous: Neighbor | None) -> Step | None:
+    """Choose the next hop if it is from or to an outbound-only peer. None leaves it to the rule."""
+    if not table.is_outbound_only:
+        attached = None if frame.target in table else table.access.get(frame.target)
+        return None if attached is None else Onward(attached, "ring")
+    # It has neighbours only while it is joining in full.
+    if previous is None:
+        next_hop = table.get(frame.target) or next(iter(table.gateways), None)
+        return "wait" if next_hop is None else Onward(next_hop, "gravity")
+    if previous.is_access:
+        raise NoRoute(f"{table.id} is outbound-only, and relays nothing")
+    return None

@@ -7,5 +7,5 @@
    Messages stay greedy on it, and if it breaks they go the way that they went before.
 
 A peer holds one to a nearby member of the core (`nearby_core`), and one to each peer that it keeps
-calling (`direct_links`). `routing.latency_aware` is the choice of a next hop that uses them.
+calling (`direct_links`). `topologies.resilient.next_hop` weighs their round trips.
 """

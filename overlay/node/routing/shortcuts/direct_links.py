@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 
+from overlay.core.bounds import BoundedDict
 from overlay.core.errors import OverlayError
 from overlay.core.messages import ROUTE
 from overlay.core.records import PeerRecord
@@ -11,6 +12,7 @@ from overlay.core.ring import separation
 from overlay.node.routing.forwarding.router import MessageRouter, Target
 from overlay.node.routing.neighbors.table import Table
 from overlay.node.routing.shortcuts.holder import Holder
+from overlay.node.routing.shortcuts.round_trips import RoundTrips
 from overlay.node.runtime import Runtime
 
 REPEATS = 3
@@ -18,7 +20,6 @@ WITHIN_S = 10.0
 """So many calls, each this soon after the last, are repeated traffic."""
 LAPSE_S = 30.0
 
-_USERS_SERVICES = frozenset({"call", "get", "put", "lookup", "channel"})
 _MAX_FLOWS = 256
 _MAX_LOOKUPS = 4
 _LOOKUP_TIMEOUT_S = 5.0
@@ -40,27 +41,33 @@ class _Flow:
 
 class DirectLinks:
     def __init__(
-        self, runtime: Runtime, table: Table, router: MessageRouter, holder: Holder
+        self,
+        runtime: Runtime,
+        table: Table,
+        router: MessageRouter,
+        round_trips: RoundTrips,
+        holder: Holder,
     ) -> None:
         self._runtime = runtime
         self._table = table
         self._router = router
         self._holder = holder
-        self._flows: dict[int | str, _Flow] = {}
-        """The one that was called longest ago comes first."""
+        self._round_trips = round_trips
+        self.owned_arcs = BoundedDict[str, int](_MAX_FLOWS)
+        """How far from its position each of these peers has been seen to own a key."""
+        self._flows = BoundedDict[int | str, _Flow](_MAX_FLOWS)
         self._used_at: dict[str, float] = {}
         self._lookups = 0
         self._lapse = runtime.alarm(self._let_idle_go)
-        router.calling = self._note_call
+        round_trips.changed.append(self._listen_if_of_use)
 
-    def _note_call(self, target: Target, service: str) -> None:
-        if service not in _USERS_SERVICES:
-            return
+    def _listen_if_of_use(self) -> None:
+        self._router.user_called = self._note_call if self._round_trips.typical_s else None
+
+    def _note_call(self, target: Target) -> None:
         now, flows = self._runtime.now(), self._flows
         name = target.id if isinstance(target, PeerRecord) else target
-        flows[name] = flow = flows.pop(name, None) or _Flow()
-        if len(flows) > _MAX_FLOWS:
-            del flows[next(iter(flows))]
+        flows[name] = flow = flows.get(name) or _Flow()
         flow.calls = flow.calls + 1 if now - flow.called_at < WITHIN_S else 1
         flow.called_at = now
         if flow.peer_id in self._used_at:
@@ -79,7 +86,8 @@ class DirectLinks:
                 flow.peer_id = peer.id
                 await self._link_to(peer)
             if isinstance(target, int) and (owner := self._table.get(peer.id)) is not None:
-                owner.owned_arc = max(owner.owned_arc, separation(owner.position, target))
+                arc = separation(owner.position, target)
+                self.owned_arcs[owner.id] = max(arc, self.owned_arcs.get(owner.id, 0))
         self._lookups -= 1
 
     async def _link_to(self, peer: PeerRecord) -> None:

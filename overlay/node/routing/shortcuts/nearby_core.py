@@ -12,6 +12,7 @@ from contextlib import suppress
 from heapq import nsmallest
 from math import inf
 
+from overlay.core.bounds import Backoff, BoundedDict
 from overlay.core.errors import OverlayError
 from overlay.core.messages import MAX_NEARBY, NEARBY, SECONDS, Forward, encode
 from overlay.core.records import PeerRecord
@@ -28,8 +29,6 @@ _TRIES = 3
 _MAX_TRIED = 64
 _CALL_TIMEOUT_S = 5.0
 _POLL_S = 0.2
-_FIRST_PAUSE_S = 20.0
-_MAX_PAUSE_S = 300.0
 
 _Gaps = dict[PeerRecord, float]
 """For each member that a landmark named: the least that its round trip from here can be."""
@@ -48,30 +47,31 @@ class NearbyCore:
         self._table = table
         self._router = router
         self._round_trips = round_trips
+        self._latency_s = round_trips.latency_s
         self._holder = holder
         self._held: Neighbor | None = None
-        self._tried: dict[str, None] = {}
+        self._tried = BoundedDict[str, None](_MAX_TRIED)
         self._search: asyncio.Task[None] | None = None
-        self._searches = 0
-        """Since the nearest member was last lost."""
+        self._backoff = Backoff(first_s=20.0, max_s=300.0)
+        """Of the searches since the nearest member was last lost."""
         self._again = runtime.alarm(self._review)
         round_trips.changed.append(self._review)
         router.serve("core-latencies", self._asked)
 
     @property
     def settled(self) -> bool:
-        return bool(self._searches) or not self._is_wanted
+        return bool(self._backoff.attempts) or not self._is_wanted
 
     @property
     def _is_wanted(self) -> bool:
-        return bool(self._table.typical_latency_s) and not self._table.own.record.in_core
+        return bool(self._round_trips.typical_s) and not self._table.own.record.in_core
 
     def _review(self) -> None:
         held = self._held
         if held and not (self._is_wanted and self._table.holds(held) and held.record.in_core):
             self._keep(None)
             self._tried.clear()
-            self._searches = 0
+            self._backoff.reset()
             self._again.cancel()
         is_idle = not self._again.is_set and (self._search is None or self._search.done())
         if is_idle and self._is_wanted and self._round_trips.settled:
@@ -83,19 +83,17 @@ class NearbyCore:
             if self._nearest_member_s() < 2 * _WORTH_S:
                 break
             landmarks = nsmallest(
-                _LANDMARKS, self._measured(), lambda n: (not n.record.in_core, n.latency_s)
+                _LANDMARKS, self._measured(), lambda n: (not n.record.in_core, self._latency_s[n])
             )
             new = [landmark for landmark in landmarks if landmark not in told]
             told.update(zip(new, await asyncio.gather(*map(self._ask, new)), strict=True))
             if (candidate := self._most_promising(told.values())) is None:
                 break
             await self._try(candidate)
-        pause_s = min(_MAX_PAUSE_S, _FIRST_PAUSE_S * 2 ** min(self._searches, 10))
-        self._searches += 1
-        self._again.set(self._runtime.jitter(pause_s))
+        self._again.set(self._runtime.jitter(self._backoff.next_s()))
 
     async def _ask(self, landmark: Neighbor) -> _Gaps:
-        own_s = _latency_s(landmark)
+        own_s = self._latency_s.get(landmark, 0.0)
         with suppress(OverlayError):
             call = self._router.call(landmark.id, "core-latencies", encode(own_s), _CALL_TIMEOUT_S)
             return {record: abs(own_s - its_s) for record, its_s in NEARBY.decode(await call)}
@@ -111,14 +109,13 @@ class NearbyCore:
 
     async def _try(self, record: PeerRecord) -> None:
         self._tried[record.id] = None
-        if len(self._tried) > _MAX_TRIED:
-            del self._tried[next(iter(self._tried))]
         if (member := await self._holder.hold(record, self, relay=True)) is None:
             return
         deadline = self._runtime.now() + _CALL_TIMEOUT_S
-        while member.latency_s is None and self._runtime.now() < deadline:
+        while member not in self._latency_s and self._runtime.now() < deadline:
             await self._runtime.sleep(_POLL_S)
-        if member.record.in_core and _latency_s(member) + _WORTH_S < self._nearest_member_s(member):
+        saved_s = self._nearest_member_s(member) - self._latency_s.get(member, inf)
+        if member.record.in_core and saved_s > _WORTH_S:
             self._keep(member)
         else:
             self._holder.let_go(member.id, self)
@@ -129,19 +126,14 @@ class NearbyCore:
         self._held = member
 
     def _measured(self) -> list[Neighbor]:
-        neighbors = self._table.neighbors
-        return [n for n in neighbors if n.latency_s is not None and n.health == RESPONSIVE]
+        return [n for n in self._table.neighbors if n in self._latency_s and n.health == RESPONSIVE]
 
     def _nearest_member_s(self, besides: Neighbor | None = None) -> float:
         members = (n for n in self._measured() if n.record.in_core and n is not besides)
-        return min(map(_latency_s, members), default=inf)
+        return min((self._latency_s[n] for n in members), default=inf)
 
-    def _asked(self, request: Forward) -> bytes:
+    async def _asked(self, request: Forward) -> bytes:
         asker_s = SECONDS.decode(request.payload)
         members = (n for n in self._measured() if n.record.in_core and n.id != request.origin)
-        likeliest = nsmallest(MAX_NEARBY, members, lambda n: abs(_latency_s(n) - asker_s))
-        return encode([(member.record, member.latency_s) for member in likeliest])
-
-
-def _latency_s(neighbor: Neighbor) -> float:
-    return inf if neighbor.latency_s is None else neighbor.latency_s
+        likeliest = nsmallest(MAX_NEARBY, members, lambda n: abs(self._latency_s[n] - asker_s))
+        return encode([(member.record, self._latency_s[member]) for member in likeliest])

@@ -11,8 +11,9 @@ from math import inf
 from statistics import fmean
 
 from overlay.core.errors import OverlayError, Unsupported
-from overlay.core.messages import SECONDS, encode
+from overlay.core.messages import SECONDS, Forward, encode
 from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.neighbors.dials import Dials
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import Neighbor, Table
@@ -35,6 +36,7 @@ class RoundTrips:
     def __init__(
         self,
         runtime: Runtime,
+        dials: Dials,
         table: Table,
         links: LinkManager,
         detector: FailureDetector,
@@ -45,6 +47,11 @@ class RoundTrips:
         self._detector = detector
         self._router = router
         self.changed: list[Callable[[], None]] = []
+        self.latency_s: dict[Neighbor, float] = {}
+        """The round trip without load, where it has been measured."""
+        self.typical_s = 0.0
+        """Their mean, or 0 while all neighbours are about equally far."""
+        self._slow_dials_s: dict[Neighbor, float] = {}
         self._measured_at: dict[Neighbor, float] = {}
         self._measuring: set[Neighbor] = set()
         self.is_wide = False
@@ -52,10 +59,11 @@ class RoundTrips:
         self._review = runtime.alarm(self._summarize)
         self._slow: Neighbor | None = None
         self._calm = runtime.alarm(self._measure_slow)
+        dials.linked.append(self._dialed)
         links.linked.append(self._linked)
         links.unlinked.append(self._unlinked)
         detector.vitals_heard.append(self._heartbeat_heard)
-        router.serve("round-trip", lambda request: self._asked(request.origin))
+        router.serve("round-trip", self._asked)
 
     @property
     def settled(self) -> bool:
@@ -65,21 +73,29 @@ class RoundTrips:
         return not (self.is_wide and any(map(table.is_by_rule, unmeasured)))
 
     def start(self) -> None:
-        for neighbor in nlargest(2, self._table.neighbors, lambda n: n.dial_s):
-            if neighbor.dial_s >= 3 * FAR_S:
-                self._measure_if_older(neighbor, _REFRESH_S)
+        for neighbor in nlargest(2, self._slow_dials_s, self._slow_dials_s.__getitem__):
+            self._measure_if_older(neighbor, _REFRESH_S)
+
+    def _dialed(self, neighbor: Neighbor, took_s: float) -> None:
+        if took_s >= 3 * FAR_S:  # A dial takes three round trips or more.
+            self._slow_dials_s[neighbor] = took_s
 
     def _linked(self, _: Neighbor) -> None:
         if self.is_wide:
             self._review.set(0)
 
     def _unlinked(self, neighbor: Neighbor, _: CloseReason) -> None:
+        self.latency_s.pop(neighbor, None)
+        self._slow_dials_s.pop(neighbor, None)
         if self._measured_at.pop(neighbor, None) is not None and self.is_wide:
             self._review.set(0)
 
     def _heartbeat_heard(self, neighbor: Neighbor) -> None:
         slack_s = self._detector.slack_s
-        if neighbor.round_trip_s > FAR_S + 2 * (neighbor.latency_s or 0.0) + slack_s:
+        if (
+            neighbor.heartbeat.round_trip_s
+            > FAR_S + 2 * self.latency_s.get(neighbor, 0.0) + slack_s
+        ):
             self._slow = neighbor
             if self.is_wide:
                 self._measure_slow()
@@ -91,8 +107,8 @@ class RoundTrips:
         if neighbor is not None:
             self._measure_if_older(neighbor, _RECHECK_S + 10 * self._detector.slack_s)
 
-    def _asked(self, asker: str) -> bytes:
-        neighbor = self._table.get(asker)
+    async def _asked(self, request: Forward) -> bytes:
+        neighbor = self._table.get(request.origin)
         if neighbor is not None and neighbor not in self._measured_at:
             self._measure_if_older(neighbor, _REFRESH_S)
         return encode(self._detector.slack_s)
@@ -104,7 +120,7 @@ class RoundTrips:
             self._runtime.spawn(self._measure(neighbor))
 
     async def _measure(self, neighbor: Neighbor) -> None:
-        least_s, expected_s = inf, max(FAR_S, 1.25 * (neighbor.latency_s or 0.0))
+        least_s, expected_s = inf, max(FAR_S, 1.25 * self.latency_s.get(neighbor, 0.0))
         with suppress(OverlayError):
             for sample in range(_SAMPLES):
                 if sample:
@@ -119,7 +135,7 @@ class RoundTrips:
         if self._table.holds(neighbor):
             self._measured_at[neighbor] = self._runtime.now()
             if least_s < inf:
-                neighbor.latency_s = least_s
+                self.latency_s[neighbor] = least_s
             if self.is_wide or FAR_S <= least_s < inf:
                 self._review.set(0)
 
@@ -131,13 +147,12 @@ class RoundTrips:
         return max(0.0, self._runtime.now() - sent_at - their_slack_s - self._detector.slack_s)
 
     def _summarize(self) -> None:
-        table = self._table
-        known = [n.latency_s for n in table.neighbors if n.latency_s is not None] or [0.0]
+        known = list(self.latency_s.values()) or [0.0]
         self.is_wide = max(known) >= FAR_S
-        table.typical_latency_s = fmean(known) if max(known) - min(known) >= FAR_S else 0.0
+        self.typical_s = fmean(known) if max(known) - min(known) >= FAR_S else 0.0
         if self.is_wide:
             self._review.set(self._runtime.jitter(_REFRESH_S / 4))
-            for neighbor in table.neighbors:
+            for neighbor in self._table.neighbors:
                 self._measure_if_older(neighbor, _REFRESH_S)
         for listener in self.changed:
             listener()

@@ -1,1 +1,1 @@
-"""How a peer joins, and how each of the three topologies chooses its coordinates and links."""
+"""How each of the three topologies chooses its coordinates, its links and the next hop."""

@@ -1,11 +1,10 @@
 """A name's owner, and the peers next to it: they hold its announcements and answer for them."""
 
 import asyncio
-from collections.abc import Coroutine, Iterator
 from math import inf
-from typing import Any
 
 from overlay.core.arcs import REPLICA_SIDE
+from overlay.core.bounds import BoundedDict
 from overlay.core.coordination import (
     ANNOUNCEMENT_LEASE_S,
     LISTING_QUERY,
@@ -17,11 +16,8 @@ from overlay.core.coordination import (
     position_of_hash,
 )
 from overlay.core.errors import Overloaded, Unavailable
-from overlay.core.limits import Limits
 from overlay.core.messages import DISCOVERY, Forward, encode
-from overlay.node.routing.forwarding.router import MessageRouter, Target
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, Neighbor, Table
+from overlay.node.routing.interface import RESPONSIVE, SILENT, Neighbor, Routing, Target
 from overlay.node.runtime import Runtime
 from overlay.node.services.discovery.listings import Listings
 
@@ -33,35 +29,27 @@ _MAX_CONSULTED = 4096
 
 
 class Registry:
-    def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        table: Table,
-        detector: FailureDetector,
-        router: MessageRouter,
-    ) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing) -> None:
         self._runtime = runtime
-        self._table = table
-        self._detector = detector
-        self._router = router
-        self.listings = Listings(runtime.now, runtime.rng, limits.max_listings)
+        self._table = routing.table
+        self._routing = routing
+        self.listings = Listings(runtime.now, runtime.rng, runtime.limits.max_listings)
         self._owned: dict[bytes, None] = {}
         """The names whose announcements have come to this peer as their owner."""
         self._uncopied: list[Listing] = []
         self._ring: list[Neighbor] | None = None
         self._ring_changed_at = self._swept_at = -inf
-        self._consulted: dict[bytes, None] = {}
+        self._consulted = BoundedDict[bytes, None](_MAX_CONSULTED)
         """The names that the present ring has been asked about."""
         self._upkeep = runtime.alarm(self._keep_up)
-        detector.paused.append(self._paused)
-        router.serve("announce", self._announced, perishable=True)
-        router.serve("copy-listings", self._copied, perishable=True)
-        router.serve("pull-listings", self._pulled)
-        router.serve("discover", self._asked)
+        routing.paused.append(self._paused)
+        routing.serve("announce", self._announced, perishable=True)
+        routing.serve("copy-listings", self._copied, perishable=True)
+        routing.serve("pull-listings", self._pulled)
+        routing.serve("discover", self._asked)
 
-    def _announced(self, request: Forward) -> bytes:
-        """A new announcement is answered with its sender's others under that name, if any.
+    async def _announced(self, request: Forward) -> bytes:
+        """Take announcements, and answer a new one with its sender's others under that name.
 
         Only the sender can tell which of those are from an earlier run, and withdraw them.
         """
@@ -84,7 +72,7 @@ class Registry:
             raise Overloaded(f"{self._table.id} is at its limit of {count} announcements")
         return encode(others) if others else b""
 
-    def _copied(self, request: Forward) -> bytes:
+    async def _copied(self, request: Forward) -> bytes:
         self._merge(request.payload)
         return b""
 
@@ -93,22 +81,22 @@ class Registry:
             self.listings.merge(listing)
         self._upkeep.set(_UPKEEP_S)
 
-    def _pulled(self, request: Forward) -> bytes:
+    async def _pulled(self, request: Forward) -> bytes:
         query = LISTING_QUERY.decode(request.payload)
         return encode(self.listings.sample(query.name, query.limit, MAX_WITHDRAWN))
 
-    def _asked(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
+    async def _asked(self, request: Forward) -> bytes:
         query = LISTING_QUERY.decode(request.payload)
         self._note_ring()
         is_established = self._runtime.now() - self._ring_changed_at > ANNOUNCEMENT_LEASE_S
-        if is_established or query.name in self._consulted:
-            return encode(self.listings.sample(query.name, query.limit))
-        return self._consult_ring(query)
+        if not (is_established or query.name in self._consulted):
+            await self._consult_ring(query)
+        return encode(self.listings.sample(query.name, query.limit))
 
-    async def _consult_ring(self, query: ListingQuery) -> bytes:
+    async def _consult_ring(self, query: ListingQuery) -> None:
         ring, question = self._table.ring, encode(ListingQuery(query.name, MAX_DISCOVERED))
         calls = {
-            n: self._router.call(n.id, "pull-listings", question, _CALL_TIMEOUT_S)
+            n: self._routing.call(n.id, "pull-listings", question, _CALL_TIMEOUT_S)
             for n in ring
             if DISCOVERY in n.features and n.health != SILENT
         }
@@ -125,9 +113,6 @@ class Registry:
             self._merge(answer)
         if ring is self._ring and len(answers) == len(calls):
             self._consulted[query.name] = None
-            if len(self._consulted) > _MAX_CONSULTED:
-                del self._consulted[next(iter(self._consulted))]
-        return encode(self.listings.sample(query.name, query.limit))
 
     def _note_ring(self) -> None:
         if self._table.ring is self._ring:
@@ -142,7 +127,7 @@ class Registry:
 
     def _paused(self) -> None:
         self._ring = None
-        if self._detector.is_waking:  # The clock may have missed the pause.
+        if self._routing.is_waking:  # The clock may have missed the pause.
             self.listings.clear()
 
     def _keep_up(self) -> None:
@@ -163,12 +148,8 @@ class Registry:
                 self._tell(neighbor.id, "copy-listings", listings)
 
     def _tell(self, target: Target, service: str, listings: list[Listing]) -> None:
-        """No answer is awaited: the next renewal makes up for a loss."""
-        for batch in _batches(listings):
-            call = self._router.call(target, service, encode(batch), _CALL_TIMEOUT_S)
+        """Send listings, and await no answer: the next renewal makes up for a loss."""
+        for start in range(0, len(listings), MAX_DISCOVERED):
+            batch = listings[start : start + MAX_DISCOVERED]
+            call = self._routing.call(target, service, encode(batch), _CALL_TIMEOUT_S)
             call.add_done_callback(asyncio.Future.exception)
-
-
-def _batches(listings: list[Listing]) -> Iterator[list[Listing]]:
-    for start in range(0, len(listings), MAX_DISCOVERED):
-        yield listings[start : start + MAX_DISCOVERED]

@@ -16,17 +16,12 @@ from overlay.core.coordination import (
     position_of_hash,
 )
 from overlay.core.errors import OverlayError
-from overlay.core.limits import Limits
 from overlay.core.messages import DISCOVERY, encode
 from overlay.core.records import Announcement
-from overlay.node.routing.forwarding.retry import call_owner
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.discovery.registry import Registry
-from overlay.node.stats import Stats
 
 _RENEW_S = ANNOUNCEMENT_LEASE_S / 3
 _RETRY_S = 1.0
@@ -38,22 +33,13 @@ log = logging.getLogger("overlay.node")
 class Discovery(Service):
     features = (DISCOVERY,)
 
-    def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        stats: Stats,
-        table: Table,
-        detector: FailureDetector,
-        router: MessageRouter,
-        nonce: Callable[[], int],
-    ) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing, nonce: Callable[[], int]) -> None:
         self._runtime = runtime
-        self._stats = stats
-        self._id = table.id
-        self._router = router
+        self._stats = runtime.stats
+        self._id = routing.id
+        self._routing = routing
         self._nonce = nonce
-        self.listings = Registry(runtime, limits, table, detector, router).listings
+        self.listings = Registry(runtime, routing).listings
         self._renewals: dict[Listing, asyncio.Task[None]] = {}
 
     async def leave(self) -> None:
@@ -103,7 +89,7 @@ class Discovery(Service):
                 await self._send(replace(listing, payload=None), _WITHDRAW_S)
 
     async def _send(self, listing: Listing, timeout_s: float) -> None:
-        """Also withdraws what an earlier run of this peer has left under the name."""
+        """Send a listing, and withdraw what an earlier run of this peer has left under the name."""
         deadline = self._runtime.now() + timeout_s
         reply = await self._call(listing.name, "announce", [listing], timeout_s, patient=False)
         if reply:
@@ -117,6 +103,4 @@ class Discovery(Service):
         self, name: bytes, service: str, message: object, timeout_s: float, patient: bool
     ) -> bytes:
         position, deadline = position_of_hash(name), self._runtime.now() + timeout_s
-        return await call_owner(
-            self._runtime, self._router, position, service, encode(message), deadline, patient
-        )
+        return await self._routing.call_owner(position, service, encode(message), deadline, patient)

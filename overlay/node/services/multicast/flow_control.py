@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 from overlay.core.limits import KIB
 from overlay.core.messages import TREE_ACKS, Multicast, TreeAck
-from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
-from overlay.node.routing.neighbors.table import Neighbor, Table
+from overlay.node.routing.interface import CloseReason, Neighbor, Routing
 from overlay.node.runtime import Runtime
 
 ACK_EVERY_BYTES = 4 * KIB
@@ -75,18 +74,18 @@ class _Window:
 class FlowControl:
     """All trees share a link's window. Those that find it full take turns as it opens."""
 
-    def __init__(self, runtime: Runtime, table: Table, links: LinkManager) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing) -> None:
         self._now = runtime.now
-        self._table = table
+        self._table = routing.table
         self._windows: dict[Neighbor, _Window] = {}
         self._received: dict[Neighbor, tuple[int, int]] = {}
         """The bytes that have arrived on each link, and those of them that are acknowledged."""
         self._refused: dict[Resume, None] = {}
         self._retry = runtime.alarm(self._resume_refused)
-        links.unlinked.append(self._link_changed)
-        links.access_changed.append(self._link_changed)
-        links.on(TreeAck, self._acknowledged)
-        links.on_access(TreeAck, self._acknowledged)
+        routing.unlinked.append(self._link_changed)
+        routing.access_changed.append(self._link_changed)
+        routing.on(TreeAck, self._acknowledged)
+        routing.on_access(TreeAck, self._acknowledged)
 
     def room(self, neighbor: Neighbor, resume: Resume) -> float:
         """A fair size for the next frame. If that is 0, `resume` is called when there is room."""

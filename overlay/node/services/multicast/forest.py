@@ -14,9 +14,13 @@ from overlay.core.errors import (
 )
 from overlay.core.limits import Limits
 from overlay.core.messages import TREE_ACKS, TREES, Graft, Multicast, Prune, Reject
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
-from overlay.node.routing.neighbors.table import RESPONSIVE, SUSPECT, Neighbor, Table
+from overlay.node.routing.interface import (
+    RESPONSIVE,
+    SUSPECT,
+    CloseReason,
+    Neighbor,
+    Routing,
+)
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.inbox import Inbox
@@ -36,32 +40,24 @@ _ACTIVE_S = 5.0
 class Forest(Service):
     features = (TREES, TREE_ACKS)
 
-    def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        is_sure_owner: Callable[[int], bool],
-    ) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing) -> None:
         self._runtime = runtime
-        self._limits = limits
-        self._table = table
-        self._detector = detector
-        self._is_sure_owner = is_sure_owner
-        self.flow = FlowControl(runtime, table, links)
+        self._limits = runtime.limits
+        self._table = routing.table
+        self._routing = routing
+        self._is_sure_owner = routing.ring.is_sure_owner
+        self.flow = FlowControl(runtime, routing)
         self.kinds: dict[bytes, Callable[[bytes, bytes], Tree]] = {}
         """By the first byte of a tree's id: what makes one from its id and its detail."""
         self.trees: dict[bytes, Tree] = {}
         self._review = runtime.alarm(self._review_all)
         self._regular_review = runtime.ticker(self._review_all, _REVIEW_S)
-        links.linked.append(self._review_soon)
-        links.health_changed.append(self._review_soon)
-        links.unlinked.append(self._unlinked)
-        detector.ticked.append(self._watch_parents)
-        links.access_changed.append(self._access_changed)
-        for on in (links.on, links.on_access):
+        routing.linked.append(self._review_soon)
+        routing.health_changed.append(self._review_soon)
+        routing.unlinked.append(self._unlinked)
+        routing.ticked.append(self._watch_parents)
+        routing.access_changed.append(self._access_changed)
+        for on in (routing.on, routing.on_access):
             on(Graft, self._graft_received)
             on(Prune, self._prune_received)
             on(Reject, self._reject_received)
@@ -75,7 +71,7 @@ class Forest(Service):
         self.trees.clear()
 
     def open(self, tree_id: bytes, detail: bytes = b"") -> Tree:
-        """Give the tree a reason to be there, and then `review` it."""
+        """Find or make a tree. The caller adds a member, a child or a hold, and calls `review`."""
         if (tree := self.trees.get(tree_id)) is not None:
             return tree
         own_id = self._table.id
@@ -93,7 +89,7 @@ class Forest(Service):
     async def membership(
         self, tree_id: bytes, detail: bytes, member: Inbox[Any], timeout_s: float
     ) -> AsyncIterator[None]:
-        """It is entered once the tree has opened the member's inbox."""
+        """Be a member inside the block, which begins once the tree has opened the inbox."""
         tree = self.open(tree_id, detail)
         tree.members.append(member)
         try:
@@ -131,7 +127,7 @@ class Forest(Service):
             self._move(tree, None if gateway is None else Uplink(gateway, False), insists=True)
 
     def _is_well_placed(self, tree: Tree, nearest: Neighbor) -> bool:
-        """A parent that still serves is kept, even if a better one has turned up."""
+        """Whether the parent still serves. It is then kept, even if a better one has turned up."""
         uplink, table = tree.uplink, self._table
         if uplink is None or uplink.parent.health != RESPONSIVE:
             return False
@@ -174,7 +170,7 @@ class Forest(Service):
             tree.moved()
 
     def _fail(self, tree: Tree, error: OverlayError) -> None:
-        """There is no way to the owner, so all that hangs on this peer ends with the reason."""
+        """End all that hangs on this peer with the reason why there is no way to the owner."""
         self._move(tree, None)
         for child in list(tree.children):
             child.link.send(Reject(tree.id, error.code, str(error)))
@@ -272,7 +268,7 @@ class Forest(Service):
         for tree in self.trees.values():
             if (parent := tree.parent) is not None:
                 parents[parent] = parents.get(parent, False) or tree.active_at > since
-        self._detector.rely_on(list(parents))
+        self._routing.rely_on(list(parents))
         for parent, is_active in parents.items():
             if is_active:
-                self._detector.await_answer(parent, parent.heard_at)
+                self._routing.await_answer(parent, parent.heard_at)

@@ -7,8 +7,7 @@ from overlay.core.geometry import cosh_distance
 from overlay.core.link_rule import Site
 from overlay.core.messages import TREES
 from overlay.core.ring import claim, separation, theta_of
-from overlay.node.routing.forwarding.next_hop import NEAR_GAPS
-from overlay.node.routing.neighbors.table import RESPONSIVE, Neighbor, Table
+from overlay.node.routing.interface import NEAR_GAPS, RESPONSIVE, Neighbor, Table
 
 _RIM = 60.0
 """Peers differ on where the rim is. All must rank distances alike, so the name lies far outside."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from overlay.core.coordination import position_of_hash
 from overlay.core.messages import Multicast, encode
-from overlay.node.routing.neighbors.table import Neighbor
+from overlay.node.routing.interface import Neighbor
 from overlay.node.services.inbox import Inbox
 from overlay.node.services.multicast.flow_control import FlowControl
 from overlay.node.services.multicast.parents import Uplink

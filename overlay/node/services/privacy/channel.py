@@ -4,9 +4,11 @@ Either end sends a segment as a request. The reply acknowledges it, and can carr
 other way, so that a question and its answer take one round trip.
 """
 
+import asyncio
 from math import inf
 from typing import Any, Protocol
 
+from overlay.core.bounds import Backoff
 from overlay.core.errors import (
     ConnectionLost,
     NoRoute,
@@ -21,7 +23,7 @@ from overlay.core.errors import (
 from overlay.core.limits import KIB
 from overlay.core.messages import encode
 from overlay.core.privacy import SEGMENT, SEGMENT_BYTES, Segment
-from overlay.node.routing.forwarding.router import MessageRouter, Replier, Target
+from overlay.node.routing.interface import Routing, Target
 from overlay.node.runtime import Alarm, Runtime
 
 TICK_S = 1.0
@@ -37,7 +39,6 @@ _LEAST_SEGMENT_BYTES = 32 * KIB
 _KEEP_ALIVE_TICKS = 3
 _CARRIED_S = 3.0
 """A segment that went in a reply is sent again if it is not acknowledged by then."""
-_RETRY_S, _MAX_RETRY_S = 0.05, 1.0
 
 
 class ChannelUser(Protocol):
@@ -58,14 +59,14 @@ class Channel:
     def __init__(
         self,
         runtime: Runtime,
-        router: MessageRouter,
+        routing: Routing,
         target: Target,
         channel_id: int,
         is_opener: bool,
         user: ChannelUser,
     ) -> None:
         self._runtime = runtime
-        self._router = router
+        self._routing = routing
         self._target = target
         self._id = channel_id
         self._is_opener = is_opener
@@ -79,15 +80,15 @@ class Channel:
         """`_acked_bytes` counts from the last tick."""
         self._due: dict[int, float] = {}
         """When each segment that no request is carrying must be sent again."""
-        self._calls: dict[int, int | None] = {}
-        """By the tag of each request under way, the number of the segment in it."""
+        self._calls: dict[asyncio.Future[bytes], int | None] = {}
+        """The requests under way, and the number of the segment in each."""
         self._early: dict[int, memoryview] = {}
         self._received = self._told = self._untold_bytes = 0
-        self.held: Replier | None = None
+        self._held: asyncio.Future[bytes] | None = None
         """A reply that waits for something to carry: for a turn of the loop, or up to a tick."""
         self._may_hold_long = self._is_blocked = False
         self._quiet_ticks = 0
-        self._pause_s = _RETRY_S
+        self._backoff = Backoff(first_s=0.05, max_s=1.0, factor=1.5)
         self._flushing = Alarm(runtime, self.flush)
         self._resending = Alarm(runtime, self._resend_due)
 
@@ -96,53 +97,55 @@ class Channel:
         return not (self.unacked or self._flushing.is_set)
 
     def wake(self) -> None:
-        """The user has something to send. While other segments are under way, more may gather."""
+        """Send what the user has at the loop's next turn, by when more may have gathered."""
         if not self._flushing.is_set:
             self._flushing.set(0)
 
     def flush(self) -> None:
         self._flushing.cancel()
         while (room := self._room_bytes()) and (data := self._user.take_outgoing(room)):
-            self.send(data, self._user.awaits_answer)
+            self._send(data, self._user.awaits_answer)
         self._is_blocked = not room
-        if self.held is not None and not self._may_hold_long:
+        if self._held is not None and not self._may_hold_long:
             self._answer_held(None)
 
-    def send(self, data: bytes, awaits_answer: bool) -> None:
-        """Send the next segment now. The user may do so with a small one if none is `unacked`.
+    def _send(self, data: bytes, awaits_answer: bool) -> None:
+        """Send the next segment, in the reply that is held or in a request.
 
         A question or a bulk of data makes a request, so that its answer or credit has a reply.
         """
         number = self._sent
         self.unacked[number], self._sent = data, number + 1
-        if self.held is not None and (
+        if self._held is not None and (
             self._may_hold_long or not (awaits_answer or len(data) >= _LEAST_SEGMENT_BYTES)
         ):
             self._answer_held(number)
         else:
             self._call(number, awaits_answer)
 
-    def serve(self, segment: Segment, reply: Replier) -> None:
-        """Raises `OverlayError` if the segment has ended the channel."""
+    def serve(self, segment: Segment) -> "asyncio.Future[bytes]":
+        """Take a segment, and give its reply. Raises `OverlayError` if that ends the channel."""
         is_repeated = segment.number < self._received and bool(segment.data)
-        if self.held is not None:
+        if self._held is not None:
             self._answer_held(None)
         self._absorb(segment)
         if self.error is not None:
             raise type(self.error)(*self.error.args)
         if is_repeated:  # A reply was lost.
             self.resend_now()
-        self.held, self._may_hold_long = reply, segment.waits and not is_repeated
+        self._held = reply = asyncio.get_running_loop().create_future()
+        self._may_hold_long = segment.waits and not is_repeated
         if not self._may_hold_long:
             self._flushing.cancel()  # So that a reader runs first, and its credit can ride along.
             self.wake()
+        return reply
 
     def tick(self, is_busy: bool) -> None:
         if self.error is not None:
             return
         self._fit_segments(self._segment_bytes // 2 if self.unacked else self._segment_bytes)
         self._acked_bytes = 0
-        if self.held is not None:
+        if self._held is not None:
             self._answer_held(None)
         self._resend_due()
         self._quiet_ticks = self._quiet_ticks + 1 if is_busy or self.unacked else 0
@@ -162,9 +165,9 @@ class Channel:
             self.error = error
             self._flushing.cancel()
             self._resending.cancel()
-            for tag in self._calls:
-                self._router.cancel(tag)
-            if self.held is not None:
+            for call in self._calls:
+                call.cancel()
+            if self._held is not None:
                 self._answer_held(None)
             self.unacked, self._due, self._early = {}, {}, {}
             self._user.lost(error)
@@ -186,44 +189,46 @@ class Channel:
         return encode(Segment(self._id, self._is_opener, number or 0, data, self._received, waits))
 
     def _answer_held(self, number: int | None) -> None:
-        reply, self.held = self.held, None
+        reply, self._held = self._held, None
         assert reply is not None
         if number is not None:
             self._due[number] = self._runtime.now() + _CARRIED_S
-        reply(self._packed(number, False))
+        if not reply.cancelled():
+            reply.set_result(self._packed(number, False))
 
     def _call(self, number: int | None, waits: bool = False) -> None:
-        payload = self._packed(number, waits)
-        tag = self._router.send(self._target, "channel", payload, CALL_TIMEOUT_S, self._answered)
-        self._calls[tag] = number
+        call = self._routing.call(
+            self._target, "channel", self._packed(number, waits), CALL_TIMEOUT_S
+        )
+        self._calls[call] = number
+        call.add_done_callback(self._answered)
 
-    def _answered(self, tag: int, outcome: bytes | OverlayError) -> None:
-        number = self._calls.pop(tag)
-        if self.error is not None:
+    def _answered(self, call: "asyncio.Future[bytes]") -> None:
+        number = self._calls.pop(call)
+        if call.cancelled():
             return
         try:
-            if not isinstance(outcome, bytes):
-                raise outcome
-            self._absorb(SEGMENT.decode(outcome))
+            segment = SEGMENT.decode(call.result())
+            if self.error is None:
+                self._absorb(segment)
         except OverlayError as error:
             self._failed(number, error)
             return
-        self._pause_s = _RETRY_S
+        self._backoff.reset()
         untold = self._received - self._told
         if (4 * untold >= _WINDOW or self._untold_bytes >= _LEAST_SEGMENT_BYTES) and not self.error:
             self._call(None)
 
     def _failed(self, number: int | None, error: OverlayError) -> None:
-        """Any relay may have made the error up, so users never get it as the other peer's word."""
+        """Resend or close. Any relay may have made the error up, so users never get it as is."""
         is_absent = isinstance(error, PeerNotFound) and self.bears_absence
         if isinstance(error, Tampered | ProtocolError):
             self.close(Tampered(str(error)))
         elif not (is_absent or isinstance(error, Unavailable | Overloaded | Timeout | NoRoute)):
             self.close(ConnectionLost(str(error)))
         elif number in self.unacked:
-            self._due[number] = self._runtime.now() + self._pause_s
-            self._resending.set(self._pause_s + 0.001)
-            self._pause_s = min(_MAX_RETRY_S, 1.5 * self._pause_s)
+            self._due[number] = self._runtime.now() + (pause_s := self._backoff.next_s())
+            self._resending.set(pause_s + 0.001)
 
     def _resend_due(self) -> None:
         now = self._runtime.now()

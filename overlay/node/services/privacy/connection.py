@@ -13,7 +13,6 @@ from overlay.core.errors import (
     OverlayError,
     Overloaded,
     ProtocolError,
-    Timeout,
     TooLarge,
     error_from_code,
 )
@@ -30,14 +29,13 @@ from overlay.core.privacy import (
     length_of,
 )
 from overlay.node.ports import Cipher
-from overlay.node.runtime import Alarm, Runtime
+from overlay.node.runtime import Runtime
 from overlay.node.services.privacy.channel import Channel
 from overlay.node.services.privacy.keys import Keys
 from overlay.node.services.privacy.stream import Stream
 
 _ENVELOPE_BYTES = 64
 _MAX_ERROR_CHARS = 2000
-_TIMER_STEP_S = 0.005
 _JOINED_BYTES = 16 * KIB
 """Less than this is worth a copy, so that it makes one TLS record."""
 _NEW_KEYS = b""
@@ -64,21 +62,15 @@ class Usage:
     streams: int = 0
 
 
-_Question = tuple[asyncio.Future[bytes], float, float]
-"""Where the answer goes, the deadline, and the timeout."""
-
-
 class Connection:
     def __init__(
         self,
         runtime: Runtime,
         usage: Usage,
-        ours: ChannelEnd,
         theirs: ChannelEnd,
         keys: Keys,
         new_channel: Callable[["Connection"], Channel],
         server: Server | None,
-        ended: Callable[["Connection"], None],
     ) -> None:
         """Only the end that has accepted the channel has a `server`."""
         self._runtime = runtime
@@ -93,13 +85,11 @@ class Connection:
         self.keys = keys
         self._handshake: asyncio.Future[None] | None = None
         self._server = server
-        self._ended = ended
-        self.our_end = ours
+        self.ended: Callable[[], None]
         self._deframer = Deframer(usage.max_message_bytes)
         self._queue: deque[bytes | memoryview] = deque()
         self._offered: dict[Stream, None] = {}
-        self._asked: dict[int, _Question] = {}
-        self._overdue = Alarm(runtime, self._time_out)
+        self._asked: dict[int, asyncio.Future[bytes]] = {}
         self.channel = new_channel(self)
 
     @property
@@ -137,18 +127,15 @@ class Connection:
         except OverlayError as error:
             self.channel.close(error)
 
-    async def ask(self, message: Request | Open, deadline: float, timeout_s: float) -> bytes:
-        """The payload of the response. If the channel is lost, that error is raised."""
+    async def ask(self, message: Request | Open, timeout_s: float) -> bytes:
+        """Send a message, and return the payload of its response or raise the channel's error."""
         if len(body := encode(message)) > self._max_sent_bytes:
             raise TooLarge(f"the request is over the size limit of {self.peer_id}")
         answer: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
-        is_alone = not self._asked
-        self._asked[message.id] = answer, deadline, timeout_s
-        if deadline < self._overdue.due_at:
-            self._overdue.set(max(0.0, deadline - self._runtime.now()))
-        self._transmit(body, at_once=is_alone)
+        self._asked[message.id] = answer
+        self._transmit(body)
         try:
-            return await answer
+            return await self._runtime.within(max(0.0, timeout_s), answer, self.peer_id)
         finally:
             del self._asked[message.id]
 
@@ -165,7 +152,7 @@ class Connection:
             why = "the reply was dropped: too many private ones are waiting"
             self.respond(message_id, Overloaded(why))
         else:
-            self._transmit(body, at_once=self.channel.held is not None)
+            self._transmit(body)
 
     def new_stream(self, stream_id: int) -> Stream:
         self.streams[stream_id] = stream = Stream(self, stream_id, self.peer_id)
@@ -179,26 +166,11 @@ class Connection:
                 self._queue.append(_NEW_KEYS)
             self.channel.wake()
 
-    def _time_out(self) -> None:
-        now = self._runtime.now()
-        for answer, deadline, timeout_s in self._asked.values():
-            if deadline > now:
-                self._overdue.set(max(deadline - now, _TIMER_STEP_S))
-            elif not answer.done():
-                answer.set_exception(Timeout(f"no reply within {timeout_s:.3g} s"))
-
-    def _transmit(self, body: bytes, at_once: bool) -> None:
-        """Unless it goes `at_once`, more may gather and share its segment."""
-        channel, cipher, self.idle_ticks = self.channel, self.keys.writing, 0
-        if channel.error is not None:
-            return
-        is_next = at_once and not (self._queue or channel.unacked)
-        if is_next and len(body) < _JOINED_BYTES:
-            cipher.write(length_of(body) + body)
-            channel.send(cipher.drain(), bool(self._asked))
-        else:
+    def _transmit(self, body: bytes) -> None:
+        self.idle_ticks = 0
+        if self.channel.error is None:
             self._enqueue(body)
-            channel.wake()
+            self.channel.wake()
 
     def _enqueue(self, body: bytes) -> None:
         self._queue += (length := length_of(body)), body
@@ -207,7 +179,7 @@ class Connection:
     # What its streams see.
 
     def send(self, message: PrivateMessage) -> None:
-        self._transmit(encode(message), at_once=self.channel.held is not None)
+        self._transmit(encode(message))
 
     def offer(self, stream: Stream) -> None:
         self._offered[stream] = None
@@ -273,7 +245,7 @@ class Connection:
 
     def _dispatch(self, message: PrivateMessage) -> None:
         if type(message) is Response:
-            if (asked := self._asked.get(message.id)) is None or (answer := asked[0]).done():
+            if (answer := self._asked.get(message.id)) is None or answer.done():
                 return
             if message.error is None:
                 answer.set_result(message.payload)
@@ -295,13 +267,12 @@ class Connection:
     def lost(self, error: OverlayError) -> None:
         self._usage.queued_bytes -= sum(map(len, self._queue))
         self._queue.clear()
-        self._overdue.cancel()
-        for answer in (self._handshake, *(asked[0] for asked in self._asked.values())):
+        for answer in (self._handshake, *self._asked.values()):
             if answer is not None and not answer.done():
                 answer.set_exception(type(error)(*error.args))
         for stream in list(self.streams.values()):
             stream.lose(ConnectionLost(f"the stream to {self.peer_id} is lost: {error}"))
-        self._ended(self)
+        self.ended()
 
 
 def _write_joined(cipher: Cipher, parts: list[bytes | memoryview]) -> None:

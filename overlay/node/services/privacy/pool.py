@@ -18,13 +18,12 @@ from overlay.core.errors import (
     Unavailable,
     Unsupported,
 )
-from overlay.core.limits import Limits, carried_bytes
+from overlay.core.limits import carried_bytes
 from overlay.core.messages import Forward, encode
 from overlay.core.privacy import CHANNEL_END, SEGMENT, ChannelEnd, terms_of
 from overlay.core.records import PeerRecord
 from overlay.node.ports import Keyring
-from overlay.node.routing.forwarding.router import MessageRouter, Replier
-from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.privacy.channel import CALL_TIMEOUT_S, GIVE_UP_TICKS, TICK_S, Channel
 from overlay.node.services.privacy.connection import Connection, Server, Usage
@@ -55,30 +54,31 @@ class Pool:
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
-        table: Table,
-        router: MessageRouter,
+        routing: Routing,
         keyring: Keyring,
         server: Server,
         serial: Callable[[], int],
         routes_by_id: bool,
     ) -> None:
         self._runtime = runtime
-        self._limits = limits
-        self._table = table
-        self._router = router
+        self._limits = runtime.limits
+        self._table = routing.table
+        self._routing = routing
         self._keyring = keyring
         self._server = server
         self._serial = serial
         self._routes_by_id = routes_by_id
-        max_message_bytes = carried_bytes(limits.max_payload_bytes, limits.max_key_bytes)
-        self.usage = Usage(max_message_bytes, limits.max_in_flight_bytes)
+        max_message_bytes = carried_bytes(
+            runtime.limits.max_payload_bytes, runtime.limits.max_key_bytes
+        )
+        self.usage = Usage(max_message_bytes, runtime.limits.max_in_flight_bytes)
         self.connections: dict[_Name, Connection] = {}
+        self._our_ends: dict[_Name, ChannelEnd] = {}
         self._opened: dict[tuple[str, Lane], Connection] = {}
         self._opening: dict[tuple[str, Lane], asyncio.Task[None]] = {}
         self._ticker = runtime.alarm(self._tick)
-        router.serve("open-channel", self._accept)
-        router.serve_by_callback("channel", self._segment_received)
+        routing.serve("open-channel", self._accept, for_users=True)
+        routing.serve("channel", self._segment_received, for_users=True)
 
     def find(self, peer: str | PeerRecord, lane: Lane) -> Connection | None:
         return self._opened.get((peer if isinstance(peer, str) else peer.id, lane))
@@ -105,7 +105,7 @@ class Pool:
 
     async def _open(self, peer: str | PeerRecord, key: tuple[str, Lane]) -> None:
         ours = self._our_end(self._serial())
-        call = self._router.call(peer, "open-channel", encode(ours), CALL_TIMEOUT_S)
+        call = self._routing.call(peer, "open-channel", encode(ours), CALL_TIMEOUT_S)
         try:
             theirs = CHANNEL_END.decode(await call)
         except OverlayError as error:
@@ -119,13 +119,13 @@ class Pool:
         if connection.channel.error is None:
             self._opened[key] = connection
 
-    def _accept(self, request: Forward) -> bytes:
+    async def _accept(self, request: Forward) -> bytes:
         theirs = CHANNEL_END.decode(request.payload)
         if theirs.record.id != request.origin:
             raise Tampered("the request for a channel names another peer than its origin")
-        if (connection := self.connections.get((request.origin, theirs.channel, False))) is None:
-            connection = self._add(self._our_end(theirs.channel), theirs, is_opener=False)
-        return encode(connection.our_end)
+        if (name := (request.origin, theirs.channel, False)) not in self.connections:
+            self._add(self._our_end(theirs.channel), theirs, is_opener=False)
+        return encode(self._our_ends[name])
 
     def _our_end(self, number: int) -> ChannelEnd:
         record, max_bytes = self._table.own.record, self.usage.max_message_bytes
@@ -138,16 +138,11 @@ class Pool:
         keys = Keys(new_session, is_opener)
         self._make_room()
         name, target = (record.id, number, is_opener), record.id if self._routes_by_id else record
-        self.connections[name] = connection = Connection(
-            runtime,
-            self.usage,
-            ours,
-            theirs,
-            keys,
-            partial(Channel, runtime, self._router, target, number, is_opener),
-            None if is_opener else self._server,
-            partial(self._ended, name),
-        )
+        new_channel = partial(Channel, runtime, self._routing, target, number, is_opener)
+        server = None if is_opener else self._server
+        connection = Connection(runtime, self.usage, theirs, keys, new_channel, server)
+        self.connections[name], self._our_ends[name] = connection, ours
+        connection.ended = partial(self._ended, name, connection)
         self._ticker.set(TICK_S)
         return connection
 
@@ -162,17 +157,17 @@ class Pool:
         oldest.channel.close(ConnectionLost("it has made way for another"))
 
     def _ended(self, name: _Name, connection: Connection) -> None:
-        del self.connections[name]
+        del self.connections[name], self._our_ends[name]
         for lane in ("requests", "streams"):
             if self._opened.get((connection.peer_id, lane)) is connection:
                 del self._opened[connection.peer_id, lane]
 
-    def _segment_received(self, request: Forward, reply: Replier) -> None:
+    async def _segment_received(self, request: Forward) -> bytes:
         segment = SEGMENT.decode(request.payload)
         name = request.origin, segment.channel, not segment.is_from_opener
         if (connection := self.connections.get(name)) is None:
             raise ConnectionLost(f"{self._table.id} has restarted, or has ended the connection")
-        connection.channel.serve(segment, reply)
+        return await connection.channel.serve(segment)
 
     def _tick(self) -> None:
         for (_, _, is_opener), connection in list(self.connections.items()):

@@ -2,11 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Coroutine
-from functools import partial
+from collections.abc import Awaitable, Callable
 from inspect import isawaitable
 from itertools import count
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from msgspec.structs import replace
 
@@ -22,13 +21,11 @@ from overlay.core.errors import (
     Unavailable,
     describe,
 )
-from overlay.core.limits import Limits
 from overlay.core.messages import Call
 from overlay.core.privacy import Open, Request
 from overlay.core.records import PeerRecord
 from overlay.node.ports import Keyring
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.privacy.connection import Connection
@@ -56,9 +53,7 @@ class Handlers(Protocol):
     def remembers_since(self) -> float:
         """What was first sent before this time may have run, and is refused."""
 
-    def serve(
-        self, call: Call, sender: str, serial: int, sent_after: float
-    ) -> "bytes | asyncio.Future[bytes] | Coroutine[Any, Any, bytes]": ...
+    async def serve(self, call: Call, sender: str, serial: int, sent_after: float) -> bytes: ...
 
     def claim(self, sender: str, serial: int, sent_after: float) -> None:
         """Raises `OverlayError` if the handler of this stream may have run."""
@@ -78,21 +73,18 @@ class Privacy(Service):
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
-        table: Table,
-        router: MessageRouter,
+        routing: Routing,
         keyring: Keyring,
         handlers: Handlers,
-        incarnation: int,
         routes_by_id: bool,
     ) -> None:
         self._runtime = runtime
-        self._limits = limits
-        self._id = table.id
+        self._limits = runtime.limits
+        self._id = routing.id
         self._handlers = handlers
         self._start_tls = keyring.start_tls
-        self._serial = count(incarnation % (1 << 29) << 32).__next__
-        self._pool = Pool(runtime, limits, table, router, keyring, self, self._serial, routes_by_id)
+        self._serial = count(runtime.incarnation % (1 << 29) << 32).__next__
+        self._pool = Pool(runtime, routing, keyring, self, self._serial, routes_by_id)
         self.listeners: dict[str, Listener] = {}
 
     @property
@@ -104,7 +96,7 @@ class Privacy(Service):
         return self._pool.usage.streams
 
     async def leave(self) -> None:
-        """Streams that have been closed deliver what they hold. The others are reset."""
+        """Let the streams that have been closed deliver what they hold, and reset the others."""
         connections = self._pool.connections.values()
         for connection in list(connections):
             for stream in list(connection.streams.values()):
@@ -135,7 +127,7 @@ class Privacy(Service):
         lane: Lane,
         request: _Opening,
         timeout_s: float,
-        ask: Callable[[Connection, _Opening, float, float], Awaitable[T]],
+        ask: Callable[[Connection, _Opening, float], Awaitable[T]],
     ) -> T:
         """Ask, and ask again over a new connection if that one is lost.
 
@@ -152,7 +144,7 @@ class Privacy(Service):
                     sent_at = now()
                 else:
                     request = replace(request, age_ms=1 + int(_AGE_MS_PER_S * (now() - sent_at)))
-                return await ask(connection, request, deadline, timeout_s)
+                return await ask(connection, request, deadline - now())
             except ConnectionLost as error:
                 if not (attempts := attempts - 1):
                     raise Unavailable(f"{error}; the handler may have run") from None
@@ -164,7 +156,7 @@ class Privacy(Service):
                 raise
 
     async def _open_stream(
-        self, connection: Connection, request: Open, deadline: float, timeout_s: float
+        self, connection: Connection, request: Open, timeout_s: float
     ) -> Streams:
         self._check_room()
         channel = connection.channel
@@ -173,7 +165,7 @@ class Privacy(Service):
         stream = connection.new_stream(request.id)
         streams = streams_of(stream, self._start_tls, is_server=False)
         try:
-            await connection.ask(request, deadline, timeout_s)
+            await connection.ask(request, timeout_s)
         except BaseException:
             stream.abort()
             raise
@@ -195,20 +187,18 @@ class Privacy(Service):
         return connection.began_at - request.age_ms / 1000
 
     def request_received(self, connection: Connection, request: Request) -> None:
-        call, sent_after = (
-            Call(request.handler, request.payload),
-            self._sent_after(connection, request),
+        self._runtime.spawn(
+            self._answer(connection, request, self._sent_after(connection, request))
         )
+
+    async def _answer(self, connection: Connection, request: Request, sent_after: float) -> None:
+        call = Call(request.handler, request.payload)
         try:
-            answer = self._handlers.serve(call, connection.peer_id, request.id, sent_after)
+            reply = await self._handlers.serve(call, connection.peer_id, request.id, sent_after)
         except OverlayError as error:
             connection.respond(request.id, error)
-            return
-        if isinstance(answer, bytes):
-            connection.respond(request.id, answer)
         else:
-            later = answer if isinstance(answer, asyncio.Future) else self._runtime.spawn(answer)
-            later.add_done_callback(partial(_respond, connection, request.id))
+            connection.respond(request.id, reply)
 
     def stream_requested(self, connection: Connection, request: Open) -> None:
         sent_after = self._sent_after(connection, request)
@@ -256,10 +246,3 @@ class Privacy(Service):
             log.info("refused %s a connection to %r", peer_id, name)
             raise Refused(f"{self._id} does not allow {peer_id} to connect to {name!r}")
         return listener.serve
-
-
-def _respond(connection: Connection, request_id: int, answer: "asyncio.Future[bytes]") -> None:
-    if not answer.cancelled():
-        error = answer.exception()
-        assert error is None or isinstance(error, OverlayError)
-        connection.respond(request_id, error or answer.result())

@@ -12,13 +12,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from overlay.core.errors import Overloaded, Unavailable
-from overlay.core.limits import Limits
 from overlay.node.runtime import Runtime
 
 _REMEMBER_S = 15.0
 _MAX_SENDERS = 65_536
 
-_Key = tuple[str, int]
+
+class _Key(NamedTuple):
+    sender: str
+    serial: int
+
+
+class _Finished(NamedTuple):
+    expires_at: float
+    outcome: bytes | BaseException
 
 
 class _Floor(NamedTuple):
@@ -31,42 +38,42 @@ _NO_FLOOR = _Floor(-1, 0.0)
 
 
 class AtMostOnce:
-    def __init__(self, runtime: Runtime, limits: Limits) -> None:
+    def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
-        self._limits = limits
+        self._limits = runtime.limits
         self._running: dict[_Key, asyncio.Future[bytes]] = {}
-        self._finished: OrderedDict[_Key, tuple[float, bytes | BaseException]] = OrderedDict()
+        self._finished: OrderedDict[_Key, _Finished] = OrderedDict()
         self._finished_bytes = 0
         self._floors: OrderedDict[_Key, _Floor] = OrderedDict()
         self.complete_since = runtime.now()
         """Whatever has run at this peer since then is known to have run."""
         self._expiry = runtime.alarm(self._forget_old)
 
-    def run(
+    async def run(
         self, sender: str, serial: int, work: Callable[[], Coroutine[Any, Any, bytes]]
-    ) -> "bytes | asyncio.Future[bytes]":
-        key = sender, serial
+    ) -> bytes:
+        key = _Key(sender, serial)
         if (running := self._running.get(key)) is not None:
-            return running
+            return await running
         if (finished := self._finished.get(key)) is not None:
-            if isinstance(finished[1], bytes):
-                return finished[1]
-            raise finished[1]
+            if isinstance(finished.outcome, bytes):
+                return finished.outcome
+            raise finished.outcome
         self._check_floor(key)
         if len(self._running) >= self._limits.max_handlers:
             raise Overloaded(f"{len(self._running)} handlers are already running")
         self._running[key] = task = self._runtime.spawn(work())
         task.add_done_callback(partial(self._remember, key))
-        return task
+        return await task
 
     def knows(self, sender: str, serial: int) -> bool:
-        return (key := (sender, serial)) in self._running or key in self._finished
+        return (key := _Key(sender, serial)) in self._running or key in self._finished
 
     def claim(self, sender: str, serial: int) -> None:
         """Note work that has no result to repeat. Raises `OverlayError` if it may have run."""
         if self.knows(sender, serial):
             raise Unavailable("the handler has run, but its connection was lost")
-        self._check_floor(key := (sender, serial))
+        self._check_floor(key := _Key(sender, serial))
         self._keep(key, b"")
 
     async def drain(self) -> None:
@@ -76,7 +83,7 @@ class AtMostOnce:
             await asyncio.wait(others)
 
     def _check_floor(self, key: _Key) -> None:
-        if key[1] <= self._floors.get(_sender(key), _NO_FLOOR).serial:
+        if key.serial <= self._floors.get(_sender(key), _NO_FLOOR).serial:
             raise Overloaded("the request came too late to tell it from one that has already run")
 
     def _remember(self, key: _Key, task: "asyncio.Future[bytes]") -> None:
@@ -87,7 +94,7 @@ class AtMostOnce:
         self._keep(key, task.result() if error is None else type(error)(*error.args))
 
     def _keep(self, key: _Key, outcome: bytes | BaseException) -> None:
-        self._finished[key] = self._runtime.now() + _REMEMBER_S, outcome
+        self._finished[key] = _Finished(self._runtime.now() + _REMEMBER_S, outcome)
         self._finished_bytes += len(outcome) if isinstance(outcome, bytes) else 0
         while (
             len(self._finished) > self._limits.max_remembered_calls
@@ -99,7 +106,7 @@ class AtMostOnce:
 
     def _forget_old(self) -> None:
         now = self._runtime.now()
-        while self._finished and next(iter(self._finished.values()))[0] <= now:
+        while self._finished and next(iter(self._finished.values())).expires_at <= now:
             self._forget_oldest()
         if self._finished:
             self._expiry.set(1.0)
@@ -108,12 +115,13 @@ class AtMostOnce:
         key, (expires_at, outcome) = self._finished.popitem(last=False)
         self._finished_bytes -= len(outcome) if isinstance(outcome, bytes) else 0
         sender = _sender(key)
-        serial = max(key[1], self._floors.pop(sender, _NO_FLOOR).serial)
+        serial = max(key.serial, self._floors.pop(sender, _NO_FLOOR).serial)
         self._floors[sender] = _Floor(serial, expires_at - _REMEMBER_S)
         if len(self._floors) > _MAX_SENDERS:
-            self.complete_since = self._floors.popitem(last=False)[1].finished_at
+            _, floor = self._floors.popitem(last=False)
+            self.complete_since = floor.finished_at
 
 
 def _sender(key: _Key) -> _Key:
     """One run of one peer: the high bits of a serial number are drawn at each start."""
-    return key[0], key[1] >> 32
+    return _Key(key.sender, key.serial >> 32)

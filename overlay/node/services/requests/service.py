@@ -2,53 +2,51 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable
 from inspect import isawaitable
-from typing import Any
 
 from overlay.core.errors import (
     HandlerError,
     NoSuchHandler,
+    PeerNotFound,
     Refused,
     TooLarge,
     Unavailable,
     describe,
 )
-from overlay.core.limits import Limits
 from overlay.core.messages import CALL, Call, Forward, encode
 from overlay.core.records import Message
-from overlay.node.routing.forwarding.router import MessageRouter, Target
+from overlay.node.routing.interface import Routing, Target
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.requests.at_most_once import AtMostOnce
 
 Handler = Callable[[Message], Awaitable[bytes]]
-_Answer = bytes | asyncio.Future[bytes] | Coroutine[Any, Any, bytes]
 
 log = logging.getLogger("overlay.node")
 
 
 class Requests(Service):
-    def __init__(
-        self, runtime: Runtime, limits: Limits, router: MessageRouter, own_id: str
-    ) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing) -> None:
         self._runtime = runtime
-        self._id = own_id
-        self._router = router
-        self._once = AtMostOnce(runtime, limits)
-        self._limits = limits
+        self._id = routing.id
+        self._routing = routing
+        self._once = AtMostOnce(runtime)
+        self._limits = runtime.limits
         self._handlers: dict[str, tuple[Handler, bool]] = {}
         self._released: asyncio.Event | None = None
-        router.serve("call", self._called)
+        routing.serve(
+            "call", self._called, for_users=True, bound_to_run=True, final_refusals=[PeerNotFound]
+        )
 
     def handle(self, name: str, handler: Handler, is_private: bool) -> None:
         self._handlers[name] = handler, is_private
 
     def send(self, target: Target, call: Call, timeout_s: float) -> "asyncio.Future[bytes]":
-        return self._router.call(target, "call", encode(call), timeout_s)
+        return self._routing.call(target, "call", encode(call), timeout_s)
 
     def hold(self) -> None:
-        """Until `release`, a request for a handler that is not there yet waits for it."""
+        """Make requests for a handler that is not there yet wait until `release`."""
         self._released = asyncio.Event()
 
     def release(self) -> None:
@@ -72,20 +70,20 @@ class Requests(Service):
         self._check_memory(name := f"{sender} streams", serial, sent_after)
         self._once.claim(name, serial)
 
-    def serve(self, call: Call, sender: str, serial: int, sent_after: float | None) -> _Answer:
+    async def serve(self, call: Call, sender: str, serial: int, sent_after: float | None) -> bytes:
         """Run a request's handler, unless it has run. Raises `OverlayError`.
 
         `sender` and `serial` name the request. Only a private one has `sent_after`, a time before
         it was first sent.
         """
+        if call.handler not in self._handlers:
+            await self.until_released()
         verified = sent_after is not None
         # Anybody can name a sender in a plain request, and must not get a private reply by that.
         name = f"{sender} verified" if verified else sender
         if sent_after is not None:
             self._check_memory(name, serial, sent_after)
         if call.handler not in self._handlers:
-            if self._released is not None:
-                return self._serve_later(call, sender, serial, sent_after)
             raise NoSuchHandler(f"{self._id} has no handler named {call.handler!r}")
         handler, is_private = self._handlers[call.handler]
         if is_private and not verified:
@@ -93,7 +91,7 @@ class Requests(Service):
         if (size := len(call.payload)) > (limit := self._limits.max_payload_bytes):
             raise TooLarge(f"the payload has {size} bytes; the limit of {self._id} is {limit}")
         message = Message(sender, call.payload, verified)
-        return self._once.run(name, serial, lambda: self._run(call.handler, handler, message))
+        return await self._once.run(name, serial, lambda: self._run(call.handler, handler, message))
 
     def _check_memory(self, name: str, serial: int, sent_after: float) -> None:
         if sent_after < self.remembers_since and not self._once.knows(name, serial):
@@ -102,16 +100,9 @@ class Requests(Service):
                 "the handler may have run before"
             )
 
-    def _called(self, request: Forward) -> _Answer:
+    async def _called(self, request: Forward) -> bytes:
         call = CALL.decode(request.payload)
-        return self.serve(call, request.origin, request.serial, None)
-
-    async def _serve_later(
-        self, call: Call, sender: str, serial: int, sent_after: float | None
-    ) -> bytes:
-        await self.until_released()
-        answer = self.serve(call, sender, serial, sent_after)
-        return answer if isinstance(answer, bytes) else await asyncio.shield(answer)
+        return await self.serve(call, request.origin, request.serial, None)
 
     async def _run(self, name: str, handler: Handler, message: Message) -> bytes:
         try:

@@ -2,6 +2,7 @@
 
 import logging
 
+from overlay.core.bounds import BoundedDict
 from overlay.core.entries import Entry, EntryQuery
 from overlay.core.errors import ProtocolError, Tampered
 from overlay.core.messages import encode
@@ -21,8 +22,6 @@ from overlay.node.ports import Keyring
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.keyspace import Keyspace
-from overlay.node.stats import Stats
-from overlay.node.wall_clock import WallClock
 
 _MAX_REMEMBERED = 16_384
 _MAX_LEAP = 1000
@@ -31,25 +30,17 @@ log = logging.getLogger("overlay.node")
 
 
 class SignedValues(Service):
-    def __init__(
-        self,
-        runtime: Runtime,
-        wall_clock: WallClock,
-        keys: Keyspace,
-        keyring: Keyring,
-        stats: Stats,
-        own_id: str,
-    ) -> None:
-        self._stats = stats
+    def __init__(self, runtime: Runtime, keys: Keyspace, keyring: Keyring, own_id: str) -> None:
+        self._stats = runtime.stats
         self._now = runtime.now
-        self._wall_clock = wall_clock
+        self._wall_clock = runtime.wall_clock
         self._keys = keys
         self._keyring = keyring
         self._id = own_id
         self._rng = runtime.rng
         self._counter = 0
         """That of the latest write. No two may share one, whatever the clock says."""
-        self._seen: dict[bytes, int] = {}
+        self._seen = BoundedDict[bytes, int](_MAX_REMEMBERED)
         """The greatest counter that each key is known to have had."""
         keys.guard(SIGNED_PREFIX, lambda entry: self._verified(entry) is not None)
 
@@ -143,6 +134,4 @@ class SignedValues(Service):
         return signed if is_valid else None
 
     def _remember(self, key: bytes, counter: int) -> None:
-        self._seen[key] = max(counter, self._seen.pop(key, 0))
-        if len(self._seen) > _MAX_REMEMBERED:
-            del self._seen[next(iter(self._seen))]
+        self._seen[key] = max(counter, self._seen.get(key, 0))

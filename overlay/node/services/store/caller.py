@@ -6,17 +6,15 @@ from itertools import count
 from msgspec.structs import replace
 
 from overlay.core.entries import COUNTER, ENTRY_OR_NONE, Entry, EntryQuery, Put, Stamp
-from overlay.core.errors import Conflict, Overloaded, TooLarge, Unavailable, Unsupported
+from overlay.core.errors import Overloaded, TooLarge, Unavailable, Unsupported
 from overlay.core.messages import encode
 from overlay.core.ring import position_of_key
 from overlay.core.versions import split_version
 from overlay.core.writes import TooOld, Write
-from overlay.node.routing.forwarding.retry import call_owner
-from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.coordinator import Coordinator
 from overlay.node.services.store.local_storage import LocalStorage
-from overlay.node.wall_clock import WallClock
 
 Fallback = Callable[[Write, bool, float], Awaitable[bytes]]
 
@@ -27,25 +25,22 @@ class Caller:
     def __init__(
         self,
         runtime: Runtime,
-        wall_clock: WallClock,
-        router: MessageRouter,
+        routing: Routing,
         storage: LocalStorage,
         coordinator: Coordinator,
-        own_id: str,
         first_id: int,
     ) -> None:
         self._runtime = runtime
         self._now = runtime.now
-        self._wall_clock = wall_clock
-        self._router = router
+        self._wall_clock = runtime.wall_clock
+        self._routing = routing
         self._storage = storage
         self._coordinator = coordinator
-        self._own_id = bytes.fromhex(own_id)
+        self._own_id = bytes.fromhex(routing.id)
         self._ids = count(first_id)
         self.acknowledged, self.stored = coordinator.acknowledged, storage.stored
         self.fallback: Fallback
         """Makes a write through an owner that keeps no views. Set before the first."""
-        router.final_refusals["write"] = Conflict.code, TooOld.code, TooLarge.code
 
     def guard(self, prefix: bytes, admits: Callable[[Entry], bool]) -> None:
         self._storage.guards[prefix] = admits
@@ -78,7 +73,7 @@ class Caller:
                 if write.is_repeat:
                     reply = await self.call(key, "write", encode(write), deadline, patient)
                 else:
-                    reply = await self._router.call(position, "write", encode(write), timeout_s)
+                    reply = await self._routing.call(position, "write", encode(write), timeout_s)
                 return COUNTER.decode(reply).to_bytes(8) + self._own_id
             except Unsupported:
                 return await self.fallback(write, patient, deadline)
@@ -107,6 +102,4 @@ class Caller:
         self, key: bytes, service: str, payload: bytes, deadline: float, patient: bool
     ) -> Awaitable[bytes]:
         position = position_of_key(key)
-        return call_owner(
-            self._runtime, self._router, position, service, payload, deadline, patient
-        )
+        return self._routing.call_owner(position, service, payload, deadline, patient)

@@ -19,7 +19,6 @@ from overlay.node.services.store.leases import Leases
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.quorums import Quorums
 from overlay.node.services.store.term import TOO_FEW, Term
-from overlay.node.wall_clock import WallClock
 
 _POLL_S = 0.05
 _MAY_HAVE_WORKED = "it cannot be told whether this write took effect"
@@ -55,14 +54,13 @@ class Coordinator:
     def __init__(
         self,
         runtime: Runtime,
-        wall_clock: WallClock,
         storage: LocalStorage,
         elections: Elections,
         leases: Leases,
         quorums: Quorums,
     ) -> None:
         self._runtime = runtime
-        self._check_clock = wall_clock.check
+        self._check_clock = runtime.wall_clock.check
         self._storage = storage
         self._elections = elections
         self._leases = leases

@@ -11,8 +11,7 @@ from overlay.core.errors import OverlayError
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import claim
 from overlay.core.views import MEMBERS, Member
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, Table
+from overlay.node.routing.interface import RESPONSIVE, SILENT, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.index import Index
 from overlay.node.services.store.placement import Placement
@@ -38,8 +37,7 @@ class Departure:
     def __init__(
         self,
         runtime: Runtime,
-        table: Table,
-        router: MessageRouter,
+        routing: Routing,
         placement: Placement,
         record: ViewRecord,
         index: Index,
@@ -47,8 +45,8 @@ class Departure:
         reviews: Reviews,
     ) -> None:
         self._runtime = runtime
-        self._table = table
-        self._router = router
+        self._table = routing.table
+        self._routing = routing
         self._placement = placement
         self._record = record
         self._index = index
@@ -57,7 +55,7 @@ class Departure:
         self._stayers: dict[str, Member] = {}
         self._leavers: set[str] = set()
         self._is_leaving = False
-        router.serve("leaving", self._heard_of_leaver)
+        routing.serve("leaving", self._heard_of_leaver)
 
     async def leave(self) -> None:
         """Hand over for as long as that makes progress, and warn of the keys that are left."""
@@ -103,7 +101,7 @@ class Departure:
         return len(self._table.ring) < 6
 
     async def _ask_all(self, peer_ids: list[str]) -> list[str]:
-        """Returns the ids of those that are said to stay."""
+        """Tell these peers, and return the ids of those that are said to stay."""
         named = await asyncio.gather(*map(self._ask, dict.fromkeys(peer_ids)))
         nearest = sorted(self._stayers, key=lambda i: claim(i, self._table.position))
         self._stayers = {i: self._stayers[i] for i in nearest[:_MAX_STAYERS]}
@@ -114,7 +112,7 @@ class Departure:
         neighbor, timeout_s = self._table.get(peer_id), _ANSWER_S + self._placement.round_trip_s
         if neighbor is not None and not neighbor.store_instance:
             return ()
-        call = self._router.call(peer_id, "leaving", b"", timeout_s)
+        call = self._routing.call(peer_id, "leaving", b"", timeout_s)
         try:
             members = MEMBERS.decode(await call)
         except OverlayError:
@@ -129,8 +127,8 @@ class Departure:
             self._placement.note_leaver(peer_id)
         return members
 
-    def _heard_of_leaver(self, request: Forward) -> bytes:
-        """The reply names peers that stay. If this one does, it is the first."""
+    async def _heard_of_leaver(self, request: Forward) -> bytes:
+        """Note a leaver, and name peers that stay. If this one does, it is the first."""
         self._placement.note_leaver(request.origin)
         if self._is_leaving:
             self._stayers.pop(request.origin, None)
@@ -138,11 +136,11 @@ class Departure:
         return encode([self._record.member, *self._placement.staying_ring[:_MAX_STAYERS]])
 
     def _report(self) -> None:
-        """Keys are at risk if a view still names this peer, unless all its members close too."""
+        """Warn of the keys whose view still names this peer, unless all its members close too."""
         me, at_risk, closing = self._record.member, 0, 0
         for piece in self._record.pieces:
             if piece.view is not None and piece.names(me):
-                count = sum(not item.rank[2] for item in self._index.within(piece.span))
+                count = sum(not item.rank.dead for item in self._index.within(piece.span))
                 others = {member.id for member in piece.view.members} - {me.id}
                 if self._stayers or not (self._knows_all and self._leavers.issuperset(others)):
                     at_risk += count

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from math import inf
 
 from overlay.core.arcs import WHOLE, Arcs, difference, includes
+from overlay.core.bounds import Backoff, BoundedDict
 from overlay.core.errors import OverlayError, StorageError
 from overlay.core.views import (
     MAX_MEMBERS,
@@ -22,7 +23,7 @@ from overlay.core.views import (
     View,
     coalesced,
 )
-from overlay.node.runtime import Runtime
+from overlay.node.runtime import Runtime, Signal
 from overlay.node.services.store.findings import Finding, findings
 from overlay.node.services.store.going_on import GoingOn
 from overlay.node.services.store.placement import Placement
@@ -30,7 +31,6 @@ from overlay.node.services.store.poll import Poll, Polls
 from overlay.node.services.store.reconciliation import Reconciliation
 from overlay.node.services.store.term import CHANGING, TOO_FEW, Term, ids_of
 from overlay.node.services.store.view_record import ViewRecord
-from overlay.node.wall_clock import WallClock
 
 _INSTANT_S = 0.001
 _RETRY_S = 0.05
@@ -48,7 +48,6 @@ class Elections:
     def __init__(
         self,
         runtime: Runtime,
-        wall_clock: WallClock,
         polls: Polls,
         placement: Placement,
         record: ViewRecord,
@@ -57,7 +56,7 @@ class Elections:
         tie_breaker: int,
     ) -> None:
         self._runtime = runtime
-        self._wall_clock = wall_clock
+        self._wall_clock = runtime.wall_clock
         self._polls = polls
         self._placement = placement
         self._record = record
@@ -70,8 +69,7 @@ class Elections:
         self.is_in_use = False
         """Whether keys near here have been stored or asked for. Until then, a stale view may do."""
         self.obstacle = TOO_FEW
-        self.failures = 0
-        """The elections in a row that have left some positions without a coordinator."""
+        self._backoff = Backoff(1.5 * _RETRY_S, _MAX_RETRY_S, factor=1.5)
         self.stuck_since: float | None = None
         """Since when some positions have lacked a quorum."""
         self._is_frugal = False
@@ -79,10 +77,10 @@ class Elections:
         """One that began with no neighbour, and so ends with the first."""
         self._has_written_alone = False
         self._highest_ballot = 0
-        self._witnesses: dict[str, None] = {}
+        self._witnesses = BoundedDict[str, None](_MAX_WITNESSES)
         self._task: asyncio.Task[None] | None = None
         self._demanded_at = self._retry_at = -inf
-        self._news: asyncio.Future[None] | None = None
+        self._news = Signal(runtime)
         placement.changed.append(self._placement_changed)
         record.raised.append(self._superseded)
 
@@ -95,8 +93,9 @@ class Elections:
         return arcs
 
     @property
-    def is_running(self) -> bool:
-        return self._task is not None
+    def failures(self) -> int:
+        """The elections in a row that have left some positions without a coordinator."""
+        return self._backoff.attempts
 
     def term_at(self, position: int) -> Term | None:
         for term in self.terms:
@@ -105,7 +104,7 @@ class Elections:
         return None
 
     def demand(self, position: int) -> bool:
-        """A request waits for a term. False if the position is not this peer's to serve."""
+        """Seek a term for a request that waits. False if the position is not this peer's."""
         if not includes(self._placement.layout.served, position):
             return False
         self.note_use()
@@ -120,27 +119,23 @@ class Elections:
             self._term_changed()
 
     def start(self, is_idle: bool = False) -> None:
-        """If no keys seem to be there, it tries first with as few messages as it can."""
+        """Begin to elect. If no keys seem to be there, try first with few messages."""
         if self._task is None:
             self._is_frugal = is_idle
             self._task = self._runtime.spawn(self._run())
 
     def hurry(self, witness: str | None = None) -> None:
-        """Something has changed that may help. A `witness` knows a view, so it is asked too."""
+        """Try again soon, after a change that may help. A `witness` knows a view, and is asked."""
         self._retry_at = min(self._retry_at, self._runtime.now() + _RETRY_S)
         if witness is not None:
             self._witnesses[witness] = None
-            if len(self._witnesses) > _MAX_WITNESSES:
-                del self._witnesses[next(iter(self._witnesses))]
-        self._tell()
+        self._news.notify()
 
     async def news(self, at_most_s: float = _NEWS_S) -> None:
-        if self._news is None:
-            self._news = asyncio.get_running_loop().create_future()
-        await self._runtime.first([self._news], at_most_s)
+        await self._news.wait(at_most_s)
 
     def note_pause(self) -> None:
-        """Time for which this peer was not running is no time spent waiting for others."""
+        """Start the wait for a quorum afresh, since this peer was not running."""
         if self.stuck_since is not None:
             self.stuck_since = self._runtime.now()
 
@@ -176,13 +171,8 @@ class Elections:
         if not self._placement.staying_ring and all(view.is_lone_founder for view in term.views):
             self._lone_term = term
         self._term_changed()
-        self._tell()
+        self._news.notify()
         return term
-
-    def _tell(self) -> None:
-        if self._news is not None:
-            self._news.set_result(None)
-            self._news = None
 
     async def _run(self) -> None:
         runtime = self._runtime
@@ -198,24 +188,25 @@ class Elections:
                     await self._elect(arcs)
                 except OverlayError as error:
                     self.obstacle = str(error)
-                self.failures += bool(self.missing)
                 self._is_frugal = False
-                self._retry_at = min(self._retry_at, runtime.now() + runtime.jitter(self._pause_s))
+                self._retry_at = min(
+                    self._retry_at, runtime.now() + runtime.jitter(self._pause_s())
+                )
                 self._term_changed()
         finally:
-            self._task, self.failures, self.stuck_since = None, 0, None
+            self._task = self.stuck_since = None
+            self._backoff.reset()
         self._witnesses.clear()
         self._term_changed()
 
-    @property
     def _pause_s(self) -> float:
         now, since = self._runtime.now(), self.stuck_since
-        if since is not None and now - max(since, self._demanded_at) > _IDLE_AFTER_S:
-            return _MAX_IDLE_RETRY_S
-        return min(_MAX_RETRY_S, _RETRY_S * 1.5 ** min(self.failures, 20))
+        pause_s = self._backoff.next_s() if self.missing else _RETRY_S
+        is_idle = since is not None and now - max(since, self._demanded_at) > _IDLE_AFTER_S
+        return _MAX_IDLE_RETRY_S if is_idle else pause_s
 
     def _next_ballot(self, arcs: Arcs) -> int:
-        """The clock makes it likely to top the ballots that this peer has not heard of."""
+        """Pick a ballot above all that are known, and by the clock probably above the others."""
         highest = max(self._highest_ballot, *(p.promised for p in self._record.within(arcs)))
         by_clock = min(int(self._wall_clock.now()), 1 << 32)
         round_number = max((highest >> TIE_BITS) + 1, by_clock)
@@ -294,7 +285,7 @@ class Elections:
                 await runtime.sleep(_RETRY_S)
 
     def _likely_voters(self, known: list[View]) -> list[str]:
-        """With each failure the search for a view grows wider."""
+        """Choose whom to ask first. With each failure the search for a view grows wider."""
         placement = self._placement
         if self._is_frugal and known:
             return placement.fewest(known)

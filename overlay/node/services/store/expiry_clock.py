@@ -13,11 +13,8 @@ from statistics import median
 
 from overlay.core.errors import StorageError
 from overlay.node.ports import ClockRecord, Disk
-from overlay.node.routing.neighbors.failure_detector import HEARTBEAT_S, FailureDetector
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import Neighbor, Table
+from overlay.node.routing.interface import HEARTBEAT_S, Neighbor, Routing
 from overlay.node.runtime import Runtime
-from overlay.node.wall_clock import WallClock
 
 _MAX_WITNESSES = 16
 _TOLERANCE_S = 0.9
@@ -34,21 +31,13 @@ log = logging.getLogger("overlay.store")
 
 
 class ExpiryClock:
-    def __init__(
-        self,
-        runtime: Runtime,
-        wall_clock: WallClock,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        disk: Disk | None,
-    ) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing, disk: Disk | None) -> None:
         self._runtime = runtime
         self._monotonic = runtime.now
-        self._wall_clock = wall_clock
-        self._table = table
+        self._wall_clock = runtime.wall_clock
+        self._table = routing.table
         self._disk = disk
-        self._lead_s = wall_clock.now() - runtime.now()
+        self._lead_s = runtime.wall_clock.now() - runtime.now()
         self._restored = True
         """False from a restart until the witnesses have been heard."""
         self.moved: list[Callable[[], None]] = []
@@ -60,13 +49,13 @@ class ExpiryClock:
         """How far the wall clock has jumped ahead: the most that a suspend can have hidden."""
         self._testified: set[int] | None = None
         """The witnesses that have been heard since a jump, while that is being explained."""
-        self._detector = detector
+        self._routing = routing
         self._ask_alarm = runtime.alarm(self._ask_witnesses)
         self._give_up_alarm = runtime.alarm(self._end_enquiry)
         self._save_alarm = runtime.alarm(self._start_saving)
-        wall_clock.stepped.append(self._stepped)
-        links.linked.append(lambda neighbor: self._heard(neighbor, is_fresh=True))
-        detector.vitals_heard.append(self._heard)
+        runtime.wall_clock.stepped.append(self._stepped)
+        routing.linked.append(lambda neighbor: self._heard(neighbor, is_fresh=True))
+        routing.vitals_heard.append(self._heard)
 
     @property
     def is_set(self) -> bool:
@@ -133,7 +122,7 @@ class ExpiryClock:
     def _ask_witnesses(self) -> None:
         if self._testified is not None:
             for neighbor in self._table.ring:
-                self._detector.probe(neighbor)
+                self._routing.probe(neighbor)
 
     def _note_testimony(self, neighbor: Neighbor, is_fresh: bool) -> None:
         if self._testified is not None:
@@ -150,10 +139,12 @@ class ExpiryClock:
 
     def _heard(self, neighbor: Neighbor, is_fresh: bool = False) -> None:
         started_at = self._witnesses.get(neighbor.incarnation)
-        if not neighbor.vitals.uptime_ms or (started_at is None and not self._is_near(neighbor)):
+        if not neighbor.heartbeat.vitals.uptime_ms or (
+            started_at is None and not self._is_near(neighbor)
+        ):
             return
         self._wall_clock.check()
-        seems_started_at = self.now() - neighbor.vitals.uptime_ms / 1000
+        seems_started_at = self.now() - neighbor.heartbeat.vitals.uptime_ms / 1000
         if not self._restored:
             if started_at is not None:
                 self._testify(started_at - seems_started_at)

@@ -27,7 +27,7 @@ class ExpiryQueue:
             self._heap = [
                 (each.until, each.key)
                 for each in self._items.values()
-                if each.until is not None and each.rank[2] == self._dead
+                if each.until is not None and each.rank.dead == self._dead
             ]
             heapify(self._heap)
 
@@ -36,6 +36,6 @@ class ExpiryQueue:
         while self.next_at <= by:
             until, key = heappop(self._heap)
             item = self._items.get(key)
-            if item is not None and item.until == until and item.rank[2] == self._dead:
+            if item is not None and item.until == until and item.rank.dead == self._dead:
                 return item
         return None

@@ -2,14 +2,12 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import suppress
 
+from overlay.core.bounds import BoundedDict
 from overlay.core.errors import InvalidInput, OverlayError, Unavailable, Unsupported
 from overlay.core.messages import Forward, encode
 from overlay.core.views import MEMBER, Member
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
+from overlay.node.routing.interface import SILENT, Neighbor, Routing
 from overlay.node.services.store.view_record import ViewRecord
 
 _MAX_FORGOTTEN = 1024
@@ -18,18 +16,16 @@ _PASS_ON_S = 5.0
 
 
 class Forgetting:
-    def __init__(
-        self, table: Table, links: LinkManager, router: MessageRouter, record: ViewRecord
-    ) -> None:
-        self._table = table
-        self._router = router
+    def __init__(self, routing: Routing, record: ViewRecord) -> None:
+        self._table = routing.table
+        self._routing = routing
         self._record = record
-        self.forgotten: dict[str, int] = {}
+        self.forgotten = BoundedDict[str, int](_MAX_FORGOTTEN)
         """By id, the instance that is spared, or 0. One that links after all is struck off."""
         self.changed: Callable[[], None] = lambda: None
-        links.linked.append(self._linked)
-        router.serve("forget", self._heard)
-        router.serve("successor", self._asked_if_successor)
+        routing.linked.append(self._linked)
+        routing.serve("forget", self._heard)
+        routing.serve("successor", self._asked_if_successor)
 
     def includes(self, member: Member) -> bool:
         return self.forgotten.get(member.id, member.instance) != member.instance
@@ -37,7 +33,7 @@ class Forgetting:
     async def forget(self, peer_id: str, timeout_s: float) -> None:
         """Tell this peer's ring. Of a peer that has come back empty, its old copy is forgotten."""
         try:
-            reply = await self._router.call(
+            reply = await self._routing.call(
                 peer_id, "successor", b"", min(_SEARCH_S, timeout_s / 2)
             )
         except Unsupported:
@@ -52,7 +48,7 @@ class Forgetting:
         if errors and len(errors) == len(outcomes):
             raise Unavailable(f"no neighbour could be told: {errors[0]}")
 
-    def _asked_if_successor(self, request: Forward) -> bytes:
+    async def _asked_if_successor(self, request: Forward) -> bytes:
         """Name this peer's copy of the store, if a view still names an earlier one."""
         me, views = self._record.member, [p.view for p in self._record.pieces if p.view]
         has_predecessor = any(m.id == me.id and m != me for view in views for m in view.everyone)
@@ -62,11 +58,11 @@ class Forgetting:
         if self.includes(Member(neighbor.id, neighbor.store_instance)):
             del self.forgotten[neighbor.id]
 
-    def _heard(self, request: Forward) -> bytes:
+    async def _heard(self, request: Forward) -> bytes:
         spared = MEMBER.decode(request.payload)
         if self.forgotten.get(spared.id) != spared.instance:
             for call in self._spread(spared, _PASS_ON_S):
-                call.add_done_callback(_ignore_failure)
+                call.add_done_callback(asyncio.Future.exception)
         return b""
 
     def _spread(self, spared: Member, timeout_s: float) -> "list[asyncio.Future[bytes]]":
@@ -75,13 +71,6 @@ class Forgetting:
         if is_running and not spared.instance:
             return []
         self.forgotten[spared.id] = spared.instance
-        if len(self.forgotten) > _MAX_FORGOTTEN:
-            del self.forgotten[next(iter(self.forgotten))]
         self.changed()
         others = [n for n in (*table.ring, *table.gateways) if n.health != SILENT]
-        return [self._router.call(n.id, "forget", encode(spared), timeout_s) for n in others]
-
-
-def _ignore_failure(call: "asyncio.Future[bytes]") -> None:
-    with suppress(OverlayError, asyncio.CancelledError):
-        call.result()
+        return [self._routing.call(n.id, "forget", encode(spared), timeout_s) for n in others]

@@ -9,14 +9,13 @@ from overlay.core.errors import OverlayError, PeerNotFound
 from overlay.core.partition_policy import OnPartition
 from overlay.core.ring import RING_SIDE
 from overlay.core.views import View
-from overlay.node.routing.topologies.resilient.missing_peers import GO_ON_ALONE_S, MissingPeers
+from overlay.node.routing.interface import GO_ON_ALONE_S, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.findings import Finding
 from overlay.node.services.store.forgetting import Forgetting
 from overlay.node.services.store.legacy.former_ring import FormerRing
 from overlay.node.services.store.placement import Placement
 from overlay.node.services.store.term import ids_of
-from overlay.node.stats import Stats
 
 _AFTER_START_S = 7.0
 """How long a peer that has just started waits for others, if some copy of the keys is at hand."""
@@ -31,18 +30,17 @@ class GoingOn:
     def __init__(
         self,
         runtime: Runtime,
-        stats: Stats,
         policy: OnPartition,
         placement: Placement,
-        missing: MissingPeers,
+        routing: Routing,
         forgetting: Forgetting,
         former_ring: FormerRing,
     ) -> None:
         self._now = runtime.now
-        self._stats = stats
+        self._stats = runtime.stats
         self._policy = policy
         self._placement = placement
-        self._missing = missing
+        self._missing = routing.ring.missing
         self._forgetting = forgetting
         self._former_ring = former_ring
         self.started_at = runtime.now()

@@ -41,9 +41,8 @@ class Item(Struct, eq=False, gc=False):
 
     def __post_init__(self) -> None:
         self.position = position = position_of_key(self.key)
-        counter, writer, dead = self.rank
         # The position is already a hash of the key, so one multiplication mixes in the version.
-        version = (counter << 1 | dead) << 64 | int(writer[:16], 16)
+        version = (self.rank.counter << 1 | self.rank.dead) << 64 | int(self.rank.writer[:16], 16)
         digest = (version + 1) * (position + 1) % _DIGEST_MODULUS
         self.digest = int.from_bytes(self.epoch) * digest % _DIGEST_MODULUS << 61 | digest
 
@@ -79,7 +78,7 @@ class Index:
         number = item.position >> _BUCKET_SHIFT
         self._digests[number] = self._digests.get(number, 0) ^ item.digest
         self.bytes += (cost := sign * item.cost)
-        if item.rank[2]:
+        if item.rank.dead:
             self.tombstone_bytes += cost
         else:
             self.values += sign

@@ -19,6 +19,7 @@ from overlay.core.entries import (
     RESERVED_PREFIX,
     TOMBSTONE_S,
     Entry,
+    Rank,
     Stamp,
     outranks,
 )
@@ -31,13 +32,12 @@ from overlay.core.errors import (
     TooLarge,
     Unavailable,
 )
-from overlay.core.limits import KIB, Limits
+from overlay.core.limits import KIB
 from overlay.node.ports import Disk, Row
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.expiry_clock import ExpiryClock
 from overlay.node.services.store.expiry_queue import ExpiryQueue
 from overlay.node.services.store.index import Index, Item
-from overlay.node.stats import Stats
 
 _BATCH_BYTES = 128 * KIB
 _SWEEP_BATCH = 1000
@@ -54,17 +54,10 @@ log = logging.getLogger("overlay.store")
 
 
 class LocalStorage:
-    def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        stats: Stats,
-        disk: Disk | None,
-        expiry_clock: ExpiryClock,
-    ) -> None:
+    def __init__(self, runtime: Runtime, disk: Disk | None, expiry_clock: ExpiryClock) -> None:
         self._runtime = runtime
-        self._limits = limits
-        self._stats = stats
+        self._limits = runtime.limits
+        self._stats = runtime.stats
         self._disk = disk
         self._clock = expiry_clock
         self.now = expiry_clock.now
@@ -90,7 +83,7 @@ class LocalStorage:
                 self._apply(row.key, _item_of(row))
 
     def stamp(self, item: Item) -> Stamp:
-        counter, writer, dead = item.rank
+        counter, writer, dead = item.rank.counter, item.rank.writer, item.rank.dead
         if item.until is None:
             return Stamp(counter, writer, dead, None, True, item.epoch)
         self._require_clock()
@@ -112,7 +105,7 @@ class LocalStorage:
     async def read(self, key: bytes) -> Entry | None:
         item = self.get(key)
         value = None if item is None else item.value
-        if item is not None and value is None and not item.rank[2]:
+        if item is not None and value is None and not item.rank.dead:
             assert self._disk is not None
             if (row := await self._disk.read(key)) is None:
                 return None
@@ -165,8 +158,8 @@ class LocalStorage:
             if entry.key.startswith(prefix)
         )
 
-    def merge(self, entries: Sequence[Entry]) -> "asyncio.Future[None] | None":
-        """Keep each entry that is admitted, outranks ours and fits. Await the result unless None.
+    async def merge(self, entries: Sequence[Entry]) -> None:
+        """Keep each entry that is admitted, outranks ours and fits.
 
         If one does not fit, `TooLarge` or `StorageFull` is raised once the others are kept.
         """
@@ -176,27 +169,27 @@ class LocalStorage:
             stamp, value = entry.stamp, b"" if entry.stamp.dead else entry.value
             ttl_s = min(stamp.ttl_s or 0.0, TOMBSTONE_S) if stamp.dead else stamp.ttl_s
             until = None if ttl_s is None else now + ttl_s
-            rank = stamp.counter, intern(stamp.writer), stamp.dead
+            rank = Rank(stamp.counter, intern(stamp.writer), stamp.dead)
             size, epoch = len(value), self._shared(stamp.epoch)
             items.append(
                 Item(entry.key, rank, until, value, size, stamp.shadows, epoch, entry.recent)
             )
             if until is not None:
                 self._clock.rely()
-        return self._change(self._plan_merge, items)
+        await self._change(self._plan_merge, items)
 
-    def forget(self, items: Sequence[Item]) -> "asyncio.Future[None] | None":
+    async def forget(self, items: Sequence[Item]) -> None:
         """Drop these very items; a newer one for the same key stays."""
-        return self._change(self._plan_forgetting, items)
+        await self._change(self._plan_forgetting, items)
 
     async def flushed(self) -> None:
         """Return once every change that was asked for so far shows, or has failed."""
         if self._committer is not None:
             with suppress(StorageError):
-                await committed(self.forget([]))
+                await self.forget([])
 
     def _shared(self, epoch: bytes) -> bytes:
-        """Most entries have the epoch of the one before, and one copy of it is enough."""
+        """Return one copy of the epoch for a run of entries that have the same."""
         if epoch != self._last_epoch:
             self._last_epoch = epoch
         return self._last_epoch
@@ -227,7 +220,7 @@ class LocalStorage:
             if growth <= 0 or excess <= 0 or self._make_room(excess, item, plan):
                 self._planned_bytes += growth
                 plan[item.key] = item
-            elif not (item.rank[2] and (item.until or 0.0) <= self._droppable_by()):
+            elif not (item.rank.dead and (item.until or 0.0) <= self._droppable_by()):
                 quota = limits.max_stored_bytes
                 refusal = StorageFull(f"a replica's quota of {quota} stored bytes is full")
         if refusal is not None:
@@ -235,11 +228,11 @@ class LocalStorage:
 
     def _inherit_shadow(self, item: Item, old: Item) -> None:
         """Keep a lasting tombstone in store for `item` if `old` could outlive a brief one."""
-        ends_at = self.now() if item.rank[2] else item.until or inf
-        outlives = not old.rank[2] and (old.until or inf) > ends_at + BRIEF_TOMBSTONE_S / 2
-        if old.shadows or (outlives and old.rank[:2] != item.rank[:2]):
+        ends_at = self.now() if item.rank.dead else item.until or inf
+        outlives = not old.rank.dead and (old.until or inf) > ends_at + BRIEF_TOMBSTONE_S / 2
+        if old.shadows or (outlives and old.rank.version != item.rank.version):
             item.shadows = True
-            if item.rank[2]:
+            if item.rank.dead:
                 item.until = ends_at + TOMBSTONE_S
 
     def _droppable_by(self) -> float:
@@ -249,7 +242,7 @@ class LocalStorage:
         """Plan to drop tombstones, those first that would go first, if that frees enough."""
         if needed > self.index.tombstone_bytes:
             return False
-        by = min(self._droppable_by(), newcomer.until or 0.0 if newcomer.rank[2] else inf)
+        by = min(self._droppable_by(), newcomer.until or 0.0 if newcomer.rank.dead else inf)
         chosen: dict[bytes, Item] = {}
         freed, kept = 0, []
         while freed < needed and (item := self._tombstones.pop(by)) is not None:
@@ -273,14 +266,14 @@ class LocalStorage:
             self._stats.tombstones_dropped += lasting
         return True
 
-    def _change(self, planner: _Planner, items: Sequence[Item]) -> "asyncio.Future[None] | None":
+    async def _change(self, planner: _Planner, items: Sequence[Item]) -> None:
         if self._disk is None:
             plan: _Plan = {}
             try:
                 planner(items, plan)
             finally:
                 self._apply_all(plan)
-            return None
+            return
         size = sum(item.cost for item in items if item.value is not None)  # not yet on the disk
         if self._queued_bytes + size > self._limits.max_in_flight_bytes and self._queue:
             raise Overloaded("a replica's disk cannot keep up")
@@ -291,10 +284,10 @@ class LocalStorage:
         self._queued_bytes += size
         if self._committer is None:
             self._committer = self._runtime.spawn(self._commit_queue(self._disk))
-        return done
+        await done
 
     async def _commit_queue(self, disk: Disk) -> None:
-        """All that gathers during one commit shares the next."""
+        """Commit until nothing waits. All that gathers during one commit shares the next."""
         while self._queue:
             batch, self._queue, self._queued_bytes = self._queue, [], 0
             await self._commit(disk, batch)
@@ -327,7 +320,7 @@ class LocalStorage:
     def _abandon(self, plan: _Plan) -> None:
         self._planned_bytes = 0
         for key, planned in plan.items():
-            if (planned is None or planned.rank[2]) and (item := self.get(key)) is not None:
+            if (planned is None or planned.rank.dead) and (item := self.get(key)) is not None:
                 self._schedule(item)
 
     def _apply_all(self, plan: _Plan) -> None:
@@ -349,7 +342,7 @@ class LocalStorage:
 
     def _schedule(self, item: Item) -> None:
         if item.until is not None:
-            (self._tombstones if item.rank[2] else self._expiring).add(item)
+            (self._tombstones if item.rank.dead else self._expiring).add(item)
             self._sweep_alarm.set(max(_SWEEP_S, min(item.until - self.now(), _MAX_SLEEP_S)))
 
     def _clock_moved(self) -> None:
@@ -372,14 +365,9 @@ class LocalStorage:
 
     async def _retire(self, items: list[Item]) -> None:
         """Free expired values and old tombstones. Reads treat them as gone even if this fails."""
-        tombstones = [Entry(i.key, self.stamp(i), b"", i.recent) for i in items if not i.rank[2]]
-        await committed(self.forget([item for item in items if item.rank[2]]))
-        await committed(self.merge(tombstones))
-
-
-async def committed(change: "asyncio.Future[None] | None") -> None:
-    if change is not None:
-        await change
+        tombstones = [Entry(i.key, self.stamp(i), b"", i.recent) for i in items if not i.rank.dead]
+        await self.forget([item for item in items if item.rank.dead])
+        await self.merge(tombstones)
 
 
 def _row_of(item: Item) -> Row:
@@ -388,8 +376,7 @@ def _row_of(item: Item) -> Row:
 
 
 def _item_of(row: Row) -> Item:
-    counter, writer, dead = row.rank
-    rank = counter, intern(writer), dead
+    rank = Rank(row.rank.counter, intern(row.rank.writer), row.rank.dead)
     return Item(row.key, rank, row.until, None, row.size, row.shadows, row.epoch, row.recent)
 
 

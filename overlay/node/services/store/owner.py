@@ -8,13 +8,11 @@ from overlay.core.errors import Refused
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
 from overlay.core.writes import WRITE, Applied, BusyKeys, apply
-from overlay.node.routing.forwarding.router import Answer
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.coordinator import Coordinator, Operation
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.quorums import cancelling
 from overlay.node.services.store.term import Term
-from overlay.node.wall_clock import WallClock
 
 FOUND = b"\x01"
 """Starts the reply to a get that has a value; an empty reply is "no such key"."""
@@ -23,39 +21,33 @@ _REWRITE_TIMEOUT_S = 120.0
 
 
 class Owner:
-    def __init__(
-        self,
-        runtime: Runtime,
-        wall_clock: WallClock,
-        storage: LocalStorage,
-        coordinator: Coordinator,
-    ) -> None:
+    def __init__(self, runtime: Runtime, storage: LocalStorage, coordinator: Coordinator) -> None:
         self._now = runtime.now
-        self._wall_clock = wall_clock
+        self._wall_clock = runtime.wall_clock
         self._storage = storage
         self._coordinator = coordinator
         self._busy_keys = BusyKeys()
 
-    def get(self, request: Forward) -> Answer:
+    async def get(self, request: Forward) -> bytes:
         key, position = request.payload, int(request.target[:16], 16)
         item = self._storage.get(key)
         if self._coordinator.may_read_here(key, position, item):
-            if item is None or item.rank[2]:
+            if item is None or item.rank.dead:
                 return b""
             if item.value is not None:
                 return FOUND + item.value
-        return self.submit(request, key, _value_of, needs_value=True)
+        return await self.submit(request, key, _value_of, needs_value=True)
 
-    def get_entry(self, request: Forward) -> Answer:
+    async def get_entry(self, request: Forward) -> bytes:
         query = ENTRY_QUERY.decode(request.payload)
 
         def report(entry: Entry | None) -> Applied:
             value = entry.value if entry and query.with_value else b""
             return entry, encode(entry and Entry(entry.key, entry.stamp, value))
 
-        return self.submit(request, query.key, report, needs_value=query.with_value)
+        return await self.submit(request, query.key, report, needs_value=query.with_value)
 
-    def write(self, request: Forward) -> Answer:
+    async def write(self, request: Forward) -> bytes:
         write = WRITE.decode(request.payload)
         if self._storage.is_guarded(write.key):
             raise Refused(_SIGNED)
@@ -64,24 +56,25 @@ class Owner:
             clock_us = max(0, int(self._wall_clock.now() * 1e6))
             return apply(write, request.origin, clock_us, entry, self._busy_keys)
 
-        return self.submit(request, write.key, change, write.is_repeat, len(write.value or b""))
+        return await self.submit(
+            request, write.key, change, write.is_repeat, len(write.value or b"")
+        )
 
-    def put(self, request: Forward) -> Answer:
-        """A write whose caller has chosen the version. It is kept if that is the greatest."""
+    async def put(self, request: Forward) -> bytes:
+        """Keep a write whose caller has chosen the version, if that is the greatest."""
         put = PUT.decode(request.payload)
         new = put.entry
         if not self._storage.admits(new):
             raise Refused(_SIGNED)
 
         def change(entry: Entry | None) -> Applied:
-            if entry is None or entry.stamp.rank[:2] < new.stamp.rank[:2]:
-                return Entry(new.key, new.stamp, new.value, entry.recent if entry else b""), encode(
-                    0
-                )
-            is_conflict = not put.final and entry.stamp.rank[:2] > new.stamp.rank[:2]
+            if entry is None or entry.stamp.rank.version < new.stamp.rank.version:
+                recent = entry.recent if entry else b""
+                return Entry(new.key, new.stamp, new.value, recent), encode(0)
+            is_conflict = not put.final and entry.stamp.rank.version > new.stamp.rank.version
             return entry, encode(entry.stamp.counter if is_conflict else 0)
 
-        return self.submit(request, new.key, change, False, len(new.value))
+        return await self.submit(request, new.key, change, False, len(new.value))
 
     async def rewrite(self, term: Term, found: Entry, is_candidate: bool) -> None:
         """Store a key's state under the present epoch, so that it outranks what was `found`."""
@@ -89,18 +82,18 @@ class Owner:
         operation = Operation(change, self._now() + _REWRITE_TIMEOUT_S, True, 0, found, term)
         await self._coordinator.submit(found.key, position_of_key(found.key), operation)
 
-    def submit(
+    async def submit(
         self,
         request: Forward,
         key: bytes,
         change: Callable[[Entry | None], Applied],
         needs_value: bool = False,
         value_bytes: int = 0,
-    ) -> Answer:
+    ) -> bytes:
         # Early enough that the caller learns why, rather than just timing out.
         deadline = self._now() + request.timeout_ms / 1000 * 0.97
         operation = Operation(change, deadline, needs_value, value_bytes)
-        return self._coordinator.submit(key, position_of_key(key), operation)
+        return await self._coordinator.submit(key, position_of_key(key), operation)
 
 
 _SIGNED = "the key is that of a signed value, which only its writer can change"

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 from math import inf
 
 from overlay.core.arcs import REPLICA_SIDE, WHOLE, Arcs, arc, owned_by, replicas_of
+from overlay.core.bounds import BoundedDict
 from overlay.core.limits import Limits
 from overlay.core.ring import CIRCLE, RING_SIDE, owner, position_of_id, ring_of
 from overlay.core.views import Member, View, is_majority
-from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
-from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, Neighbor, Table
+from overlay.node.routing.interface import RESPONSIVE, SILENT, CloseReason, Neighbor, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.view_record import ViewRecord
 
@@ -20,37 +20,29 @@ _MAX_BEST_LINKED = 12
 class Placement:
     """Its attributes are worked out when they are first asked for after a change of the ring."""
 
-    def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        table: Table,
-        links: LinkManager,
-        record: ViewRecord,
-        ring_is_ready: Callable[[], bool],
-    ) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing, record: ViewRecord) -> None:
         self._now = runtime.now
-        self.own_id = table.id
-        self.is_linked = table.__contains__
-        self._limits = limits
-        self._table = table
+        self.own_id = routing.id
+        self.is_linked = routing.table.__contains__
+        self._limits = runtime.limits
+        self._table = routing.table
         self._record = record
-        self.ring_is_ready = ring_is_ready
+        self.ring_is_ready = routing.ring.is_ready
         self.changed: list[Callable[[], None]] = []
         self.changed_at = runtime.now()
         self.lost_one_at = -inf
         """When a member of the ring last crashed, fell silent for good, or left."""
         self.is_leaving = False
         self._stayers: list[Member] = []
-        self._leavers: dict[str, int] = {}
+        self._leavers = BoundedDict[str, int](_MAX_LEAVERS)
         """The incarnation of each neighbour that has said it is leaving."""
         self._ring: list[Neighbor] = []
         self._layout: _Layout | None = None
         self._wanted: tuple[Member, ...] | None = None
         record.nearby = lambda: self.layout.replicated
-        links.linked.append(lambda _: self._refresh())
-        links.unlinked.append(self._unlinked)
-        links.health_changed.append(lambda _: self._refresh())
+        routing.linked.append(lambda _: self._refresh())
+        routing.unlinked.append(self._unlinked)
+        routing.health_changed.append(lambda _: self._refresh())
 
     @property
     def layout(self) -> "_Layout":
@@ -95,7 +87,9 @@ class Placement:
     @property
     def round_trip_s(self) -> float:
         """Time enough for the slowest member of the ring to answer."""
-        return 2 * max((neighbor.round_trip_s for neighbor in self._table.ring), default=0.0)
+        return 2 * max(
+            (neighbor.heartbeat.round_trip_s for neighbor in self._table.ring), default=0.0
+        )
 
     def owner_in_ring(self, position: int) -> str | None:
         if not self._table.ring_spans(position):
@@ -146,13 +140,11 @@ class Placement:
         neighbor = self._table.get(peer_id)
         if neighbor is not None and self._leavers.get(peer_id) != neighbor.incarnation:
             self._leavers[peer_id] = neighbor.incarnation
-            if len(self._leavers) > _MAX_LEAVERS:
-                del self._leavers[next(iter(self._leavers))]
             self.lost_one_at = self._now()
             self._announce()
 
     def leave_to(self, stayers: list[Member]) -> None:
-        """This peer is leaving, and these may take its keys although they are not in its ring."""
+        """Note that this peer is leaving, and that these may take its keys even from afar."""
         if not self.is_leaving or stayers != self._stayers:
             self.is_leaving, self._stayers = True, stayers
             self._announce()

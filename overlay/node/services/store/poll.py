@@ -2,14 +2,14 @@
 
 import asyncio
 from collections.abc import Callable, Iterable
+from functools import partial
 from math import inf
 
 from overlay.core.errors import OverlayError, ProtocolError
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.messages import encode
 from overlay.core.views import Member
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.link_manager import LinkManager
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.placement import Placement
 
@@ -21,15 +21,13 @@ Failed = Callable[[str, OverlayError], None]
 class Polls:
     """Makes polls, and wakes those that wait when a neighbour's health or a term has changed."""
 
-    def __init__(
-        self, runtime: Runtime, links: LinkManager, router: MessageRouter, placement: Placement
-    ) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing, placement: Placement) -> None:
         self.runtime = runtime
-        self.router = router
+        self.call = routing.call
         self._placement = placement
         self.is_silent = placement.is_silent
         self.waiting: dict[Poll, None] = {}
-        links.impaired.append(lambda _: self.wake())
+        routing.impaired.append(lambda _: self.wake())
 
     @property
     def patience_s(self) -> float:
@@ -43,7 +41,7 @@ class Polls:
         failed: Failed | None = None,
         timeout_s: float = DEFAULT_TIMEOUT_S,
     ) -> "Poll":
-        """`failed` hears of each replica that fails, even when nobody waits for it any more."""
+        """Make a poll. `failed` hears of each replica that fails, even when nobody waits for it."""
         return Poll(self, service, encode(message), failed, timeout_s)
 
     def wake(self) -> None:
@@ -61,26 +59,27 @@ class Poll:
         self.asked: set[str] = set()
         self.answers: dict[Member, bytes] = {}
         self.errors: dict[str, OverlayError] = {}
-        self._tags: dict[int, str] = {}
+        self._awaited: dict[str, None] = {}
         self._done: asyncio.Future[None] | None = None
         self._is_enough: Callable[[], object]
 
     @property
     def unanswered(self) -> list[str]:
-        return list(self._tags.values())
+        return list(self._awaited)
 
     @property
     def is_complete(self) -> bool:
         """Whether all have answered, failed or fallen silent."""
-        return all(map(self._polls.is_silent, self._tags.values()))
+        return all(map(self._polls.is_silent, self._awaited))
 
     def ask(self, peer_ids: Iterable[str]) -> None:
-        """Those that have not been asked yet."""
+        """Send the request to those of them that have not been asked yet."""
         for peer_id in peer_ids:
             if peer_id not in self.asked:
                 self.asked.add(peer_id)
-                tag = self._polls.router.send(peer_id, *self._request, self._answered)
-                self._tags[tag] = peer_id
+                self._awaited[peer_id] = None
+                call = self._polls.call(peer_id, *self._request)
+                call.add_done_callback(partial(self._answered, peer_id))
 
     def note(self, member: Member, outcome: bytes | OverlayError) -> None:
         """Record an outcome, also one that was got without asking."""
@@ -119,9 +118,12 @@ class Poll:
         if self._done is not None and not self._done.done() and self._is_enough():
             self._done.set_result(None)
 
-    def _answered(self, tag: int, outcome: bytes | OverlayError) -> None:
-        peer_id, instance = self._tags.pop(tag), 0
-        if isinstance(outcome, bytes):
-            instance = int.from_bytes(outcome[:8])
-            outcome = outcome[8:] if instance else ProtocolError(f"{peer_id} named no instance")
-        self.note(Member(peer_id, instance), outcome)
+    def _answered(self, peer_id: str, call: "asyncio.Future[bytes]") -> None:
+        del self._awaited[peer_id]
+        try:
+            if not (instance := int.from_bytes(call.result()[:8])):
+                raise ProtocolError(f"{peer_id} named no instance")
+        except OverlayError as error:
+            self.note(Member(peer_id, 0), error)
+        else:
+            self.note(Member(peer_id, instance), call.result()[8:])

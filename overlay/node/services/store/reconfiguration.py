@@ -14,9 +14,10 @@ from collections.abc import Sequence
 from math import inf
 
 from overlay.core.arcs import difference
+from overlay.core.bounds import Backoff
 from overlay.core.errors import OverlayError, StorageFull, TooLarge, Unavailable
 from overlay.core.views import Group, Progress, arcs_of, clipped, is_majority
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.elections import Elections
 from overlay.node.services.store.index import Index
@@ -43,7 +44,7 @@ class Reconfiguration:
     def __init__(
         self,
         runtime: Runtime,
-        detector: FailureDetector,
+        routing: Routing,
         placement: Placement,
         record: ViewRecord,
         index: Index,
@@ -51,7 +52,7 @@ class Reconfiguration:
         reconciliation: Reconciliation,
     ) -> None:
         self._runtime = runtime
-        self._detector = detector
+        self._routing = routing
         self._placement = placement
         self._record = record
         self._index = index
@@ -63,12 +64,12 @@ class Reconfiguration:
         self._task: asyncio.Task[None] | None = None
         self._due_by = inf
         """When the review that is being put off must take place."""
-        self._retry_s = 0.0
+        self._backoff = Backoff(_DEBOUNCE_S / 4, _MAX_RETRY_S)
         self._retry_at = self._quiet_until = -inf
         self._has_failed = False
         placement.changed.append(self._placement_changed)
         elections.changed.append(self._review_soon)
-        detector.paused.append(self._audit_now)
+        routing.paused.append(self._audit_now)
         reconciliation.progressed = self._progressed
 
     def start(self) -> None:
@@ -91,7 +92,7 @@ class Reconfiguration:
             return "done"
         if self._needs_election or self._task or any(map(self._needs_change, elections.terms)):
             return "retrying" if self._has_failed or elections.failures > 1 else "working"
-        is_due = any(map(self._needs_repair, elections.terms)) and not self._retry_s
+        is_due = any(map(self._needs_repair, elections.terms)) and not self._backoff.attempts
         placement = self._placement
         is_unsure = not (placement.has_leavers or placement.ring_is_ready())
         return "working" if is_due or is_unsure else "done"
@@ -99,17 +100,18 @@ class Reconfiguration:
     @property
     def settled(self) -> bool:
         progress, elections = self.progress, self._elections
-        if progress == "done" and self._is_started and not self._retry_s:
+        if progress == "done" and self._is_started and not self._backoff.attempts:
             return not (self._needs_election or any(map(self._needs_change, elections.terms)))
-        return progress != "working" or self._retry_s > 0
+        return progress != "working" or self._backoff.attempts > 0
 
     def hurry(self) -> None:
-        """Somebody waits for this peer's views."""
+        """Review at once if that is urgent, since somebody waits for this peer's views."""
         if self._is_started and self.is_urgent:
             self._alarm.set(0.0)
 
     def _placement_changed(self) -> None:
-        self._retry_s, self._retry_at = 0.0, -inf
+        self._backoff.reset()
+        self._retry_at = -inf
         self._review_soon()
 
     def _progressed(self) -> None:
@@ -126,7 +128,7 @@ class Reconfiguration:
 
         self._due_by = min(self._due_by, now + _MAX_IDLE_WAIT_S)
         # On a starved machine every peer seems paused, and eager repair would starve it more.
-        self._alarm.set(delay_s + self._detector.slack_s)
+        self._alarm.set(delay_s + self._routing.slack_s)
 
     def _audit(self) -> None:
         self._audit_alarm.set(self._runtime.jitter(_AUDIT_EVERY_S))
@@ -222,8 +224,11 @@ class Reconfiguration:
                     is_troubled = self._has_failed = True
         finally:
             self._task = None
-        self._retry_s = min(_MAX_RETRY_S, 2 * self._retry_s + _DEBOUNCE_S / 4) * is_troubled
-        self._retry_at = self._runtime.now() + self._runtime.jitter(self._retry_s)
+        self._retry_at = self._runtime.now()
+        if is_troubled:
+            self._retry_at += self._runtime.jitter(self._backoff.next_s())
+        else:
+            self._backoff.reset()
         self._alarm.set(_DEBOUNCE_S if not is_troubled and self._is_busy else 0.0)
 
     @property
@@ -311,7 +316,7 @@ class Reconfiguration:
             term.released.update(spare)
             poll, _ = self._reconciliation.offer(term, term.pieces, releases=True)
             poll.ask(spare)
-            await poll.until(lambda: poll.is_complete)
+            await poll.until(lambda: poll.is_complete, _DEBOUNCE_S + placement.round_trip_s)
         term.behind.update((i, None) for i in done.failed if i in term.ids)
         unreached = term.behind.keys() - ids_of(done.peers)
         return bool(done.failed) or not all(map(placement.is_silent, unreached))

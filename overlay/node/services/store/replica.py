@@ -1,9 +1,7 @@
 """A replica's side of the protocol. It serves only the ballot that it has promised last."""
 
-import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
-from typing import Any
 
 from overlay.core.arcs import Arcs, difference, intersection, union
 from overlay.core.entries import KEYS, Entry, is_same
@@ -11,9 +9,9 @@ from overlay.core.errors import Conflict, OverlayError, StorageFull, Unavailable
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
 from overlay.core.views import ACCEPT, CLAIM, COPY, READ, SURVEY, Listing, Promise, arcs_of
-from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.interface import Routing
 from overlay.node.services.store.leases import Grants
-from overlay.node.services.store.local_storage import LocalStorage, committed
+from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.view_record import ViewRecord
 
 MAX_STAMPS = 64
@@ -23,7 +21,7 @@ HOLDS_NOTHING = b"\x00"
 
 class Replica:
     def __init__(
-        self, router: MessageRouter, record: ViewRecord, storage: LocalStorage, grants: Grants
+        self, routing: Routing, record: ViewRecord, storage: LocalStorage, grants: Grants
     ) -> None:
         self._record = record
         self._storage = storage
@@ -33,44 +31,33 @@ class Replica:
         self.legacy_history: Callable[[], Arcs] = list
         self.has_former_ring: Callable[[], bool] = bool
         self.accepted: list[Callable[[Arcs], None]] = []
-        router.serve("prepare", self._prepare)
-        router.serve("accept", self._accept)
-        router.serve("lease", self._lease)
-        router.serve("store", self._store, perishable=True)
-        router.serve("read", self._read)
-        router.serve("list", self._list)
-        router.serve("fetch", self._fetch)
+        routing.serve("prepare", self._prepare)
+        routing.serve("accept", self._accept)
+        routing.serve("lease", self._lease)
+        routing.serve("store", self._store, perishable=True)
+        routing.serve("read", self._read)
+        routing.serve("list", self._list)
+        routing.serve("fetch", self._fetch)
 
-    async def store_own(self, ballot: int, *entries: Entry) -> bytes | OverlayError:
-        """The outcome of a `Copy` from this very peer."""
+    async def store_own(self, ballot: int, entry: Entry) -> bytes | OverlayError:
+        """Keep a `Copy` from this very peer, and return the outcome."""
         try:
-            result = self._keep(ballot, entries)
-            return result if isinstance(result, bytes) else await result
+            return await self._keep(ballot, [entry])
         except OverlayError as error:
             return error
 
-    def _keep(self, ballot: int, entries: Sequence[Entry]) -> bytes | Coroutine[Any, Any, bytes]:
+    async def _keep(self, ballot: int, entries: Sequence[Entry]) -> bytes:
         for entry in entries:
             held = self._storage.get(entry.key)
             position = position_of_key(entry.key) if held is None else held.position
             self._require(ballot, self._record.at(position).promised)
         try:
-            change = self._storage.merge(entries)
-        except StorageFull as error:
-            return self._without_room(entries, error)
-        return b"" if change is None else self._stored(entries, change)
-
-    async def _stored(self, entries: Sequence[Entry], change: "asyncio.Future[None]") -> bytes:
-        try:
-            await change
-        except StorageFull as error:
-            return self._without_room(entries, error)
-        return b""
-
-    def _without_room(self, entries: Sequence[Entry], error: OverlayError) -> bytes:
-        if len(entries) == 1 and entries[0].stamp.dead and not self._storage.get(entries[0].key):
+            await self._storage.merge(entries)
+        except StorageFull:
+            if len(entries) > 1 or not entries[0].stamp.dead or self._storage.get(entries[0].key):
+                raise
             return HOLDS_NOTHING
-        raise error
+        return b""
 
     def _reply(self, body: bytes) -> bytes:
         return self._record.member.instance.to_bytes(8) + body
@@ -105,11 +92,11 @@ class Replica:
         if accept.releases and not self.keeps_keys:
             # Where its own ring makes it a replica, nobody can make it drop a key.
             spans = difference(arcs, union(record.naming_me(), record.nearby()))
-            await committed(self._storage.forget([i for s in spans for i in index.within(s)]))
+            await self._storage.forget([i for s in spans for i in index.within(s)])
         await self._durable()
         return self._reply(encode(index.fingerprint(arcs) == accept.digest))
 
-    def _lease(self, request: Forward) -> bytes:
+    async def _lease(self, request: Forward) -> bytes:
         claim = CLAIM.decode(request.payload)
         arcs = union(claim.spans, [])
         for piece in self._record.within(arcs):
@@ -117,13 +104,9 @@ class Replica:
         self._grants.grant(request.origin, arcs)
         return self._reply(b"")
 
-    def _store(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
+    async def _store(self, request: Forward) -> bytes:
         copy = COPY.decode(request.payload)
-        result = self._keep(copy.ballot, copy.entries)
-        return self._reply(result) if isinstance(result, bytes) else self._reply_later(result)
-
-    async def _reply_later(self, result: Coroutine[Any, Any, bytes]) -> bytes:
-        return self._reply(await result)
+        return self._reply(await self._keep(copy.ballot, copy.entries))
 
     async def _read(self, request: Forward) -> bytes:
         read, storage = READ.decode(request.payload), self._storage

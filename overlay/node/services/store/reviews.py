@@ -8,10 +8,11 @@ import asyncio
 from collections.abc import Callable
 
 from overlay.core.arcs import WHOLE, Arcs, difference, includes, intersection, union
+from overlay.core.bounds import Backoff
 from overlay.core.errors import OverlayError, Timeout, Unsupported
 from overlay.core.messages import Forward, encode
 from overlay.core.views import MAX_PIECES, REVIEW, REVIEWED, Progress, Review, Reviewed, clipped
-from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.elections import Elections
 from overlay.node.services.store.index import Index
@@ -34,7 +35,7 @@ class Reviews:
     def __init__(
         self,
         runtime: Runtime,
-        router: MessageRouter,
+        routing: Routing,
         placement: Placement,
         record: ViewRecord,
         index: Index,
@@ -42,7 +43,7 @@ class Reviews:
         reconfiguration: Reconfiguration,
     ) -> None:
         self._runtime = runtime
-        self._router = router
+        self._routing = routing
         self._placement = placement
         self._record = record
         self._index = index
@@ -55,14 +56,15 @@ class Reviews:
         self._alarm = runtime.alarm(self._start_offering)
         self._votes_alarm = runtime.alarm(self._offer_votes)
         self._is_started = self._is_offering = False
-        self._retry_s, self._timeout_s = _OFFER_AFTER_S, _TIMEOUT_S
+        self._backoff = Backoff(_OFFER_AFTER_S, _MAX_RETRY_S, factor=1.5)
+        self._timeout = Backoff(_TIMEOUT_S, _MAX_TIMEOUT_S)
         placement.changed.append(self.offer_soon)
-        router.serve("review", self._asked)
+        routing.serve("review", self._asked)
 
     @property
     def settled(self) -> bool:
         is_due = self._is_offering or (self._alarm.is_set and bool(self._foreign_keys))
-        return not is_due or self._retry_s > 4 * _OFFER_AFTER_S
+        return not is_due or self._backoff.pause_s > 4 * _OFFER_AFTER_S
 
     async def join(self) -> None:
         """Return once this peer is a replica where it should be, or that has to wait.
@@ -99,13 +101,13 @@ class Reviews:
 
     def offer_soon(self) -> None:
         if self._is_started and (self._index.items or self.legacy_history()):
-            self._retry_s = _OFFER_AFTER_S
+            self._backoff.reset()
             self._alarm.set(_OFFER_AFTER_S)
 
     def note_accepted(self, arcs: Arcs) -> None:
         """Plan to offer the keys there if they are far off, as a leaver's may be."""
         if self._is_started and difference(arcs, self._placement.layout.replicated):
-            self._alarm.set(self._retry_s)
+            self._alarm.set(self._backoff.pause_s)
 
     async def _offer_span(self, first: int, last: int) -> list[Progress]:
         middle = (first + last) // 2
@@ -125,7 +127,7 @@ class Reviews:
         review = encode(Review(arcs, record.known(arcs)[:MAX_PIECES], holds_keys))
         try:
             report = REVIEWED.decode(
-                await self._router.call(target, "review", review, self._timeout_s)
+                await self._routing.call(target, "review", review, self._timeout.pause_s)
             )
             # A view that is being installed may yet fail, and then a leaver would still be needed.
             if report.progress == "done" or not is_leaving:
@@ -133,8 +135,8 @@ class Reviews:
         except OverlayError as error:
             if isinstance(error, Unsupported) and isinstance(target, int):
                 self.unsupported()
-            elif isinstance(error, Timeout) and self._timeout_s < _MAX_TIMEOUT_S:
-                self._timeout_s *= 2  # The answer may be stuck behind the very keys.
+            elif isinstance(error, Timeout) and self._timeout.pause_s < _MAX_TIMEOUT_S:
+                self._timeout.next_s()  # The answer may be stuck behind the very keys.
                 return Reviewed("working", arcs, [], False)
             return error
         if report.holds_keys and isinstance(target, str):
@@ -199,8 +201,8 @@ class Reviews:
         finally:
             self._is_offering = False
         if self._foreign_keys or self.legacy_history():
-            self._retry_s = min(_MAX_RETRY_S, 1.5 * self._retry_s)
-            self._alarm.set(self._runtime.jitter(self._retry_s))
+            self._backoff.next_s()
+            self._alarm.set(self._runtime.jitter(self._backoff.pause_s))
 
 
 def _progress_of(report: Reviewed | OverlayError) -> Progress:

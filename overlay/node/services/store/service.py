@@ -1,20 +1,15 @@
 """The store, assembled, and its life cycle."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from hashlib import blake2b
 from math import inf
 
 from overlay.core.arcs import WHOLE
-from overlay.core.limits import Limits
 from overlay.core.messages import LEASES, SPREAD_SERVICE
 from overlay.core.partition_policy import OnPartition
 from overlay.core.views import Member
 from overlay.node.ports import Disk
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import Table
-from overlay.node.routing.topologies.resilient.missing_peers import MissingPeers
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.store.caller import Caller
@@ -39,8 +34,6 @@ from overlay.node.services.store.reconfiguration import Reconfiguration
 from overlay.node.services.store.replica import Replica
 from overlay.node.services.store.reviews import Reviews
 from overlay.node.services.store.view_record import ViewRecord
-from overlay.node.stats import Stats
-from overlay.node.wall_clock import WallClock
 
 
 class Store(Service):
@@ -51,87 +44,77 @@ class Store(Service):
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
-        stats: Stats,
-        wall_clock: WallClock,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        router: MessageRouter,
+        routing: Routing,
         disk: Disk | None,
-        missing: MissingPeers,
-        ring_is_ready: Callable[[], bool],
-        *,
         on_partition: OnPartition,
-        incarnation: int,
         remembered: Sequence[str],
     ) -> None:
         self._runtime = runtime
-        self._table = table
+        self._table, self._missing = routing.table, routing.ring.missing
         self._had_neighbors = bool(remembered)
         # Peers may share a seed, so whatever must differ between them is not drawn from it.
-        run = int.from_bytes(blake2b(f"{table.id} {incarnation}".encode(), digest_size=8).digest())
-        self._clock = ExpiryClock(runtime, wall_clock, table, links, detector, disk)
-        self.storage = storage = LocalStorage(runtime, limits, stats, disk, self._clock)
-        self.record = record = ViewRecord(runtime, disk, Member(table.id, run >> 3 | 1))
+        run = int.from_bytes(
+            blake2b(f"{routing.id} {runtime.incarnation}".encode(), digest_size=8).digest()
+        )
+        self._clock = ExpiryClock(runtime, routing, disk)
+        self.storage = storage = LocalStorage(runtime, disk, self._clock)
+        self.record = record = ViewRecord(runtime, disk, Member(routing.id, run >> 3 | 1))
         self._grants = Grants(runtime)
-        self._replica = replica = Replica(router, record, storage, self._grants)
-        placement = Placement(runtime, limits, table, links, record, ring_is_ready)
-        polls = Polls(runtime, links, router, placement)
+        self._replica = replica = Replica(routing, record, storage, self._grants)
+        placement = Placement(runtime, routing, record)
+        polls = Polls(runtime, routing, placement)
         reconciliation = Reconciliation(polls, placement, record, storage)
-        forgetting = Forgetting(table, links, router, record)
+        forgetting = Forgetting(routing, record)
         self._going_on = GoingOn(
             runtime,
-            stats,
             on_partition,
             placement,
-            missing,
+            routing,
             forgetting,
-            FormerRing(table, remembered),
+            FormerRing(routing.table, remembered),
         )
         replica.has_former_ring = self._going_on.has_former_ring
         self._elections = elections = Elections(
-            runtime, wall_clock, polls, placement, record, reconciliation, self._going_on, run
+            runtime, polls, placement, record, reconciliation, self._going_on, run
         )
         leases = Leases(runtime, polls, placement, record)
         quorums = Quorums(polls, placement, record, storage, replica)
-        coordinator = Coordinator(runtime, wall_clock, storage, elections, leases, quorums)
-        owner = Owner(runtime, wall_clock, storage, coordinator)
+        coordinator = Coordinator(runtime, storage, elections, leases, quorums)
+        owner = Owner(runtime, storage, coordinator)
         self._reconfiguration = reconfiguration = Reconfiguration(
-            runtime, detector, placement, record, storage.index, elections, reconciliation
+            runtime, routing, placement, record, storage.index, elections, reconciliation
         )
         self._reviews = reviews = Reviews(
-            runtime, router, placement, record, storage.index, elections, reconfiguration
+            runtime, routing, placement, record, storage.index, elections, reconfiguration
         )
         self._departure = Departure(
-            runtime, table, router, placement, record, storage.index, reconfiguration, reviews
+            runtime, routing, placement, record, storage.index, reconfiguration, reviews
         )
-        self.keys = Caller(runtime, wall_clock, router, storage, coordinator, table.id, run >> 1)
+        self.keys = Caller(runtime, routing, storage, coordinator, run >> 1)
         self.forget = forgetting.forget
         reconciliation.rewrite, forgetting.changed = owner.rewrite, elections.hurry
         storage.stored.append(elections.note_use)
         replica.accepted.append(reviews.note_accepted)
-        detector.paused += elections.note_pause, lambda: leases.void(elections.terms)
+        routing.paused += elections.note_pause, lambda: leases.void(elections.terms)
 
-        old_caller = LegacyCaller(runtime, wall_clock, self.keys, table.id, run)
+        old_caller = LegacyCaller(runtime, self.keys, routing.id, run)
         self.keys.fallback = old_caller.fall_back
 
         def start_legacy() -> LegacyProtocol:
             return LegacyProtocol(
-                runtime, limits, wall_clock, table, links, detector, router, storage, missing,
-                ring_is_ready, record, old_caller, coordinator.acknowledged,
-            )  # fmt: skip
+                runtime, routing, storage, record, old_caller, coordinator.acknowledged
+            )
 
-        self._legacy = Bridge(links, router, placement, replica, owner, reviews, start_legacy)
-        missing.gave_up.append(lambda: self._legacy.note_partition(self._going_on))
+        self._legacy = Bridge(routing, placement, replica, owner, reviews, start_legacy)
+        routing.ring.missing.gave_up.append(lambda: self._legacy.note_partition(self._going_on))
 
     @property
     def settled(self) -> bool:
         return self._reconfiguration.settled and self._reviews.settled
 
     @property
-    def lacks_a_majority(self) -> bool:
-        return self._elections.stuck_since is not None
+    def is_cut_off(self) -> bool:
+        return self._missing.is_cut_off or self._elections.stuck_since is not None
 
     async def load(self) -> None:
         await self.storage.load()
@@ -145,7 +128,7 @@ class Store(Service):
         self._going_on.has_restarted = has_a_past or bool(views)
 
     async def start(self) -> None:
-        """The peer has its links. Return once it holds its keys."""
+        """Return once the peer holds its keys."""
         is_first = not (self._table.neighbors or self.record.known(WHOLE))
         if is_first and not self._had_neighbors:
             self._elections.found()

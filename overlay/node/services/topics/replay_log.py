@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from overlay.core.arcs import Arcs, difference, includes, union
 from overlay.core.coordination import MAX_PUBLISHERS, Publication, StreamSummary
-from overlay.node.routing.neighbors.table import Neighbor
+from overlay.node.routing.interface import Neighbor
 
 REPLAY_S = 30.0
 MAX_REPLAYED = 8192

@@ -7,21 +7,17 @@ from dataclasses import dataclass
 from functools import partial
 from math import inf
 
+from overlay.core.bounds import BoundedDict
 from overlay.core.coordination import PUBLISH, Publication, Publish, hash_of_name, position_of_hash
-from overlay.core.limits import Limits
 from overlay.core.messages import TREES, Forward, encode
 from overlay.core.records import TreePlace
-from overlay.node.routing.forwarding.retry import call_owner
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.multicast.forest import Forest
 from overlay.node.services.topics.replay_log import MAX_REPLAYED, REPLAY_S
 from overlay.node.services.topics.subscription import Subscription
 from overlay.node.services.topics.tree import TopicTree
-from overlay.node.stats import Stats
 
 _KIND = b"t"
 _MAX_STREAMS = 4096
@@ -40,25 +36,16 @@ class _Stream:
 
 class Topics(Service):
     def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        stats: Stats,
-        table: Table,
-        detector: FailureDetector,
-        router: MessageRouter,
-        forest: Forest,
-        nonce: Callable[[], int],
+        self, runtime: Runtime, routing: Routing, forest: Forest, nonce: Callable[[], int]
     ) -> None:
         self._runtime = runtime
-        self._limits = limits
-        self._stats = stats
-        self._table = table
-        self._detector = detector
-        self._router = router
+        self._limits = runtime.limits
+        self._stats = runtime.stats
+        self._table = routing.table
+        self._routing = routing
         self._forest = forest
         self._nonce = nonce
-        self._streams: dict[bytes, _Stream] = {}
+        self._streams = BoundedDict[bytes, _Stream](_MAX_STREAMS)
         self._sizes: dict[TopicTree, int] = {}
         self._logged_bytes = 0
         self._behind: set[TopicTree] = set()
@@ -66,9 +53,9 @@ class Topics(Service):
         """From which index on each log has publications of this turn, and the answer to them."""
         self._shipping = runtime.alarm(self._ship_fresh)
         self._trimming = runtime.alarm(self._trim_all)
-        forest.kinds[_KIND] = partial(TopicTree, runtime, stats, self._logged, forest.flow)
-        detector.paused.append(self._paused)
-        router.serve("publish", self._published)
+        forest.kinds[_KIND] = partial(TopicTree, runtime, self._logged, forest.flow)
+        routing.paused.append(self._paused)
+        routing.serve("publish", self._published)
 
     @asynccontextmanager
     async def subscribe(self, topic: bytes, timeout_s: float) -> AsyncIterator[Subscription]:
@@ -79,18 +66,14 @@ class Topics(Service):
     async def publish(self, topic: bytes, payload: bytes, patient: bool, timeout_s: float) -> None:
         runtime, name, streams = self._runtime, hash_of_name(topic), self._streams
         now = runtime.now()
-        streams[name] = stream = streams.pop(name, None) or _Stream(self._nonce() >> 20, now)
-        if len(streams) > _MAX_STREAMS:
-            del streams[next(iter(streams))]
+        streams[name] = stream = streams.get(name) or _Stream(self._nonce() >> 20, now)
         number, previous = stream.number + 1, stream.previous
         idle_ms = int(1000 * (now - stream.published_at))
         stream.number, stream.previous, stream.published_at = number, number, now
         publication = Publication(self._table.id, stream.id, number, previous, idle_ms, payload)
         position, request = position_of_hash(name), encode(Publish(name, publication))
         try:
-            await call_owner(
-                runtime, self._router, position, "publish", request, now + timeout_s, patient
-            )
+            await self._routing.call_owner(position, "publish", request, now + timeout_s, patient)
         except BaseException:
             if stream.previous == number:  # Subscribers need not wait for it.
                 stream.previous = previous
@@ -104,8 +87,8 @@ class Topics(Service):
         parent = None if tree.parent is None else tree.parent.id
         return TreePlace(tree.is_root, parent, [n.id for n in tree.children], len(tree.members))
 
-    def _published(self, request: Forward) -> "asyncio.Future[bytes]":
-        """All that arrives in one turn of the loop leaves in one batch, ahead of the answers."""
+    async def _published(self, request: Forward) -> bytes:
+        """Log a message. All of one turn of the loop leave in one batch, ahead of the answers."""
         publish = PUBLISH.decode(request.payload)
         tree = self._forest.open(_KIND + publish.topic)
         assert isinstance(tree, TopicTree)
@@ -116,7 +99,8 @@ class Topics(Service):
             self._fresh[tree] = tree.log.end, asyncio.get_running_loop().create_future()
             self._shipping.set(0)
         tree.take([publish.publication], None)
-        return self._fresh[tree][1]
+        _, answer = self._fresh[tree]
+        return await answer
 
     def _ship_fresh(self) -> None:
         fresh, self._fresh = self._fresh, {}
@@ -125,7 +109,7 @@ class Topics(Service):
             tree.pass_on(start, successors, answer)
 
     def _logged(self, tree: TopicTree) -> None:
-        """All logs share one budget, and the largest makes way.
+        """Trim the logs to their shared budget, the largest first.
 
         While messages wait for a link, the logs stand in for its send queue, and have its room too.
         """
@@ -152,7 +136,7 @@ class Topics(Service):
             self._logged(tree)
 
     def _paused(self) -> None:
-        """After a sleep that the clock has missed, the logs are older than they seem."""
-        if self._detector.is_waking:
+        """Empty the logs after a sleep, since the clock may have missed it."""
+        if self._routing.is_waking:
             for tree in list(self._sizes):
                 self._trim(tree, 0)

@@ -19,14 +19,13 @@ from overlay.core.coordination import (
 )
 from overlay.core.limits import KIB, MIB
 from overlay.core.records import TopicMessage
-from overlay.node.routing.neighbors.table import Neighbor
+from overlay.node.routing.interface import Neighbor
 from overlay.node.runtime import Alarm, Runtime
 from overlay.node.services.multicast.flow_control import FlowControl
 from overlay.node.services.multicast.tree import Tree
 from overlay.node.services.topics.replay_log import REPLAY_S, ReplayLog, StreamId
 from overlay.node.services.topics.sequencer import Sequencer
 from overlay.node.services.topics.subscription import Subscription
-from overlay.node.stats import Stats
 
 _BATCH_BYTES = 32 * KIB
 _LOOK_AGAIN_S = 0.05
@@ -46,7 +45,6 @@ class TopicTree(Tree):
     def __init__(
         self,
         runtime: Runtime,
-        stats: Stats,
         logged: Callable[["TopicTree"], None],
         flow: FlowControl,
         tree_id: bytes,
@@ -55,7 +53,7 @@ class TopicTree(Tree):
         """`logged` is called when new messages have been passed on, and the log may be trimmed."""
         super().__init__(flow, tree_id, detail)
         self._runtime = runtime
-        self._stats = stats
+        self._stats = runtime.stats
         self._logged = logged
         self.log = ReplayLog(runtime.now)
         self._is_primed = False
@@ -83,7 +81,7 @@ class TopicTree(Tree):
         self._ask_parent()
 
     def child_added(self, child: Neighbor) -> None:
-        """Its `Want` follows."""
+        """Do nothing until its `Want` follows."""
 
     def edge_removed(self, neighbor: Neighbor) -> None:
         self._edges.pop(neighbor, None)
@@ -156,12 +154,13 @@ class TopicTree(Tree):
         self.resume()
 
     def _answer_publishers(self) -> None:
-        """They wait for a successor's window to open, but never for a link that is too slow."""
+        """Answer those whose messages have gone to the successors, or wait on too slow a link."""
         edges = self._copies | self._edges if self._is_primed else self._copies
         awaited = (n for n in self._successors if n in edges and self._flow.is_about_to_open(n))
         sent = min((edges[n].cursor for n in awaited), default=self.log.end)
         while self._unanswered and self._unanswered[0][0] <= sent:
-            self._unanswered.popleft()[1].set_result(b"")
+            _, answer = self._unanswered.popleft()
+            answer.set_result(b"")
         if self._unanswered:
             self._look_again.set(_LOOK_AGAIN_S)
 

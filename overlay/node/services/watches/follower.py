@@ -48,7 +48,7 @@ class Follower:
             self._report(Entry(self._key, stamp, value))
 
     def acknowledged(self, entry: Entry) -> None:
-        """No replica had anything newer just now, so that explains any change to the copy here."""
+        """Take an acknowledged write. It explains any change to the copy here."""
         if self._rank is not None and entry.stamp.rank > self._highest:
             self._due.cancel()
         self.offer(Notice(entry.stamp, entry.value))
@@ -96,7 +96,7 @@ class Follower:
             self._report(entry)
         elif before != self._rank:
             self._read_again = True
-        elif rank != before and (entry is None or rank[:2] != self._highest[:2]):
+        elif rank != before and (entry is None or rank.version != self._highest.version):
             # The store has forgotten the last version: its tombstone has run out, or it was lost.
             self._report(entry)
         else:

@@ -12,14 +12,13 @@ from overlay.node.services.multicast.forest import Forest
 from overlay.node.services.watches.reader import Reader
 from overlay.node.services.watches.roots import Roots
 from overlay.node.services.watches.tree import Changes, WatchTree
-from overlay.node.stats import Stats
 
 _KIND = b"w"
 
 
 class Watches(Service):
-    def __init__(self, runtime: Runtime, stats: Stats, forest: Forest, keys: Keyspace) -> None:
-        self._stats = stats
+    def __init__(self, runtime: Runtime, forest: Forest, keys: Keyspace) -> None:
+        self._stats = runtime.stats
         self._forest = forest
         reader, roots = Reader(runtime, keys), Roots(runtime, keys)
         forest.kinds[_KIND] = partial(WatchTree, runtime, reader, roots, forest.flow)

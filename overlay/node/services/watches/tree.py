@@ -7,7 +7,7 @@ from overlay.core.coordination import MAX_NOTICE_BYTES, NOTICE, Notice
 from overlay.core.entries import Entry
 from overlay.core.records import VersionedValue
 from overlay.core.versions import value_of
-from overlay.node.routing.neighbors.table import Neighbor
+from overlay.node.routing.interface import Neighbor
 from overlay.node.runtime import Runtime
 from overlay.node.services.inbox import Inbox
 from overlay.node.services.multicast.flow_control import FlowControl

@@ -15,9 +15,15 @@ from overlay.core.errors import NotRunning, Timeout, Unreachable
 from overlay.swarm import capacity, logs, shaping
 from overlay.swarm.backends.docker.engine import PORT, divide, docker, inspect
 from overlay.swarm.errors import SwarmError
-from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S
 from overlay.swarm.progress import Report
-from overlay.swarm.state import STOPPED_BY_APP, Condition, Member, State, identity_of
+from overlay.swarm.state import (
+    JOIN_TIMEOUT_S,
+    STOPPED_BY_APP,
+    Condition,
+    Member,
+    State,
+    identity_of,
+)
 
 _CONDITIONS: dict[str, Condition] = {"running": "running", "paused": "frozen"}
 _LOOK_FOR_EXIT_S = 2.0

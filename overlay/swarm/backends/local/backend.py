@@ -26,9 +26,8 @@ from overlay.swarm.backends.local.control_messages import (
 )
 from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.errors import SwarmError
-from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S
 from overlay.swarm.progress import Report
-from overlay.swarm.state import Member, State, Worker, identity_of
+from overlay.swarm.state import JOIN_TIMEOUT_S, Member, State, Worker, identity_of
 from overlay.swarm.state_folder import StateFolder, addresses_in_use
 
 _PORT_ATTEMPTS = 3

@@ -16,6 +16,7 @@ import msgspec
 from overlay.app import echo, load_app
 from overlay.core.errors import NotRunning, OverlayError
 from overlay.core.limits import MIB
+from overlay.node.routing.topologies.declarations import limits_for, topology_named
 from overlay.peer import Peer
 from overlay.security.identity import Identity
 from overlay.swarm import processes
@@ -27,8 +28,7 @@ from overlay.swarm.backends.local.control_messages import (
     Stop,
     ending_file,
 )
-from overlay.swarm.peer_defaults import JOIN_TIMEOUT_S, limits_for, topology_named
-from overlay.swarm.state import STOPPED_BY_APP
+from overlay.swarm.state import JOIN_TIMEOUT_S, STOPPED_BY_APP
 from overlay.system.event_loop import run_until_signalled
 from overlay.system.files import write_private
 from overlay.system.json_log import JsonFormatter, log_to_stderr

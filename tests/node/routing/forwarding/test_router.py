@@ -271,33 +271,33 @@ def test_a_bad_peer_id_is_named(peer):
         simulation.run(simulation.live[0].node.find_peer(peer, 1))
 
 
-def test_a_callback_hears_of_each_outcome_once_and_never_from_within_the_send():
+def test_each_call_ends_with_its_own_outcome_and_leaves_nothing_in_flight():
     with swarm(10) as simulation:
         one, other = simulation.live[:2]
-        router, heard, replies = one.node._router, [], []
-        for peer in (one, other):
-            peer.node._router.serve_by_callback("now", lambda frame, reply: reply(frame.payload))
-        other.node._router.serve_by_callback("later", lambda frame, reply: replies.append(reply))
+        router, replies = one.node._router, []
+
+        async def now(request):
+            return request.payload
+
+        async def later(request):
+            replies.append(simulation.loop.create_future())
+            return await replies[-1]
 
         async def send(*ends):
-            tags = [router.send(*end, b"x", 5, lambda *told: heard.append(told)) for end in ends]
-            assert heard == []
-            return tags
+            calls = [router.call(*end, b"x", 5) for end in ends]
+            assert not any(call.done() for call in calls)
+            return calls
 
+        for peer in (one, other):
+            peer.node._router.serve("now", now)
+        other.node._router.serve("later", later)
         ends = [(one.id, "now"), (other.id, "now"), (one.id, "none"), *[(other.id, "later")] * 3]
         own, near, unknown, late, cancelled, unanswered = simulation.run(send(*ends))
         simulation.run_for(1)
-        router.cancel(cancelled)
-        for reply in replies[:2] * 2:
-            reply(b"late")
+        cancelled.cancel()
+        for reply in replies[:2]:
+            reply.set_result(b"late")
         simulation.run_for(5)
-        assert sorted(
-            (tag, type(told) if tag in (unknown, unanswered) else told) for tag, told in heard
-        ) == [
-            (own, b"x"),
-            (near, b"x"),
-            (unknown, Unsupported),
-            (late, b"late"),
-            (unanswered, Timeout),
-        ]
+        assert [call.result() for call in (own, near, late)] == [b"x", b"x", b"late"]
+        assert [type(call.exception()) for call in (unknown, unanswered)] == [Unsupported, Timeout]
         assert router.in_flight == 0

@@ -26,7 +26,7 @@ def link(peer, other):
 
 
 def is_refused(peer, other):
-    return peer.node._membership.missing.is_refused(other.id)
+    return peer.node._membership.ring.missing.is_refused(other.id)
 
 
 def expect_all_to_reach_all(simulation, within_s=2.0):

@@ -1,17 +1,19 @@
 """The table's short cuts, held equal to the plain rules."""
 
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 
-from overlay.core.forwarding import ogf_step
+from overlay.core.forwarding import gpgf_step, ogf_step
 from overlay.core.geometry import cosh_distance
 from overlay.core.link_rule import in_reach
-from overlay.core.messages import Hello, Vitals
+from overlay.core.messages import Forward, Hello, Vitals
 from overlay.core.records import PeerRecord
 from overlay.core.ring import CIRCLE, owner, position_of_id, ring_of, theta_of
-from overlay.node.routing.forwarding.latency_aware import quickest_downhill
+from overlay.node.routing.forwarding.next_hop import Onward
 from overlay.node.routing.neighbors.table import RESPONSIVE, Neighbor, Table
+from overlay.node.routing.topologies.resilient.next_hop import GpgfThenRing
 
 
 def random_record(rng, near=None):
@@ -36,9 +38,11 @@ def random_table(rng):
 def test_the_pruned_searches_agree_with_looking_at_every_neighbour(seed):
     rng = Random(seed)
     table = random_table(rng)
-    table.typical_latency_s = 0.1
-    for neighbor in table.neighbors:
-        neighbor.latency_s = rng.choice([None, rng.uniform(0, 0.3)])
+    latency_s = {n: rng.uniform(0, 0.3) for n in table.neighbors if rng.random() < 0.5}
+    plain, by_delay = (
+        GpgfThenRing(table, None, SimpleNamespace(round_trips=each, owned_arcs={}))
+        for each in (SimpleNamespace(typical_s=s, latency_s=latency_s) for s in (0.0, 0.1))
+    )
     ids = sorted([table.id, *(neighbor.id for neighbor in table.neighbors)])
     assert {n.id for n in table.ring} == set(ring_of(ids.index(table.id), ids))
     for _ in range(30):
@@ -49,8 +53,15 @@ def test_the_pruned_searches_agree_with_looking_at_every_neighbour(seed):
             for site in (table.own, *table.neighbors)
         )
         expected = ogf_step(own, None, table.neighbors, distances)
-        assert table.downhill(position, target.r, target.theta) is expected
-        quickest = quickest_downhill(table, target.r, target.theta, rng.random() < 0.5)
+        frame = Forward(0, "", 0, 0, 0, "id", target.id, target.r, target.theta, "gravity", "", b"")
+        assert plain._gpgf(frame, position) == (expected and Onward(expected, "gravity"))
+        quickest = (step := by_delay._gpgf(frame, position)) and step.neighbor
+        frame.aim = "address"
+        ids_there = [neighbor.id for neighbor in table.neighbors]
+        chosen, pressure = gpgf_step(table.id, own, target.id, ids_there, distances, None)
+        step = plain._gpgf(frame, position)
+        assert (step and step.neighbor.id) == chosen
+        assert step is None or (step.mode == "pressure") == (pressure is not None)
         assert (quickest is None) == (expected is None)
         assert quickest is None or distances[table.neighbors.index(quickest)] < own
         nearest = table.nearest_in_angle(position, RESPONSIVE)

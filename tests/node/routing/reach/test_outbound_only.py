@@ -160,7 +160,7 @@ def test_a_full_gateway_is_passed_over_and_a_full_network_says_so():
         simulation.run_for(10)
         assert [len(peer.peer.outbound_peers) for peer in simulation.live] == [2, 2, 2]
         refused = next(peer for peer in late if not peer.node.ready)
-        assert "take no more outbound-only peers" in str(refused.node._bootstrap.failure(10))
+        assert "take no more outbound-only peers" in str(refused.node._base.bootstrap.failure(10))
 
 
 def test_of_two_with_one_id_the_earlier_stops():

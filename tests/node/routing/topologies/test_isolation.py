@@ -15,7 +15,7 @@ def warnings_of(caplog, peer):
 def all_that_it_was_linked_to_or_joined_through(simulation, peers):
     nodes = [peer.node for peer in peers]
     known = {record.address for node in nodes for record in node.neighbors}
-    known |= {address for node in nodes for address in node._bootstrap.addresses}
+    known |= {address for node in nodes for address in node._base.bootstrap.addresses}
     return [each for each in simulation.live if each.address in known and each not in peers]
 
 

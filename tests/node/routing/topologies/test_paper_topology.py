@@ -7,7 +7,7 @@ from overlay.core.errors import NoRoute, Unsupported
 from overlay.core.geometry import distance
 from overlay.core.limits import Limits
 from overlay.core.placement import disc_radius
-from overlay.core.topology import MapTopology, PaperTopology
+from overlay.node.routing.topologies.declarations import MapTopology, PaperTopology
 from overlay.sim import Simulation
 
 

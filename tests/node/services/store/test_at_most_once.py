@@ -117,7 +117,9 @@ def test_a_conditional_write_costs_what_a_put_does_and_leaves_as_little():
         def requests(call):
             before = sent.copy()
             simulation.run(call)
-            return {kind: count for kind, count in (sent - before).items() if kind.islower()}
+            new = sent - before
+            del new["survey"]  # the topology's own upkeep
+            return {kind: count for kind, count in new.items() if kind.islower()}
 
         conditional = requests(caller.peer.compare_and_set("k", b"second", entry.version))
         assert conditional == requests(caller.peer.put("k", b"third"))

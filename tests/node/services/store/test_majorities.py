@@ -112,10 +112,10 @@ def test_a_first_joiner_that_loses_power_comes_back_as_the_same_replica():
             second = simulation.start()
             assert simulation.run_until(lambda first=first: first.node.neighbors, 5, 0.001)
             simulation.run_for(after_s)
-            member = second.node._store.record.member
+            member = second.node.store.record.member
             second = simulation.restart(second, bootstrap=[first.address])
             simulation.run_for(10)
-            assert second.node._store.record.member == member
+            assert second.node.store.record.member == member
             assert get(simulation, first, "k") == b"kept"
 
 

@@ -1,1 +1,1 @@
-"""The upkeep of the default topology: links, ring, radius, and merging after a split."""
+"""The default topology: its links, ring and radius, and its rule of forwarding."""

@@ -4,14 +4,16 @@ import asyncio
 from collections.abc import Callable, Iterable
 from math import inf
 
+from msgspec import Struct
+
+from overlay.core.bounds import BoundedDict
 from overlay.core.errors import OverlayError, Timeout
-from overlay.core.limits import Limits
 from overlay.core.link_rule import Site, in_reach
 from overlay.core.records import PeerRecord
-from overlay.core.ring import CIRCLE, RING_SIDE, claim, position_of_id, separation
+from overlay.core.ring import CIRCLE, RING_SIDE, position_of_id, separation
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
+from overlay.node.routing.neighbors.missing_peers import MissingPeers
 from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
-from overlay.node.routing.topologies.resilient.missing_peers import MissingPeers
 from overlay.node.runtime import Runtime
 
 _MAX_DIALS = 16
@@ -25,27 +27,23 @@ _RETRY_AFTER_S = 3.0
 """A failed dial is repeated once. Until then, further hints about that peer are ignored."""
 
 
-class _Candidate:
-    __slots__ = ("at", "dialing", "id", "last_chance", "near", "position", "record", "search")
-
-    def __init__(self, record: PeerRecord, position: int, near: bool) -> None:
-        self.record = record
-        self.id = record.id
-        self.position = position
-        self.near = near
-        self.last_chance = False
-        self.dialing = False
-        self.at = -inf
-        """When the dial in progress began, or when the next may begin."""
-        self.search: asyncio.Task[None] | None = None
-        """One that is waited for, although the dial has been put off."""
+class _Candidate(Struct, eq=False):
+    record: PeerRecord
+    id: str
+    position: int
+    near: bool
+    last_chance: bool = False
+    dialing: bool = False
+    at: float = -inf
+    """When the dial in progress began, or when the next may begin."""
+    search: asyncio.Task[None] | None = None
+    """One that is waited for, although the dial has been put off."""
 
 
 class LinkCandidates:
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
         table: Table,
         detector: FailureDetector,
         missing: MissingPeers,
@@ -53,7 +51,7 @@ class LinkCandidates:
         failed: Callable[[int], None],
     ) -> None:
         self._runtime = runtime
-        self._limits = limits
+        self._limits = runtime.limits
         self._detector = detector
         self._table = table
         self._missing = missing
@@ -61,41 +59,30 @@ class LinkCandidates:
         self._review_soon = changed
         self._failed = failed
         self._candidates: dict[str, _Candidate] = {}
-        self._acquaintances: dict[str, PeerRecord] = {}
+        self._acquaintances = BoundedDict[str, PeerRecord](_MAX_ACQUAINTANCES)
         """The latest hints that were of no use when they came."""
-        self._slow: dict[str, None] = {}
+        self._slow = BoundedDict[str, None](_MAX_SLOW)
         """Peers whose dial has timed out, and that get twice as long from then on.
 
         This outlives the candidate, which is dropped when the peer's own dial reaches us. That
         dial may be just as late, and be given up a moment after we have accepted it.
         """
-        self._hoped_for: list[_Candidate] = []
+        self.hoped_for: list[_Candidate] = []
         """The candidates that are needed and are expected to answer soon."""
         self._wake = runtime.alarm(self._changed)
         self._stale = False
         self._ring: list[Neighbor] = []
 
     @property
-    def busy(self) -> bool:
-        return bool(self._hoped_for)
-
-    @property
     def expects_ring_member(self) -> bool:
-        return any(self._table.ring_spans(candidate.position) for candidate in self._hoped_for)
+        return any(self._table.ring_spans(candidate.position) for candidate in self.hoped_for)
 
     @property
     def awaits_core_member(self) -> bool:
         return any(c.near and c.record.in_core for c in self._candidates.values())
 
-    def expects_better_claim(self, position: int) -> bool:
-        """Whether a peer that would own `position` instead of this one is about to be linked."""
-        if not self._hoped_for:
-            return False
-        own = claim(self._table.id, position)
-        return any(claim(candidate.id, position) < own for candidate in self._hoped_for)
-
     def consider(self, hints: Iterable[PeerRecord], *, doubtful: bool = False) -> None:
-        """`doubtful` peers are dialled after a pause, and nothing waits for them."""
+        """Plan to dial those that are needed. `doubtful` ones come later, and hold nothing up."""
         table, candidates, acquaintances = self._table, self._candidates, self._acquaintances
         max_candidates = self._limits.max_links
         for record in hints:
@@ -110,14 +97,12 @@ class LinkCandidates:
                 continue
             near, position = in_reach(table.own, Site(record)), position_of_id(record.id)
             if (near or table.ring_spans(position)) and len(candidates) < max_candidates:
-                candidates[record.id] = candidate = _Candidate(record, position, near)
+                candidates[record.id] = candidate = _Candidate(record, record.id, position, near)
                 if doubtful:
                     self._put_off(candidate, _DOUBT_S)
                 self._changed()
             elif not doubtful:
                 acquaintances[record.id] = record
-                if len(acquaintances) > _MAX_ACQUAINTANCES:
-                    del acquaintances[next(iter(acquaintances))]
 
     def seek(self, peer_id: str) -> None:
         """Have others look for a doubtful peer at once, and wait for what they find."""
@@ -126,12 +111,13 @@ class LinkCandidates:
             self._changed()
 
     def recall(self) -> None:
-        """The ring has lost a member. If a whole side is gone, only an old hint can bridge it."""
-        acquaintances, self._acquaintances = self._acquaintances, {}
-        self.consider(acquaintances.values())
+        """Consider the old hints again. If a whole side of the ring is gone, only they bridge it."""
+        acquaintances = list(self._acquaintances.values())
+        self._acquaintances.clear()
+        self.consider(acquaintances)
 
     def review(self) -> None:
-        """A search for some peer has ended, and it may be a candidate."""
+        """Look at the candidates again, since a search for one of them may have ended."""
         if self._candidates:
             self._changed()
 
@@ -140,7 +126,7 @@ class LinkCandidates:
         self._review_soon()
 
     def moved(self) -> None:
-        """This peer has a new radius."""
+        """Work out who is in reach of this peer's new radius."""
         self._stale = True
         for candidate in self._candidates.values():
             candidate.near = in_reach(self._table.own, Site(candidate.record))
@@ -149,7 +135,7 @@ class LinkCandidates:
         """Start the dials that are due, and forget the candidates that are not needed."""
         table, now = self._table, self._now()
         if not self._candidates:
-            self._hoped_for = []
+            self.hoped_for = []
             return
         if not self._stale and self._ring is table.ring:
             return
@@ -163,8 +149,8 @@ class LinkCandidates:
             for c in candidates
             if c.near or not after < (c.position - table.position) % CIRCLE < before
         ]
-        self._hoped_for = needed and [c for c in hopeful if c.near or c in needed]
-        if not self._hoped_for:  # until then the others are kept in reserve for the ring
+        self.hoped_for = needed and [c for c in hopeful if c.near or c in needed]
+        if not self.hoped_for:  # until then the others are kept in reserve for the ring
             candidates = needed + [c for c in candidates if c.dialing]
         self._candidates = {c.id: c for c in candidates}
         free = min(
@@ -216,13 +202,8 @@ class LinkCandidates:
         except OverlayError as error:
             if isinstance(error, Timeout):
                 self._slow[candidate.id] = None
-                if len(self._slow) > _MAX_SLOW:
-                    del self._slow[next(iter(self._slow))]
             found = candidate.id
             self._failed(candidate.position)
-        else:
-            if (neighbor := self._table.get(found)) is not None:
-                neighbor.dial_s = self._now() - candidate.at
         candidate.dialing = False
         if found == candidate.id and not candidate.last_chance:
             self._put_off(candidate, _RETRY_AFTER_S)

@@ -11,7 +11,6 @@ Three habits are enough:
 from collections.abc import Callable, Iterable
 
 from overlay.core.errors import ProtocolError
-from overlay.core.limits import Limits
 from overlay.core.messages import (
     AskRing,
     Goodbye,
@@ -21,15 +20,14 @@ from overlay.core.messages import (
     TellRing,
 )
 from overlay.core.records import PeerRecord
-from overlay.core.ring import CIRCLE, RING_SIDE, position_of_id, separation, theta_of
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.circuits import Circuits
+from overlay.core.ring import CIRCLE, RING_SIDE, claim, position_of_id, separation, theta_of
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
+from overlay.node.routing.neighbors.holds import Holds
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
+from overlay.node.routing.neighbors.missing_peers import MissingPeers
 from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, Neighbor, Table
 from overlay.node.routing.topologies.resilient.introductions import Introductions
 from overlay.node.routing.topologies.resilient.link_candidates import LinkCandidates
-from overlay.node.routing.topologies.resilient.missing_peers import MissingPeers
 from overlay.node.runtime import Runtime
 
 _AUDIT_EVERY_S = 45.0
@@ -48,31 +46,29 @@ class LinkUpkeep:
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
         table: Table,
         links: LinkManager,
         detector: FailureDetector,
-        router: MessageRouter,
         missing: MissingPeers,
-        circuits: Circuits,
+        holds: Holds,
     ) -> None:
         self._runtime = runtime
         self._detector = detector
         self._table = table
         self._missing = missing
         self._links = links
-        self._circuits = circuits
+        self._holds = holds
         self._review = runtime.alarm(self._reconcile)
         self._audit_alarm = runtime.alarm(self._audit)
         self._candidates = LinkCandidates(
-            runtime, limits, table, detector, missing, self._changed, self._dial_failed
+            runtime, table, detector, missing, self._changed, self._dial_failed
         )
         self.consider = self._candidates.consider
         self.review_candidates = self._candidates.review
         self._introductions = Introductions(
             runtime, table, links, detector, self.consider, self._changed
         )
-        self.reconciled: list[Callable[[], None]] = [router.retry_waiting]
+        self.reconciled: list[Callable[[], None]] = []
         self._whole_ring: list[Neighbor] = []
         self._ring: list[Neighbor] = []
         """The ring at the last review, and those of it that were not silent."""
@@ -84,7 +80,7 @@ class LinkUpkeep:
         """Those whose own question, just now, has told us all that their answer would."""
         self._to_check: dict[Neighbor, None] = {}
         self._released: dict[Neighbor, None] = {}
-        circuits.freed = self.release_if_unneeded
+        holds.freed = self._release_if_unneeded
         links.unlinked.append(self._unlinked)
         links.health_changed.append(lambda _: self._changed())
         links.linked.append(self._linked)
@@ -106,7 +102,7 @@ class LinkUpkeep:
     @property
     def has_links(self) -> bool:
         """Whether the ring is whole and every peer known to be needed has been dialled."""
-        return self.ring_is_whole and not self._candidates.busy
+        return self.ring_is_whole and not self._candidates.hoped_for
 
     @property
     def settled(self) -> bool:
@@ -123,23 +119,29 @@ class LinkUpkeep:
         return self.ring_is_whole and not self._candidates.expects_ring_member
 
     def ring_is_ready(self) -> bool:
-        """`ring_is_final`, for a caller that will wait for it."""
+        """Return `ring_is_final`, and hurry the answers that it waits for."""
         if self._asked:
             self.chase_answers()
         return self.ring_is_final
 
     def is_sure_owner(self, position: int) -> bool:
-        """For a position that no neighbour has a better claim on: is there nobody else who has?"""
+        """Whether this peer surely owns a position on which no neighbour has a better claim."""
         if self._asked or self._review.is_set:
             self.chase_answers()
             if not self.ring_is_whole:
                 return False
         if self._mending.is_set and separation(position, self._table.position) > self._former_reach:
             return False
-        return not (self._candidates.expects_better_claim(position) or self._missing.is_isolated)
+        table = self._table
+        if any(
+            claim(c.id, position) < claim(table.id, position) for c in self._candidates.hoped_for
+        ):
+            return False
+        hears_one = any(neighbor.health != SILENT for neighbor in table.ring)
+        return hears_one or not (table.neighbors or self._missing.has_lost_one)
 
     def chase_answers(self) -> None:
-        """Something waits for the ring, so a member that does not answer must be found out soon."""
+        """Probe the ring members that owe an answer, since something waits for the ring."""
         for neighbor in self._asked:
             self._detector.await_answer(neighbor, neighbor.heard_at)
 
@@ -154,7 +156,7 @@ class LinkUpkeep:
         self.consider(hints)
         self._changed()
 
-    def release_if_unneeded(self, neighbor: Neighbor) -> None:
+    def _release_if_unneeded(self, neighbor: Neighbor) -> None:
         self._to_check[neighbor] = None
         self._changed()
 
@@ -163,8 +165,7 @@ class LinkUpkeep:
             self._review.set(0)
 
     def _needs(self, neighbor: Neighbor) -> bool:
-        is_held = neighbor.held_here or self._circuits.needs(neighbor)
-        return is_held or self._table.is_by_rule(neighbor)
+        return neighbor.id in self._holds or self._table.is_by_rule(neighbor)
 
     def _linked(self, neighbor: Neighbor) -> None:
         self._to_check[neighbor] = None
@@ -187,14 +188,17 @@ class LinkUpkeep:
         self._changed()
 
     def _should_redial(self, neighbor: Neighbor) -> bool:
-        """The inner end does it, or hundreds would dial a dead hub. So does one that was paused."""
+        """Whether to dial a lost neighbour again.
+
+        Only the inner end does, or hundreds would dial a dead hub; and an end that was paused.
+        """
         return neighbor.r >= self._table.own.r or self._detector.slack_s > _PAUSED_SLACK_S
 
     def _moved(self, neighbor: Neighbor, frame: Moved) -> None:
         if frame.record.id != neighbor.id or not is_lawful(frame.record):
             raise ProtocolError(f"{neighbor.id} announced a record that cannot be its own")
         self._table.move(neighbor, frame.record)
-        self.release_if_unneeded(neighbor)
+        self._release_if_unneeded(neighbor)
 
     def _goodbye_received(self, neighbor: Neighbor, frame: Goodbye) -> None:
         self._links.drop(neighbor, "left")
@@ -212,7 +216,7 @@ class LinkUpkeep:
                 self._introductions.waiting.pop(neighbor, None)
                 neighbor.link.send(Release(self._table.around(neighbor.id)))
         self._candidates.advance()
-        if not self._candidates.busy:
+        if not self._candidates.hoped_for:
             self._introductions.advance()
         for listener in self.reconciled:
             listener()
@@ -237,7 +241,7 @@ class LinkUpkeep:
                 self._ask_ring(neighbor)
 
     def _dial_failed(self, position: int) -> None:
-        """Whoever named a dead peer as our nearest did not know yet, and may know better now."""
+        """Ask again whoever named a dead peer as our nearest. It may know better now."""
         table = self._table
         for side, neighbor in zip((1, -1), table.adjacent, strict=False):
             gap = side * (neighbor.position - table.position) % CIRCLE
@@ -261,18 +265,19 @@ class LinkUpkeep:
         self._changed()
 
     def _release_received(self, neighbor: Neighbor, frame: Release) -> None:
-        was_held, neighbor.held_there = neighbor.held_there, False
+        was_held = neighbor in self._holds.by_other_end
+        self._holds.by_other_end.pop(neighbor, None)
         if not self._needs(neighbor):
             if was_held or neighbor not in self._released:
                 neighbor.link.send(Release([]))  # or it would take the close for a failure
             self._links.drop(neighbor, "released")
         else:
             self._released.pop(neighbor, None)  # it is now our turn to let go, when we can
-            self.release_if_unneeded(neighbor)
+            self._release_if_unneeded(neighbor)
         self.consider(frame.hints)
 
     def _audit(self) -> None:
-        """Slow upkeep, for whatever a lost hint or a failed dial has left undone."""
+        """Trade a few hints, for whatever a lost one or a failed dial has left undone."""
         self.start()
         if neighbors := self._table.neighbors:
             choice = self._runtime.rng.choice

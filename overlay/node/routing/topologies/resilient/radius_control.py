@@ -14,6 +14,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import inf
 
+from overlay.core.bounds import Backoff
 from overlay.core.errors import OverlayError, PeerNotFound
 from overlay.core.link_rule import Site
 from overlay.core.messages import PROMOTION, SURVEY_REPLY, Forward, encode
@@ -25,7 +26,6 @@ from overlay.node.routing.neighbors.table import RESPONSIVE, Table
 from overlay.node.routing.topologies.resilient.link_upkeep import LinkUpkeep
 from overlay.node.routing.topologies.resilient.size_estimate import SizeEstimate
 from overlay.node.runtime import Runtime
-from overlay.node.stats import Stats
 
 AGREED = b"\x01"
 """The reply of a peer that moves as the core's leader asked."""
@@ -51,7 +51,6 @@ class RadiusControl:
     def __init__(
         self,
         runtime: Runtime,
-        stats: Stats,
         table: Table,
         detector: FailureDetector,
         router: MessageRouter,
@@ -59,7 +58,6 @@ class RadiusControl:
         estimate: SizeEstimate,
     ) -> None:
         self._runtime = runtime
-        self._stats = stats
         self._detector = detector
         self._router = router
         self._table = table
@@ -97,7 +95,7 @@ class RadiusControl:
             log.debug(
                 "%s moves to r=%.2f of %.2f: %s", record.id, record.r, record.disc_radius, reason
             )
-            self._stats.moves[reason] += 1
+            self._runtime.stats.moves[reason] += 1
         self._demoted = False
         self._links_changed = True
         self._estimate.adopt(size)
@@ -121,9 +119,9 @@ class RadiusControl:
 
     async def _move_when_sure(self) -> None:
         runtime = self._runtime
-        started_at, delay_s = runtime.now(), self._estimate.pause_s
+        started_at, backoff = runtime.now(), Backoff(self._estimate.pause_s, 4.0, factor=1.5)
         while True:
-            await runtime.sleep(runtime.jitter(delay_s + self._detector.slack_s))
+            await runtime.sleep(runtime.jitter(backoff.pause_s + self._detector.slack_s))
             if self._reason() is None:
                 return
             own, outlook = self._table.own.record, await self._look_around()
@@ -148,7 +146,7 @@ class RadiusControl:
                     core_change(outlook.core_size, outlook.size) > 0 or not self._upkeep.settled
                 )
                 if in_flux and runtime.now() - started_at < _MAX_WAIT_FOR_CORE_S:
-                    delay_s = min(4.0, delay_s * 1.5)
+                    backoff.next_s()
                     continue
             self.place(outlook.size, known, reason)
             return
@@ -186,7 +184,7 @@ class RadiusControl:
         if survey.core_size:
             outlook.size, outlook.core_size = survey.size, survey.core_size
 
-    def _promoted(self, request: Forward) -> bytes:
+    async def _promoted(self, request: Forward) -> bytes:
         promotion, own = PROMOTION.decode(request.payload), self._table.own.record
         if own.in_core:
             self._upkeep.consider([promotion.leader])
@@ -194,7 +192,7 @@ class RadiusControl:
         self._go(on_floor(own, promotion.size), promotion.size, [promotion.leader], "promoted")
         return AGREED
 
-    def _demote_asked(self, request: Forward) -> bytes:
+    async def _demote_asked(self, request: Forward) -> bytes:
         self._demoted = self._table.own.record.in_core
         self.tick()
         return AGREED if self._demoted else b""

@@ -94,7 +94,7 @@ class SizeEstimate:
         core_size = len(self.core_neighbors()) + 1 if own.in_core else 0
         return SurveyReply(self.size, core_size, list(dict.fromkeys(records)))
 
-    def _survey_asked(self, request: Forward) -> bytes:
+    async def _survey_asked(self, request: Forward) -> bytes:
         return encode(self.survey(PEER_RECORD.decode(request.payload)))
 
     def _heard(self, neighbor: Neighbor) -> None:
@@ -102,13 +102,16 @@ class SizeEstimate:
         if neighbor.record.in_core:
             self._stale = True
             if not own.record.in_core:
-                self._size, self._core_heard_at = neighbor.vitals.size, neighbor.heard_at
+                self._size, self._core_heard_at = (
+                    neighbor.heartbeat.vitals.size,
+                    neighbor.heard_at,
+                )
         elif (
             neighbor.r < own.r
             and not own.record.in_core
             and neighbor.heard_at - self._core_heard_at > 2 * HEARTBEAT_S
         ):
-            self._size = neighbor.vitals.size
+            self._size = neighbor.heartbeat.vitals.size
 
     def _recount(self) -> None:
         if self._now() - self._counted_at < _RECOUNT_AFTER_S:
@@ -118,10 +121,10 @@ class SizeEstimate:
         if len(sample) < _MIN_SAMPLES:
             if sample and sample[0].id < self._table.id:
                 # Each has other neighbours, and two estimates would keep the swarm moving.
-                self._size = sample[0].vitals.size
+                self._size = sample[0].heartbeat.vitals.size
                 return
             sample = self._table.neighbors
-        spacings = [self._spacing, *(neighbor.vitals.spacing for neighbor in sample)]
+        spacings = [self._spacing, *(neighbor.heartbeat.vitals.spacing for neighbor in sample)]
         if known := [spacing for spacing in spacings if spacing > 0]:
             self._size = min(1e12, _GAP_BIAS * estimate_size(known))
 

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from overlay.core.arcs import Arcs, Span, difference, includes, intersection, split, union
+from overlay.core.bounds import BoundedDict
 from overlay.core.entries import (
     BRIEF_TOMBSTONE_S,
     DIGEST,
@@ -37,14 +38,12 @@ from overlay.core.errors import (
     TooLarge,
     Unavailable,
 )
-from overlay.core.limits import Limits
 from overlay.core.messages import SPREAD_SERVICE, Forward, encode
 from overlay.core.ring import position_of_key
-from overlay.node.routing.forwarding.router import MessageRouter, Responder
-from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
+from overlay.node.routing.interface import SILENT, Neighbor, Responder, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.ownership import Ownership
-from overlay.node.services.store.local_storage import LocalStorage, committed
+from overlay.node.services.store.local_storage import LocalStorage
 
 T = TypeVar("T")
 
@@ -71,21 +70,15 @@ class Comparison:
 
 class AntiEntropy:
     def __init__(
-        self,
-        runtime: Runtime,
-        limits: Limits,
-        table: Table,
-        router: MessageRouter,
-        storage: LocalStorage,
-        ownership: Ownership,
+        self, runtime: Runtime, routing: Routing, storage: LocalStorage, ownership: Ownership
     ) -> None:
         self._runtime = runtime
-        self._table = table
-        self._router = router
-        self._limits = limits
+        self._table = routing.table
+        self._routing = routing
+        self._limits = runtime.limits
         self._storage = storage
         self._ownership = ownership
-        self._oversized: dict[bytes, Rank] = {}
+        self._oversized = BoundedDict[bytes, Rank](_MAX_OVERSIZED)
         """Versions that are over this peer's limit, and need not be fetched again to see that."""
         self.leaving = False
         self.services: dict[str, Responder] = {
@@ -215,11 +208,9 @@ class AntiEntropy:
             (freeing if entry.stamp.dead and old else others).append(entry)
             if len(entry.value) > self._limits.max_payload_bytes:
                 self._oversized[entry.key] = entry.stamp.rank
-                if len(self._oversized) > _MAX_OVERSIZED:
-                    del self._oversized[next(iter(self._oversized))]
         try:
             for group in filter(None, (freeing, others)):  # a full disk takes only the first
-                await committed(self._storage.merge(group))
+                await self._storage.merge(group)
         except OverlayError:
             if any(includes(owned, position_of_key(entry.key)) for entry in entries):
                 self._ownership.doubt()
@@ -234,13 +225,13 @@ class AntiEntropy:
                 self._ownership.update()
 
     async def _call(self, peer_id: str, service: str, message: object) -> bytes:
-        return await self._router.call(peer_id, service, encode(message), _CALL_TIMEOUT_S)
+        return await self._routing.call(peer_id, service, encode(message), _CALL_TIMEOUT_S)
 
     def _refuse_if_leaving(self) -> None:
         if self.leaving:
             raise NotRunning("the peer is leaving")
 
-    def _digest_received(self, request: Forward) -> bytes:
+    async def _digest_received(self, request: Forward) -> bytes:
         self._refuse_if_leaving()
         theirs, storage = DIGEST.decode(request.payload), self._storage
         span = theirs.first, theirs.last
@@ -276,7 +267,7 @@ class AntiEntropy:
         await self.give_each(spread.peers, union(spread.spans, []))
         return b""
 
-    def _history_received(self, request: Forward) -> bytes:
+    async def _history_received(self, request: Forward) -> bytes:
         self._refuse_if_leaving()
         self._ownership.gain_history(union(SPANS.decode(request.payload), []))
         return b""

@@ -20,10 +20,10 @@ from overlay.core.coordination import (
 )
 from overlay.core.entries import RESERVED_PREFIX, EntryQuery, stamp_of
 from overlay.core.errors import Unavailable
-from overlay.core.limits import KIB, Limits
+from overlay.core.limits import KIB
 from overlay.core.messages import Forward, encode
 from overlay.core.versions import version_of
-from overlay.node.routing.forwarding.router import Responder
+from overlay.node.routing.interface import Responder
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.caller import REGISTER_LIFETIME_S, LegacyCaller
 from overlay.node.services.store.legacy.paxos import Register
@@ -34,9 +34,9 @@ _STATE_BYTES = 4 * KIB
 
 
 class Arbiter:
-    def __init__(self, runtime: Runtime, limits: Limits, keys: LegacyCaller) -> None:
+    def __init__(self, runtime: Runtime, keys: LegacyCaller) -> None:
         self._runtime = runtime
-        self._max_inline_bytes = max(0, limits.max_payload_bytes - _STATE_BYTES)
+        self._max_inline_bytes = max(0, runtime.limits.max_payload_bytes - _STATE_BYTES)
         self._keys = keys
         self._nonce = keys.nonce
         self._turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()

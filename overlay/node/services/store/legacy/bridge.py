@@ -1,18 +1,16 @@
 """Gives each request to the protocol that is in charge of its key, and starts the old one."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from overlay.core.arcs import WHOLE
 from overlay.core.coordination import CONDITIONAL_WRITE
 from overlay.core.entries import PUT, RESERVED_PREFIX, Entry, stamp_of
-from overlay.core.errors import Unavailable, Unsupported
+from overlay.core.errors import Conflict, TooLarge, Unavailable, Unsupported
 from overlay.core.messages import Forward, encode
 from overlay.core.versions import split_version, version_of
-from overlay.core.writes import Applied, new_stamp, recalled, remembering
-from overlay.node.routing.forwarding.router import Answer, MessageRouter, Responder
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import Neighbor
+from overlay.core.writes import Applied, TooOld, new_stamp, recalled, remembering
+from overlay.node.routing.interface import Neighbor, Responder, Routing
 from overlay.node.services.store.going_on import GoingOn
 from overlay.node.services.store.legacy.protocol import LegacyProtocol
 from overlay.node.services.store.owner import Owner
@@ -22,14 +20,12 @@ from overlay.node.services.store.reviews import Reviews
 from overlay.node.services.store.term import CHANGING
 
 _REPLICA_SERVICES = "copy", "ask", "digest", "push", "pull", "vouch", "spread"
-_PERISHABLE = "write", "put", "compare-and-set", "copy", "push"
 
 
 class Bridge:
     def __init__(
         self,
-        links: LinkManager,
-        router: MessageRouter,
+        routing: Routing,
         placement: Placement,
         replica: Replica,
         owner: Owner,
@@ -43,23 +39,21 @@ class Bridge:
         self._make = make
         self._legacy: LegacyProtocol | None = None
         self._is_started = self._claims_history = False
-        links.linked.append(self._linked)
+        routing.linked.append(self._linked)
         reviews.unsupported = self._hand_off
-        by_views: dict[str, Responder] = {
-            "get": owner.get,
-            "get-entry": owner.get_entry,
-            "write": owner.write,
-            "put": self._put,
-            "compare-and-set": self._compare_and_set,
-            "estate": _refuse,
-        }
-        for name, responder in by_views.items():
-            router.serve(name, partial(self._at_owner, responder), perishable=name in _PERISHABLE)
+        serve, at_owner = routing.serve, self._at_owner
+        serve("get", partial(at_owner, owner.get), for_users=True)
+        serve("get-entry", partial(at_owner, owner.get_entry))
+        serve("put", partial(at_owner, self._put), perishable=True, for_users=True)
+        serve("compare-and-set", partial(at_owner, self._compare_and_set), perishable=True)
+        serve("estate", partial(at_owner, _refuse))
+        write, final = partial(at_owner, owner.write), (Conflict, TooOld, TooLarge)
+        serve("write", write, perishable=True, for_users=True, final_refusals=final)
         for name in _REPLICA_SERVICES:
-            router.serve(name, self._at_replica, perishable=name in _PERISHABLE)
+            serve(name, self._at_replica, perishable=name in ("copy", "push"))
 
     async def start(self, claims_history: bool) -> None:
-        """A peer that `claims_history` is the first one back from an outage, and has no view."""
+        """Catch up. A peer that `claims_history` is the first back from an outage, with no view."""
         self._claims_history = claims_history
         if self._legacy is not None:
             await self._legacy.catch_up()
@@ -97,20 +91,16 @@ class Bridge:
     def _hand_off(self) -> None:
         self._woken().hand_off()
 
-    def _at_owner(self, by_views: Responder, request: Forward) -> Answer:
+    def _at_owner(self, by_views: Responder, request: Forward) -> Awaitable[bytes]:
         if not self._placement.layout.is_mixed:
             return by_views(request)
         legacy = self._woken()
-        return (
-            legacy.serve_as_owner(request)
-            if request.service in legacy.services
-            else _refuse(request)
-        )
+        return (legacy.serve_as_owner if request.service in legacy.services else _refuse)(request)
 
-    def _at_replica(self, request: Forward) -> Answer:
+    def _at_replica(self, request: Forward) -> Awaitable[bytes]:
         return self._woken().services[request.service](request)
 
-    def _put(self, request: Forward) -> Answer:
+    async def _put(self, request: Forward) -> bytes:
         """A write with its caller's version, at an owner that keeps views.
 
         One in another writer's name has won under an arbiter that is in charge no more. It must not
@@ -123,17 +113,21 @@ class Bridge:
             or new.stamp.writer == request.origin
             or new.key.startswith(RESERVED_PREFIX)
         ):
-            return self._owner.put(request)
+            return await self._owner.put(request)
 
         def change(entry: Entry | None) -> Applied:
-            if entry is not None and entry.recent and entry.stamp.rank[:2] != new.stamp.rank[:2]:
+            if (
+                entry is not None
+                and entry.recent
+                and entry.stamp.rank.version != new.stamp.rank.version
+            ):
                 return entry, Unavailable(CHANGING)
-            is_newer = entry is None or entry.stamp.rank[:2] < new.stamp.rank[:2]
+            is_newer = entry is None or entry.stamp.rank.version < new.stamp.rank.version
             return new if is_newer else entry, encode(0)
 
-        return self._owner.submit(request, new.key, change, False, len(new.value))
+        return await self._owner.submit(request, new.key, change, False, len(new.value))
 
-    def _compare_and_set(self, request: Forward) -> Answer:
+    async def _compare_and_set(self, request: Forward) -> bytes:
         """An old caller's conditional write, at an owner that keeps views."""
         write = CONDITIONAL_WRITE.decode(request.payload)
         proposal, write_id = write.proposal, write.proposal.version[-8:]
@@ -152,8 +146,10 @@ class Bridge:
             recent = remembering(recent, write_id, counter)
             return Entry(write.key, stamp, proposal.value or b"", recent), encode(True)
 
-        return self._owner.submit(request, write.key, change, False, len(proposal.value or b""))
+        return await self._owner.submit(
+            request, write.key, change, False, len(proposal.value or b"")
+        )
 
 
-def _refuse(request: Forward) -> bytes:
+async def _refuse(request: Forward) -> bytes:
     raise Unsupported(f"this key's replicas do not use {request.service!r}")

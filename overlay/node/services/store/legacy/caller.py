@@ -15,18 +15,15 @@ from overlay.core.versions import NO_VERSION, split_version, successor, version_
 from overlay.core.writes import Write, mismatch, new_stamp
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.caller import Caller
-from overlay.node.wall_clock import WallClock
 
 REGISTER_LIFETIME_S = 600.0
 """Of the keys that decide conditional writes. No round or resent request lasts nearly as long."""
 
 
 class LegacyCaller:
-    def __init__(
-        self, runtime: Runtime, wall_clock: WallClock, caller: Caller, own_id: str, run: int
-    ) -> None:
+    def __init__(self, runtime: Runtime, caller: Caller, own_id: str, run: int) -> None:
         self._runtime = runtime
-        self._wall_clock = wall_clock
+        self._wall_clock = runtime.wall_clock
         self._call, self.get, self.read = caller.call, caller.get, caller.read
         self._own_id = own_id
         self._draws = count(run << 64)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from overlay.core.arcs import Arcs, difference, union
 from overlay.core.errors import OverlayError
-from overlay.node.routing.neighbors.table import Neighbor, Table
+from overlay.node.routing.interface import Neighbor, Table
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import AntiEntropy
 from overlay.node.services.store.legacy.ownership import Ownership

@@ -6,9 +6,11 @@ The coordinator is one replica among five, so it goes on without a copy if it ha
 import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from overlay.core.arcs import includes
+from overlay.core.bounds import Backoff
 from overlay.core.entries import (
     ENTRY_QUERY,
     HOLDING,
@@ -24,22 +26,20 @@ from overlay.core.errors import (
     TooLarge,
     Unavailable,
 )
-from overlay.core.limits import DEFAULT_TIMEOUT_S, Limits
+from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import claim
-from overlay.node.routing.forwarding.router import MessageRouter, Responder
-from overlay.node.routing.neighbors.failure_detector import STAND_IN_AFTER_S
-from overlay.node.routing.neighbors.table import SILENT, Table
+from overlay.node.routing.interface import SILENT, STAND_IN_AFTER_S, Responder, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import without_epoch
 from overlay.node.services.store.legacy.copies import Copies
 from overlay.node.services.store.legacy.ownership import Ownership
 from overlay.node.services.store.legacy.replica import LocalReplica
-from overlay.node.services.store.local_storage import LocalStorage, committed
+from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.owner import FOUND
 
 _POLL_S = 0.05
-_MAX_RETRY_S = 0.5
+_backoff = partial(Backoff, first_s=_POLL_S, max_s=0.5, factor=1.5)
 _NO_CONFLICT = encode(0)
 _TOO_FEW_STORED = "too few of its replicas stored it"
 
@@ -52,24 +52,21 @@ class Coordinator:
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
-        table: Table,
-        router: MessageRouter,
+        routing: Routing,
         storage: LocalStorage,
         ownership: Ownership,
         local: LocalReplica,
         hurry_repair: Callable[[], None],
-        ring_is_ready: Callable[[], bool],
     ) -> None:
-        self._limits = limits
-        self._router = router
+        self._limits = runtime.limits
+        self._routing = routing
         self._runtime = runtime
-        self._table = table
+        self._table = routing.table
         self._storage = storage
         self._local = local
         self._ownership = ownership
         self._hurry_repair = hurry_repair
-        self._ring_is_ready = ring_is_ready
+        self._ring_is_ready = routing.ring.is_ready
         self.acknowledged: list[Callable[[Entry], None]] = []
         self.services: dict[str, Responder] = {
             "get": self._get,
@@ -100,8 +97,8 @@ class Coordinator:
         self, entry: Entry, stamps: _Stamps, position: int, deadline: float
     ) -> None:
         """So that no later read gives an older value. Without room for it, the read still ends."""
-        version = entry.stamp.rank[:2]
-        holding = [i for i, stamp in stamps.items() if stamp and stamp.rank[:2] >= version]
+        version = entry.stamp.rank.version
+        holding = [i for i, stamp in stamps.items() if stamp and stamp.rank.version >= version]
         if not self._ownership.is_majority(holding, position):
             with suppress(StorageError, TooLarge):
                 await self._replicate(entry, position, deadline)
@@ -137,13 +134,13 @@ class Coordinator:
     ) -> tuple[Entry | None, _Stamps]:
         """The replicas' newest entry if it outranks ours, which is then updated; and all stamps."""
         storage, ownership, own_id = self._storage, self._ownership, self._table.id
-        pause_s = _POLL_S
+        backoff = _backoff()
         while True:
             self._hurry_repair()
             holders = await self._steady_holders(position, deadline)
             question = encode(Question(key, known := storage.stamp_of(key)))
             calls = {
-                peer_id: self._router.call(peer_id, "ask", question, self._timeout_s(deadline))
+                peer_id: self._routing.call(peer_id, "ask", question, self._timeout_s(deadline))
                 for peer_id in holders
                 if peer_id != own_id and not self._is_silent(peer_id)
             }
@@ -163,8 +160,7 @@ class Coordinator:
             if majority and has_history and holders == ownership.holders(position):
                 break
             why = "its replicas are all new" if majority else "too few of its replicas answered"
-            await self._pause(deadline, why, pause_s=pause_s)
-            pause_s = min(_MAX_RETRY_S, 1.5 * pause_s)
+            await self._pause(deadline, why, pause_s=backoff.next_s())
         newer = [
             Entry(key, h.stamp, h.value)
             for h in held.values()
@@ -173,7 +169,7 @@ class Coordinator:
         newest = max(newer, key=lambda entry: entry.stamp.rank, default=None)
         if newest is not None:
             with suppress(StorageError, TooLarge):
-                await committed(storage.merge([without_epoch(newest)]))
+                await storage.merge([without_epoch(newest)])
         stamps = {peer_id: holding.stamp for peer_id, holding in held.items()}
         if newest is not None and not self._holds(newest) and includes(ownership.owned, position):
             ownership.doubt()
@@ -186,7 +182,7 @@ class Coordinator:
     async def _replicate(self, entry: Entry, position: int, deadline: float) -> _Stamps:
         """Store `entry` on a majority. Returns what those replicas now have."""
         own_id, ownership = self._table.id, self._ownership
-        copies = Copies(self._router, entry, ownership.note_behind)
+        copies = Copies(self._routing, entry, ownership.note_behind)
         while True:
             holders = await self._steady_holders(position, deadline, writing=True)
             seniors = self._send_copies(copies, entry, holders, position, deadline)
@@ -204,7 +200,7 @@ class Coordinator:
                     copies.forget_failures(own_refusal)
                     await self._pause(deadline, _TOO_FEW_STORED)
                     break
-                await self._pause(deadline, _TOO_FEW_STORED, [copies.news()])
+                await self._pause(deadline, _TOO_FEW_STORED, list(copies.unanswered))
 
     def _send_copies(
         self, copies: Copies, entry: Entry, holders: list[str], position: int, deadline: float
@@ -250,7 +246,7 @@ class Coordinator:
         self, position: int, deadline: float, writing: bool = False
     ) -> list[str]:
         """A key's replicas, once it is worth asking them."""
-        own_id, ownership, pause_s = self._table.id, self._ownership, _POLL_S
+        own_id, ownership, backoff = self._table.id, self._ownership, _backoff()
         while True:
             holders, why = ownership.holders(position), "its replicas are changing"
             if self._ring_is_ready():
@@ -258,10 +254,10 @@ class Coordinator:
                     raise Unavailable("the key has just passed to other peers")
                 if ownership.missing and not ownership.is_majority(holders, position):
                     why = "this peer has lost touch with too many of its replicas"
-                    pause_s = min(_MAX_RETRY_S, 1.5 * pause_s)
+                    backoff.next_s()
                 elif not writing or holders[0] == own_id or self._may_stand_in(holders, position):
                     return holders
-            await self._pause(deadline, why, pause_s=pause_s)
+            await self._pause(deadline, why, pause_s=backoff.pause_s)
 
     def _may_stand_in(self, holders: list[str], position: int) -> bool:
         seniors = _seniors(holders, self._table.id, position)
@@ -279,7 +275,7 @@ class Coordinator:
         neighbor = self._table.get(peer_id)
         if neighbor is None:
             return True
-        since = neighbor.probed_at
+        since = neighbor.heartbeat.probed_at
         return since is not None and self._runtime.now() - since >= STAND_IN_AFTER_S
 
     async def _pause(
@@ -297,8 +293,8 @@ class Coordinator:
 
 def _conflict(entry: Entry, stamps: _Stamps) -> int:
     """The greatest counter among the stamps that outrank another version than `entry`, or 0."""
-    ours = entry.stamp.rank[:2]
-    return max((s.counter for s in stamps.values() if s and s.rank[:2] > ours), default=0)
+    ours = entry.stamp.rank.version
+    return max((s.counter for s in stamps.values() if s and s.rank.version > ours), default=0)
 
 
 def _seniors(holders: list[str], own_id: str, position: int) -> list[str]:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from overlay.core.arcs import REPLICA_SIDE
 from overlay.core.ring import RING_SIDE
-from overlay.node.routing.neighbors.table import Table
+from overlay.node.routing.interface import Table
 
 
 class FormerRing:

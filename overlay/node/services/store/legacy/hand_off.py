@@ -20,15 +20,15 @@ from overlay.core.arcs import (
     split,
     union,
 )
+from overlay.core.bounds import Backoff
 from overlay.core.entries import OWNER_STATUS, OwnerStatus
 from overlay.core.errors import OverlayError, StorageFull, TooLarge, Unavailable
 from overlay.core.ring import CIRCLE
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.table import RESPONSIVE, Neighbor, Table
+from overlay.node.routing.interface import RESPONSIVE, Neighbor, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import AntiEntropy
 from overlay.node.services.store.legacy.ownership import Ownership
-from overlay.node.services.store.local_storage import LocalStorage, committed
+from overlay.node.services.store.local_storage import LocalStorage
 
 _DEBOUNCE_S = 0.2
 _DELAY_S = 1.0
@@ -44,28 +44,26 @@ class HandOff:
     def __init__(
         self,
         runtime: Runtime,
-        table: Table,
-        router: MessageRouter,
+        routing: Routing,
         storage: LocalStorage,
         ownership: Ownership,
         anti_entropy: AntiEntropy,
-        ring_is_ready: Callable[[], bool],
         under_views: Callable[[], Arcs],
     ) -> None:
         """`under_views` gives the positions where a view names this peer, whose keys must stay."""
         self._under_views = under_views
         self.found_viewless: Callable[[Arcs], None] = lambda _: None
         """Called with the positions of an owner that keeps no views."""
-        self._table = table
-        self._router = router
+        self._table = routing.table
+        self._routing = routing
         self._runtime = runtime
         self._storage = storage
         self._ownership = ownership
         self._anti_entropy = anti_entropy
-        self._ring_is_ready = ring_is_ready
+        self._ring_is_ready = routing.ring.is_ready
         self._alarm = runtime.alarm(self._start)
         self._running = False
-        self._retry_s = _DEBOUNCE_S
+        self._backoff = Backoff(2 * _DEBOUNCE_S, _MAX_RETRY_S)
 
     def consider(self) -> None:
         """Begin soon, if there is anything to give away."""
@@ -104,10 +102,9 @@ class HandOff:
         finally:
             self._running = False
         if self._foreign_position(WHOLE) is None:
-            self._retry_s = _DEBOUNCE_S
+            self._backoff.reset()
         else:
-            self._retry_s = min(_MAX_RETRY_S, 2 * self._retry_s)
-            self._alarm.set(self._runtime.jitter(self._retry_s))
+            self._alarm.set(self._runtime.jitter(self._backoff.next_s()))
 
     async def _hand_off_within(self, left: Arcs, most_owners: int) -> Arcs:
         """Returns the positions that it did not come to."""
@@ -144,11 +141,11 @@ class HandOff:
                 arcs = intersection(arcs, union(after.owned, []))
         arcs = difference(arcs, self._kept)
         ownership.history = difference(ownership.history, arcs)
-        await committed(self._storage.forget([i for i in items if includes(arcs, i.position)]))
+        await self._storage.forget([i for i in items if includes(arcs, i.position)])
         return owned
 
     async def _owner_status(self, position: int) -> OwnerStatus:
-        return OWNER_STATUS.decode(await self._router.call(position, "estate", b"", 5.0))
+        return OWNER_STATUS.decode(await self._routing.call(position, "estate", b"", 5.0))
 
     async def hand_over(self) -> None:
         """Before leaving: give each neighbour what it will replicate without this peer."""

@@ -20,14 +20,11 @@ from overlay.core.arcs import (
     replicas_of,
     union,
 )
+from overlay.core.bounds import Backoff
 from overlay.core.messages import MAX_SPANS
 from overlay.core.ring import ring_of
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
-from overlay.node.routing.neighbors.table import Neighbor, Table
-from overlay.node.routing.topologies.resilient.missing_peers import MissingPeers
+from overlay.node.routing.interface import CloseReason, Neighbor, Routing
 from overlay.node.runtime import Runtime
-from overlay.node.wall_clock import WallClock
 
 
 @dataclass(slots=True, eq=False)
@@ -42,30 +39,22 @@ class Replica:
     compared: Arcs = field(default_factory=list)
     history: Arcs = field(default_factory=list)
     """Where the two last compared their copies, and where of that the replica had the history."""
-    retry_s: float = 0.0
-    """Above zero while one of the two lacks room for what the other holds."""
+    backoff: Backoff = field(default_factory=lambda: Backoff(first_s=0.5, max_s=30.0))
+    """It has attempts while one of the two lacks room for what the other holds."""
     retry_at: float = -inf
 
 
 class Ownership:
-    def __init__(
-        self,
-        runtime: Runtime,
-        wall_clock: WallClock,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        missing: MissingPeers,
-    ) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing) -> None:
         self._runtime = runtime
-        self._wall_clock = wall_clock
-        self._table = table
-        self.missing = missing
+        self._wall_clock = runtime.wall_clock
+        self._table = routing.table
+        self.missing = routing.ring.missing
         self.changed: list[Callable[[], None]] = []
         self.gained: list[Callable[[Arcs], None]] = []
         """Called with the positions whose history this peer has gained."""
         self._ring: list[Neighbor] | None = None
-        self.ids = [table.id]
+        self.ids = [routing.id]
         """This peer and its ring, sorted."""
         self.owned: Arcs = WHOLE
         self.replicated: Arcs = WHOLE
@@ -77,10 +66,10 @@ class Ownership:
         self.lost_replica_at = -inf
         """When one of its replicas last crashed, fell silent for good, or left."""
         self._sure: Arcs = []
-        links.linked.append(lambda _: self.refresh())
-        links.unlinked.append(self._unlinked)
-        links.health_changed.append(lambda _: self.refresh())
-        detector.paused.append(self.doubt)
+        routing.linked.append(lambda _: self.refresh())
+        routing.unlinked.append(self._unlinked)
+        routing.health_changed.append(lambda _: self.refresh())
+        routing.paused.append(self.doubt)
 
     def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
         if neighbor.id in self.replicas and why not in ("released", "replaced"):

@@ -12,14 +12,9 @@ from contextlib import suppress
 from overlay.core.arcs import WHOLE, Arcs, difference, includes, intersection, owned_by, union
 from overlay.core.entries import DIGEST, Entry
 from overlay.core.errors import OverlayError, Unavailable
-from overlay.core.limits import Limits
 from overlay.core.messages import Forward
 from overlay.core.views import arcs_of
-from overlay.node.routing.forwarding.router import Answer, MessageRouter, Responder
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import Table
-from overlay.node.routing.topologies.resilient.missing_peers import MissingPeers
+from overlay.node.routing.interface import Responder, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import AntiEntropy
 from overlay.node.services.store.legacy.arbiter import Arbiter
@@ -34,7 +29,6 @@ from overlay.node.services.store.legacy.replica import LocalReplica
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.term import CHANGING
 from overlay.node.services.store.view_record import ViewRecord
-from overlay.node.wall_clock import WallClock
 
 _HAND_OVER_S = 60.0
 _POLL_S = 0.05
@@ -44,42 +38,27 @@ class LegacyProtocol:
     def __init__(
         self,
         runtime: Runtime,
-        limits: Limits,
-        wall_clock: WallClock,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        router: MessageRouter,
+        routing: Routing,
         storage: LocalStorage,
-        missing: MissingPeers,
-        ring_is_ready: Callable[[], bool],
         record: ViewRecord,
         caller: LegacyCaller,
         acknowledged: list[Callable[[Entry], None]],
     ) -> None:
         self._runtime = runtime
-        self._table = table
+        self._table = routing.table
         self._record = record
         self.is_in_charge: Callable[[], bool] = bool
         """Whether a replica of this peer's own keys is an old peer."""
-        self._ownership = ownership = Ownership(
-            runtime, wall_clock, table, links, detector, missing
-        )
-        self._anti_entropy = sync = AntiEntropy(runtime, limits, table, router, storage, ownership)
-        self._hand_off = HandOff(
-            runtime, table, router, storage, ownership, sync, ring_is_ready, record.naming_me
-        )
+        self._ownership = ownership = Ownership(runtime, routing)
+        self._anti_entropy = sync = AntiEntropy(runtime, routing, storage, ownership)
+        self._hand_off = HandOff(runtime, routing, storage, ownership, sync, record.naming_me)
         self._hand_off.found_viewless = self._convert
-        self._repair = repair = Repair(
-            runtime, table, detector, storage, ownership, sync, self._hand_off, ring_is_ready
-        )
-        self._catch_up = CatchUp(runtime, table, storage, ownership, sync, record.naming_me)
-        local = LocalReplica(storage, ownership, Promises(runtime, links))
-        coordinator = Coordinator(
-            runtime, limits, table, router, storage, ownership, local, repair.hurry, ring_is_ready
-        )
+        self._repair = repair = Repair(runtime, routing, storage, ownership, sync, self._hand_off)
+        self._catch_up = CatchUp(runtime, routing.table, storage, ownership, sync, record.naming_me)
+        local = LocalReplica(storage, ownership, Promises(runtime, routing))
+        coordinator = Coordinator(runtime, routing, storage, ownership, local, repair.hurry)
         coordinator.acknowledged = acknowledged
-        parts = sync, repair, local, coordinator, Arbiter(runtime, limits, caller)
+        parts = sync, repair, local, coordinator, Arbiter(runtime, caller)
         self.services: dict[str, Responder] = {
             name: responder for part in parts for name, responder in part.services.items()
         }
@@ -134,14 +113,13 @@ class LegacyProtocol:
         self._ownership.gain_history(difference(arcs, arcs_of(self._record.known(WHOLE))))
 
     def give_way(self, arcs: Arcs) -> None:
-        """A coordinator has installed views there."""
+        """Drop the history where a coordinator has installed views."""
         if intersection(self.history, arcs):
             self._ownership.history = difference(self.history, arcs)
             self._ownership.doubt()
 
     async def _answer(self, request: Forward) -> bytes:
-        answer = self.services[request.service](request)
-        return answer if isinstance(answer, bytes) else await answer
+        return await self.services[request.service](request)
 
     def _take_charge(self) -> bool:
         if is_in_charge := self.is_in_charge():
@@ -154,8 +132,8 @@ class LegacyProtocol:
         record.dissolve(arcs)
         self._ownership.gain_history(arcs_of(held))
 
-    def _digest_received(self, request: Forward) -> Answer:
-        """Only a position's owner ends its views, since other peers compare wider arcs too."""
+    async def _digest_received(self, request: Forward) -> bytes:
+        """Compare, and end the views if the sender owns the keys. Others compare wider arcs."""
         digest, ids = DIGEST.decode(request.payload), self._ownership.ids
         arcs, sender = union([(digest.first, digest.last)], []), self._table.get(request.origin)
         if sender is not None and sender.id in ids:
@@ -164,4 +142,4 @@ class LegacyProtocol:
                 self._convert(intersection(owned, self._ownership.replicated))
             elif owned == arcs:
                 self._convert(arcs)
-        return self._anti_entropy.services["digest"](request)
+        return await self._anti_entropy.services["digest"](request)

@@ -10,8 +10,7 @@ from math import inf
 
 from overlay.core.arcs import Arcs, includes, intersection, union
 from overlay.core.messages import AskLease, Claim, TellLease
-from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
-from overlay.node.routing.neighbors.table import Neighbor
+from overlay.node.routing.interface import CloseReason, Neighbor, Routing
 from overlay.node.runtime import Runtime
 
 _PROMISE_S = 1.45
@@ -28,12 +27,12 @@ class _Promise:
 
 
 class Promises:
-    def __init__(self, runtime: Runtime, links: LinkManager) -> None:
+    def __init__(self, runtime: Runtime, routing: Routing) -> None:
         self._runtime = runtime
         self._promises: dict[str, _Promise] = {}
-        links.on(Claim, self._claimed)
-        links.on(AskLease, self._asked)
-        links.unlinked.append(self._unlinked)
+        routing.on(Claim, self._claimed)
+        routing.on(AskLease, self._asked)
+        routing.unlinked.append(self._unlinked)
 
     def _note_write(self, position: int, coordinator: str) -> bool:
         """Returns whether a lease that another coordinator holds there is still running."""

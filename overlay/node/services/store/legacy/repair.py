@@ -13,9 +13,7 @@ from overlay.core.arcs import difference, intersection
 from overlay.core.entries import OwnerStatus
 from overlay.core.errors import OverlayError, StorageError, TooLarge
 from overlay.core.messages import SPREAD_SERVICE, Forward, encode
-from overlay.node.routing.forwarding.router import Responder
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.table import SILENT, Table
+from overlay.node.routing.interface import SILENT, Responder, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import AntiEntropy
 from overlay.node.services.store.legacy.hand_off import HandOff
@@ -27,7 +25,6 @@ _IDLE_DEBOUNCE_S = 1.5
 """A peer that holds nothing, and is asked for nothing, can wait for its ring to stop changing."""
 _MAX_IDLE_WAIT_S = 10.0
 _URGENT_S = 0.01
-_MAX_RETRY_S = 30.0
 _AUDIT_EVERY_S = 60.0
 _WARN_EVERY_S = 600.0
 _ORPHANED_AFTER_S = 60.0
@@ -42,22 +39,20 @@ class Repair:
     def __init__(
         self,
         runtime: Runtime,
-        table: Table,
-        detector: FailureDetector,
+        routing: Routing,
         storage: LocalStorage,
         ownership: Ownership,
         anti_entropy: AntiEntropy,
         hand_off: HandOff,
-        ring_is_ready: Callable[[], bool],
     ) -> None:
-        self._table = table
-        self._detector = detector
+        self._table = routing.table
+        self._routing = routing
         self._runtime = runtime
         self._storage = storage
         self._ownership = ownership
         self._anti_entropy = anti_entropy
         self._hand_off = hand_off
-        self._ring_is_ready = ring_is_ready
+        self._ring_is_ready = routing.ring.is_ready
         self._started = False
         self._review_alarm = runtime.alarm(self._review)
         self._retry_alarm = runtime.alarm(self._changed)
@@ -78,7 +73,7 @@ class Repair:
     def _changed(self) -> None:
         if self._started:
             # On a starved machine every peer seems paused, and eager repair would starve it more.
-            self._review_alarm.set(self._delay_s() + self._detector.slack_s)
+            self._review_alarm.set(self._delay_s() + self._routing.slack_s)
 
     def _delay_s(self) -> float:
         if not self._storage.index.items:
@@ -90,7 +85,7 @@ class Repair:
         """A request has found this peer unsure of its keys."""
         if self._started:
             self._due_by = -inf
-            self._review_alarm.set(_DEBOUNCE_S / 4 + self._detector.slack_s)
+            self._review_alarm.set(_DEBOUNCE_S / 4 + self._routing.slack_s)
 
     def _audit(self) -> None:
         self._audit_alarm.set(self._runtime.jitter(_AUDIT_EVERY_S))
@@ -161,7 +156,7 @@ class Repair:
             await self._anti_entropy.push(peer_id, comparison)
             if comparison.refusal is not None:
                 raise comparison.refusal
-            replica.retry_s = 0.0
+            replica.backoff.reset()
         except OverlayError as error:
             replica.behind = True
             if isinstance(error, StorageError | TooLarge):
@@ -177,8 +172,7 @@ class Repair:
 
     def _back_off(self, replica: Replica, error: OverlayError) -> None:
         now = self._runtime.now()
-        replica.retry_s = min(_MAX_RETRY_S, 2 * replica.retry_s + 0.5)
-        replica.retry_at = now + replica.retry_s
+        replica.retry_at = now + replica.backoff.next_s()
         if now >= self._quiet_until:
             self._quiet_until = now + _WARN_EVERY_S
             # A size limit is somebody's choice. A full peer needs attention.
@@ -186,12 +180,12 @@ class Repair:
             ids = self._table.id, replica.neighbor.id
             log.log(level, "%s and %s cannot hold the same keys: %s", *ids, error)
 
-    def _status_asked(self, request: Forward) -> bytes:
+    async def _status_asked(self, request: Forward) -> bytes:
         ownership = self._ownership
         replicas, pending = ownership.replicas.values(), ownership.unreconciled()
         lacking = [r for r in replicas if r in pending or r.neighbor.id in self._reconciling]
         safe = (
-            all(replica.retry_s for replica in lacking)
+            all(replica.backoff.attempts for replica in lacking)
             and 2 * len(lacking) <= len(replicas)
             and not self._anti_entropy.leaving
         )

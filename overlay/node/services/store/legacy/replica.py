@@ -1,18 +1,15 @@
 """A replica's part in reads and writes: it stores a coordinator's copy, and says what it holds."""
 
-from collections.abc import Coroutine
-from typing import Any
-
 from overlay.core.arcs import includes
 from overlay.core.entries import ENTRY, QUESTION, Entry, Holding
 from overlay.core.errors import OverlayError, StorageFull, Unavailable
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
-from overlay.node.routing.forwarding.router import Responder
+from overlay.node.routing.interface import Responder
 from overlay.node.services.store.legacy.anti_entropy import without_epoch
 from overlay.node.services.store.legacy.ownership import Ownership
 from overlay.node.services.store.legacy.read_leases import Promises
-from overlay.node.services.store.local_storage import LocalStorage, committed
+from overlay.node.services.store.local_storage import LocalStorage
 
 
 class LocalReplica:
@@ -28,7 +25,7 @@ class LocalReplica:
         A delete of a key that is not held here succeeds even without room for the tombstone.
         """
         try:
-            await committed(self._storage.merge([without_epoch(entry)]))
+            await self._storage.merge([without_epoch(entry)])
         except OverlayError as error:
             self._refused(entry, error)
         await self._promises.outlast(self._position(entry), coordinator)
@@ -61,16 +58,13 @@ class LocalReplica:
         if not self._ownership.is_replica(position):
             raise Unavailable("a peer that was asked is not one of the key's replicas")
 
-    def _asked(self, request: Forward) -> bytes | Coroutine[Any, Any, bytes]:
+    async def _asked(self, request: Forward) -> bytes:
         question = QUESTION.decode(request.payload)
         self._require_replica_of(position := position_of_key(question.key))
         has_history = includes(self._ownership.history, position)
         stamp, known = self._storage.stamp_of(question.key), question.known
-        if stamp is not None and (known is None or stamp.rank > known.rank):
-            return self._with_value(question.key, has_history)
-        return encode(Holding(stamp, b"", has_history))
-
-    async def _with_value(self, key: bytes, has_history: bool) -> bytes:
-        if (entry := await self._storage.read(key)) is None:
+        if stamp is None or (known is not None and stamp.rank <= known.rank):
+            return encode(Holding(stamp, b"", has_history))
+        if (entry := await self._storage.read(question.key)) is None:
             return encode(Holding(None, b"", False))
         return encode(Holding(entry.stamp, entry.value, has_history))

@@ -5,13 +5,13 @@ answers, both can tell from `Run` which of them came second, and that one stops.
 """
 
 import logging
-from collections.abc import Callable
 
 from msgspec.structs import replace
 
-from overlay.core.errors import Refused
-from overlay.core.messages import Run, WalkPacket, WalkReport
+from overlay.core.errors import OverlayError, Refused
+from overlay.core.messages import DuplicateId, Run, WalkPacket, WalkReport
 from overlay.node.ports import Transport
+from overlay.node.routing.neighbors.link_manager import LinkManager
 from overlay.node.runtime import Runtime
 
 _CHECK_TIMEOUT_S = 3.0
@@ -21,19 +21,14 @@ log = logging.getLogger("overlay.node")
 
 class DuplicateCheck:
     def __init__(
-        self,
-        runtime: Runtime,
-        transport: Transport,
-        peer_id: str,
-        run: Run,
-        stop: Callable[[Refused], None],
+        self, runtime: Runtime, transport: Transport, peer_id: str, links: LinkManager
     ) -> None:
         self._runtime = runtime
         self._transport = transport
         self._id = peer_id
-        self.run = run
-        self._stop = stop
+        self.run = Run(True, int(runtime.wall_clock.now() * 1000), runtime.incarnation)
         self._checking: set[str] = set()
+        links.on(DuplicateId, lambda _, frame: self._suspect(frame.address))
 
     def note_joined(self, joined: bool) -> None:
         self.run = replace(self.run, outside=not joined)
@@ -49,23 +44,21 @@ class DuplicateCheck:
             f"the id {self._id} is in use by the running peer at {address}; if this data "
             f"directory is a copy, remove its identity.json to start as a new peer"
         )
-        self._stop(error)
+        self._runtime.fail(error)
         raise error
 
-    def suspect(self, address: str) -> None:
+    def _suspect(self, address: str) -> None:
         if address not in self._checking and len(self._checking) < 4:
             self._checking.add(address)
             checking = self._runtime.spawn(self.check(address))
             checking.add_done_callback(lambda _: self._checking.discard(address))
 
     async def check(self, address: str) -> None:
-        """Raises `Refused` if this peer has had to stop. An address that is dead is no matter."""
-        walk = self._runtime.spawn(self._transport.walk(address, WalkPacket(explore=False)))
+        """Ask who is at an address. Raises `Refused` if this peer has had to stop."""
         try:
-            await self._runtime.first([walk], _CHECK_TIMEOUT_S)
-        finally:
-            walk.cancel()
-        if walk.done() and not walk.cancelled() and walk.exception() is None:
-            peer_id, report = walk.result()
-            if peer_id == self._id:
-                self.is_another_run(address, report)
+            walk = self._transport.walk(address, WalkPacket(explore=False))
+            peer_id, report = await self._runtime.within(_CHECK_TIMEOUT_S, walk, address)
+        except OverlayError:
+            return
+        if peer_id == self._id:
+            self.is_another_run(address, report)

@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Callable
 
+from overlay.node.routing.joining.bootstrap import Bootstrap
 from overlay.node.routing.neighbors.failure_detector import TICK_S, FailureDetector
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
-from overlay.node.routing.topologies.bootstrap import Bootstrap
+from overlay.node.runtime import Runtime
 from overlay.node.service import Service
-from overlay.node.stats import Stats
 
 WARN_AFTER_S = 3.0
 """Long enough to find another gateway or neighbour, and for a whole swarm to shut down."""
@@ -19,19 +19,18 @@ log = logging.getLogger("overlay.node")
 class Isolation(Service):
     def __init__(
         self,
+        runtime: Runtime,
         table: Table,
         links: LinkManager,
         detector: FailureDetector,
         bootstrap: Bootstrap,
-        stats: Stats,
-        affected: Callable[[], str],
     ) -> None:
-        """`affected` names the peer's open watches, subscriptions and announcements, if any."""
         self._table = table
         self._detector = detector
         self._bootstrap = bootstrap
-        self._stats = stats
-        self._affected = affected
+        self._stats = runtime.stats
+        self.affected: Callable[[], str] = str
+        """Names the peer's open watches, subscriptions and announcements, if any."""
         self._has_lost_one = False
         self._alone_s = 0.0
         links.unlinked.append(self._unlinked)
@@ -76,6 +75,6 @@ class Isolation(Service):
             state = "has no gateway that answers, and is not ready until it finds one"
         else:
             state = "has no neighbour that answers, and is alone until it finds one"
-        affected = self._affected()
+        affected = self.affected()
         consequence = affected and f"; this cuts off its {affected}"
         log.warning("%s %s%s", self._table.id, state, consequence)

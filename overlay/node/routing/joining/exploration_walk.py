@@ -9,7 +9,6 @@ from heapq import nsmallest
 from msgspec.structs import replace
 
 from overlay.core.errors import OverlayError
-from overlay.core.limits import Limits
 from overlay.core.messages import (
     FLUSH,
     MAX_REPORTED,
@@ -38,7 +37,6 @@ class Explorer:
         self,
         runtime: Runtime,
         transport: Transport,
-        limits: Limits,
         table: Table,
         detector: FailureDetector,
         router: MessageRouter,
@@ -48,12 +46,12 @@ class Explorer:
         self._router = router
         self._transport = transport
         self._detector = detector
-        self._limits = limits
+        self._limits = runtime.limits
         self._flushed: dict[int, dict[str, PeerRecord]] = {}
         router.serve("flush", self._flush_received)
 
     async def climb(self, packet: WalkPacket, size: float) -> WalkReport:
-        """The short walk: it ends at the core, and keeps only the records nearest the centre."""
+        """Take a step of the short walk, which ends at the core and keeps the innermost records."""
         known = {record.id: record for record in (*packet.records, *self._here())}
         records = nsmallest(_CLIMB_RECORDS, known.values(), key=lambda record: record.r)
         visited = [*packet.visited, self._table.id]
@@ -64,7 +62,7 @@ class Explorer:
         return report or WalkReport("done", size, records, len(visited))
 
     async def explore(self, packet: WalkPacket) -> WalkReport:
-        """The paper's walk: it ends where every neighbour has been visited."""
+        """Take a step of the paper's walk, which ends where every neighbour has been visited."""
         if packet.visited:
             return await self._explore_on(packet)
         serial = self._runtime.rng.getrandbits(60)
@@ -108,7 +106,9 @@ class Explorer:
         """
         direct = (n for n in self._table.neighbors if n.via is None)
         usable = {n.id: n for n in direct if n.health == RESPONSIVE}
-        chosen = walk_step(usable, lambda peer: usable[peer].vitals.degree, set(packet.visited))
+        chosen = walk_step(
+            usable, lambda peer: usable[peer].heartbeat.vitals.degree, set(packet.visited)
+        )
         if chosen is None:
             return None
         address = usable[chosen].record.address
@@ -120,7 +120,7 @@ class Explorer:
             return WalkReport("busy")
         return report
 
-    def _flush_received(self, request: Forward) -> bytes:
+    async def _flush_received(self, request: Forward) -> bytes:
         flush = FLUSH.decode(request.payload)
         found = self._flushed.get(flush.serial)
         if found is not None and len(found) < MAX_REPORTED:

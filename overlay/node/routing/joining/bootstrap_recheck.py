@@ -10,9 +10,9 @@ from collections.abc import Callable
 from itertools import islice
 
 from overlay.core.errors import Refused
+from overlay.node.routing.joining.bootstrap import Bootstrap
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import Neighbor, Table
-from overlay.node.routing.topologies.bootstrap import Bootstrap
 from overlay.node.runtime import Runtime
 
 _FIRST_ROUND_S = 1.5

@@ -5,37 +5,46 @@ from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from overlay.core.errors import NotRunning, Overloaded, Timeout
+from overlay.core.errors import NotRunning, OverlayError, Overloaded, Timeout
 from overlay.core.limits import Limits
+from overlay.node.arguments import checked_timeout
 from overlay.node.runtime import Runtime
 
 T = TypeVar("T")
+Call = Callable[[float], Awaitable[T]]
+"""Takes the time that is left."""
 
 WRITE_WEIGHT = 8
 """A write counts as this many calls: it is copied to four replicas, and must leave them room."""
 
 
 class Admission:
-    def __init__(self, runtime: Runtime, limits: Limits) -> None:
-        self._runtime = runtime
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime, limits = runtime, runtime.limits
+        self.is_open = False
+        self.failure: OverlayError | None = None
+        """Why the node has stopped itself, if it has."""
         self._all = _Semaphore(limits.max_in_flight, limits.max_in_flight_bytes)
         self._max_per_peer = max(limits.max_handlers, Limits().max_handlers)
         self._by_peer: dict[str, _Semaphore] = {}
 
+    def checked(self, timeout_s: float) -> float:
+        """Return a call's timeout, or raise if that is bad or the peer takes no calls."""
+        if not self.is_open:
+            if self.failure is not None:
+                raise NotRunning(f"the peer has stopped: {self.failure}")
+            raise NotRunning("the peer has not joined a network, or is closed")
+        return checked_timeout(timeout_s)
+
     async def run(
-        self,
-        call: Callable[[float], Awaitable[T]],
-        timeout_s: float,
-        wait: bool,
-        size: int = 0,
-        weight: int = 1,
+        self, call: Call[T], timeout_s: float, wait: bool, size: int = 0, weight: int = 1
     ) -> T:
         """Make the call, with the time that is left when its turn comes.
 
         Without `wait`, it is refused unless that is now.
         """
-        slots, size = self._all, size * weight
-        if not slots.try_acquire(weight, size):
+        slots, size, timeout_s = self._all, size * weight, self.checked(timeout_s)
+        if slots.waiting or not slots.take(weight, size):
             timeout_s = await self._queue(slots, weight, size, timeout_s, wait)
         try:
             return await call(timeout_s)
@@ -43,20 +52,15 @@ class Admission:
             slots.release(weight, size)
 
     async def run_request(
-        self,
-        peer_id: str,
-        call: Callable[[float], Awaitable[T]],
-        timeout_s: float,
-        wait: bool,
-        size: int,
+        self, peer_id: str, call: Call[T], timeout_s: float, wait: bool, size: int
     ) -> T:
         """As `run`, with no more requests to one peer than it is likely to have handlers for."""
         slots = self._by_peer.get(peer_id)
         if slots is None:
             slots = self._by_peer[peer_id] = _Semaphore(self._max_per_peer, 0)
         try:
-            if not slots.try_acquire(1, 0):
-                timeout_s = await self._queue(slots, 1, 0, timeout_s, wait)
+            if slots.waiting or not slots.take(1, 0):
+                timeout_s = await self._queue(slots, 1, 0, self.checked(timeout_s), wait)
             try:
                 return await self.run(call, timeout_s, wait, size)
             finally:
@@ -107,27 +111,24 @@ class _Semaphore:
     def is_idle(self) -> bool:
         return not (self._count or self.waiting)
 
-    def try_acquire(self, count: int, size: int) -> bool:
-        return not self.waiting and self._take(count, size)
-
     def release(self, count: int, size: int) -> None:
         self._count -= count
         self._size -= size
         while self.waiting:
             turn = next(iter(self.waiting))
             if not turn.done():
-                if not self._take(*self.waiting[turn]):
+                if not self.take(*self.waiting[turn]):
                     return
                 turn.set_result(None)
             del self.waiting[turn]
 
     def withdraw(self, turn: "asyncio.Future[None]", count: int, size: int) -> None:
-        """A caller has stopped waiting, perhaps just after its turn came."""
+        """Take a caller out of the queue, and give its room back if its turn has just come."""
         self.waiting.pop(turn, None)
         was_served = turn.done() and not turn.cancelled() and turn.exception() is None
-        self.release(*((count, size) if was_served else (0, 0)))
+        self.release(count * was_served, size * was_served)
 
-    def _take(self, count: int, size: int) -> bool:
+    def take(self, count: int, size: int) -> bool:
         count, size = self._count + count, self._size + size
         if self._count and (count > self._max_count or size > self._max_size):
             return False

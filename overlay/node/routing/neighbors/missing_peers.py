@@ -9,8 +9,10 @@ store does not go on without it.
 import asyncio
 import logging
 from collections.abc import Callable, Iterable
+from math import inf
 
 from overlay.core.arcs import replicas_of
+from overlay.core.bounds import Backoff, BoundedDict
 from overlay.core.errors import HostUnreachable, Timeout
 from overlay.core.records import PeerRecord
 from overlay.core.ring import position_of_id, separation
@@ -50,10 +52,10 @@ class MissingPeers:
         self.seek = detours.seek
         self.gave_up: list[Callable[[], None]] = []
         """Called when it stops waiting for peers that were a majority of some key's replicas."""
-        self._gone: dict[str, bool] = {}
+        self._gone = BoundedDict[str, bool](_MAX_GONE)
         """The peers whose process has ended, and whether they said goodbye."""
         self._seeking = runtime.alarm(self._seek_again)
-        self._seek_pause_s = _SEEK_AGAIN_S
+        self._backoff = Backoff(_SEEK_AGAIN_S, inf)
         self._lost: dict[str, PeerRecord] = {}
         self._waited_s: dict[str, float] = {}
         self._dialing: dict[str, None] = {}
@@ -74,12 +76,8 @@ class MissingPeers:
         return bool(self._lost) and self._lacks_a_majority()
 
     @property
-    def is_isolated(self) -> bool:
-        """Whether this peer had neighbours, and now hears from none of them."""
-        for neighbor in self._table.ring:
-            if neighbor.health != SILENT:
-                return False
-        return bool(self._table.neighbors or self._lost)
+    def has_lost_one(self) -> bool:
+        return bool(self._lost)
 
     def replicas_of(self, position: int, present: Iterable[str]) -> list[str]:
         """Who would hold a key if every missing peer were back."""
@@ -133,12 +131,7 @@ class MissingPeers:
         if lost is not None:
             self._forget(record.id)
         if is_sure:
-            self._note_gone(record.id, has_left=self._gone.get(record.id, False))
-
-    def _note_gone(self, peer_id: str, has_left: bool) -> None:
-        self._gone[peer_id] = has_left
-        if len(self._gone) > _MAX_GONE:
-            del self._gone[next(iter(self._gone))]
+            self._gone[record.id] = self._gone.get(record.id, False)
 
     def _forget(self, peer_id: str) -> None:
         del self._lost[peer_id], self._waited_s[peer_id]
@@ -155,7 +148,7 @@ class MissingPeers:
 
     def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
         if why == "left":
-            self._note_gone(neighbor.id, has_left=True)
+            self._gone[neighbor.id] = True
         elif why in ("broke", "evicted") and self._table.ring_spans(neighbor.position):
             self._lost[neighbor.id], self._waited_s[neighbor.id] = neighbor.record, 0.0
             if len(self._lost) > _MAX_MISSING:
@@ -167,15 +160,15 @@ class MissingPeers:
     def _seek_again(self) -> None:
         """Ask for the silent and the lost once more: a relay may have turned up meanwhile."""
         silent = [n.record for n in self._table.ring if n.health == SILENT]
-        self._seek_pause_s *= 2
+        pause_s = self._backoff.next_s()
         for record in (*silent, *self._lost.values()):
             if self._table.ring_spans(position_of_id(record.id)):
                 self.seek(record)
-                self._seeking.set(self._seek_pause_s)
+                self._seeking.set(pause_s)
 
     def _seek_soon(self) -> None:
-        self._seek_pause_s = _SEEK_AGAIN_S
-        self._seeking.set(_SEEK_AGAIN_S)
+        self._backoff.reset()
+        self._seeking.set(self._backoff.next_s())
 
     def _health_changed(self, neighbor: Neighbor) -> None:
         if neighbor.health == SILENT and neighbor in self._table.ring:
@@ -219,7 +212,7 @@ class MissingPeers:
         self._dialing.clear()
 
     async def _probe(self, record: PeerRecord) -> None:
-        """With more patience than an ordinary dial, so that a long delay is not taken for a cut."""
+        """Dial with more patience than usual, so that a long delay is not taken for a cut."""
         try:
             await self._reach(record, GO_ON_ALONE_S)
         finally:

@@ -1,27 +1,21 @@
 """The paper's growing model, live: walk the whole network, draw, and link to all within R."""
 
 import asyncio
+from functools import partial
 from math import tau
 
 from msgspec.structs import replace
 
+from overlay.core.forwarding import Algorithm
 from overlay.core.geometry import cosh_distance
-from overlay.core.limits import Limits
 from overlay.core.messages import Pong, Vitals, WalkPacket, WalkReport
 from overlay.core.placement import disc_radius, radius_at_quantile
 from overlay.core.records import PeerRecord
-from overlay.core.topology import PaperTopology
-from overlay.node.ports import Transport
-from overlay.node.routing.forwarding.next_hop import GreedyNextHop
-from overlay.node.routing.forwarding.router import MessageRouter
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import Table
-from overlay.node.routing.topologies.bootstrap import Bootstrap
-from overlay.node.routing.topologies.exploration_walk import Explorer
-from overlay.node.routing.topologies.partition_merge import PartitionMerge
-from overlay.node.runtime import Runtime
-from overlay.node.stats import Stats
+from overlay.node.routing.forwarding.next_hop import greedy_next_hop
+from overlay.node.routing.joining.exploration_walk import FULL_WALK_TIMEOUT_S
+from overlay.node.routing.joining.partition_merge import PartitionMerge
+from overlay.node.routing.substrate import Substrate
+from overlay.node.routing.topologies.membership import Membership
 
 _ANNOUNCE_AFTER_S = 0.05
 _MAX_DIALS = 16
@@ -29,38 +23,23 @@ _MAX_DRAWS = 1000
 """A walk over a small island gives a disc too small to reach it; another walk must be tried."""
 
 
-class PaperMembership:
-    def __init__(
-        self,
-        runtime: Runtime,
-        transport: Transport,
-        limits: Limits,
-        stats: Stats,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        router: MessageRouter,
-        bootstrap: Bootstrap,
-        topology: PaperTopology,
-    ) -> None:
-        self._runtime = runtime
-        self._transport = transport
-        self._stats = stats
-        self._detector = detector
-        self._bootstrap = bootstrap
-        self._table = table
-        self._topology = topology
+class PaperMembership(Membership):
+    def __init__(self, base: Substrate, alpha: float, c: float, forwarding: Algorithm) -> None:
+        runtime, table, links = base.runtime, base.table, base.links
+        self._runtime, self._table, self._dials = runtime, table, base.dials
+        self._bootstrap, self._explorer = base.bootstrap, base.explorer
+        self._bootstrap.walk_timeout_s = FULL_WALK_TIMEOUT_S
+        self._alpha, self._c = alpha, c
         self._size = 1.0
         self._arriving = False
-        self._explorer = Explorer(runtime, transport, limits, table, detector, router)
         self._merge = PartitionMerge(
-            runtime, table, links, bootstrap, self._ask_if_isolated, self._met
+            runtime, table, links, base.bootstrap, self._ask_if_isolated, self._met
         )
         # The walk steers by degree, so neighbours hear of each change.
         self._announcement = runtime.alarm(self._announce)
         links.linked.append(lambda _: self._announcement.set(_ANNOUNCE_AFTER_S))
         links.unlinked.append(lambda *_: self._announcement.set(_ANNOUNCE_AFTER_S))
-        router.next_hop = GreedyNextHop(table, topology.forwarding)
+        self.next_hop = partial(greedy_next_hop, table, forwarding)
 
     @property
     def settled(self) -> bool:
@@ -68,9 +47,6 @@ class PaperMembership:
 
     def vitals(self) -> Vitals:
         return Vitals(len(self._table), 0.0, self._size)
-
-    def accepts(self, record: PeerRecord) -> bool:
-        return True
 
     async def walk_received(self, sender: str, packet: WalkPacket) -> WalkReport:
         if self._arriving and not self._table.neighbors:
@@ -93,7 +69,7 @@ class PaperMembership:
 
     def _met(self, report: WalkReport) -> None:
         if not self._table.neighbors and not self._arriving:
-            self._stats.moves["rejoined"] += 1
+            self._runtime.stats.moves["rejoined"] += 1
             self._arriving = True
             self._runtime.spawn(self._arrive(report.records))
 
@@ -102,20 +78,16 @@ class PaperMembership:
         try:
             within = self._draw([record for record in found if record.id != self._table.id])
             for start in range(0, len(within), _MAX_DIALS):
-                dials = (self._dial(r.address) for r in within[start : start + _MAX_DIALS])
+                dials = (self._dials.start(r.address) for r in within[start : start + _MAX_DIALS])
                 await asyncio.gather(*dials, return_exceptions=True)
         finally:
             self._arriving = False
 
-    async def _dial(self, address: str) -> None:
-        dialing = self._transport.dial(address)
-        await self._runtime.within(self._detector.dial_timeout_s, dialing, address)
-
     def _draw(self, found: list[PeerRecord]) -> list[PeerRecord]:
         """Take coordinates, drawing again while nobody is within R. Returns those who are."""
-        rng, alpha = self._runtime.rng, self._topology.alpha
+        rng, alpha = self._runtime.rng, self._alpha
         self._size = len(found) + 1.0
-        disc = disc_radius(self._size, alpha, self._topology.c)
+        disc = disc_radius(self._size, alpha, self._c)
         reach = cosh_distance(0, 0, disc, 0)
         for _ in range(_MAX_DRAWS):
             r, theta = radius_at_quantile(rng.random(), alpha, disc), rng.random() * tau

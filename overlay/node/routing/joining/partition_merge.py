@@ -14,11 +14,10 @@ from collections.abc import Callable
 
 from overlay.core.errors import Refused
 from overlay.core.messages import WalkPacket, WalkReport
+from overlay.node.routing.joining.bootstrap import SAMPLE_SIZE, Bootstrap
+from overlay.node.routing.joining.bootstrap_recheck import BootstrapRecheck
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import Neighbor, Table
-from overlay.node.routing.topologies.bootstrap import Bootstrap
-from overlay.node.routing.topologies.bootstrap_recheck import BootstrapRecheck
-from overlay.node.routing.topologies.contact_sample import SAMPLE_SIZE
 from overlay.node.runtime import Runtime
 
 _MAX_LOST = 16

@@ -12,14 +12,12 @@ from math import inf
 from overlay.core.errors import OverlayError
 from overlay.core.messages import ADDRESSES, CONTACTS, Forward, encode
 from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.joining.bootstrap import SAMPLE_SIZE, Bootstrap
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import Neighbor, Table
-from overlay.node.routing.topologies.bootstrap import Bootstrap
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
-
-SAMPLE_SIZE = 48
 
 _REFRESH_S = 600.0
 _REFRESH_AFTER_LOSS_S = 20.0
@@ -75,7 +73,7 @@ class ContactSample(Service):
             self._note_churn()
 
     def _access_changed(self, neighbor: Neighbor, why: CloseReason | None) -> None:
-        """Any change of gateway counts: under churn, newcomers displace them before they fail."""
+        """Count any change of gateway: under churn, newcomers displace them before they fail."""
         if why is not None and neighbor.link.dialed:
             self._note_churn()
 
@@ -99,7 +97,7 @@ class ContactSample(Service):
         """Ask until the sample is full, and as much of it is renewed as has likely gone."""
         self._size_when_sampled, pause_s = self._size(), _REFRESH_AFTER_LOSS_S
         able = (each for each in self._linked if CONTACTS in each.features)
-        for neighbor in nlargest(_MAX_ASKED, able, key=lambda each: each.vitals.degree):
+        for neighbor in nlargest(_MAX_ASKED, able, key=lambda each: each.heartbeat.vitals.degree):
             with suppress(OverlayError):
                 reply = await self._router.call(neighbor.record, CONTACTS, b"", _CALL_TIMEOUT_S)
                 self._add(ADDRESSES.decode(reply))
@@ -111,18 +109,15 @@ class ContactSample(Service):
         self._is_sampling = False
 
     def _add(self, addresses: list[str]) -> None:
-        """They take the places of the oldest."""
-        sample = self._sample
+        """Put these in the places of the oldest."""
         known = {each.record.address for each in (self._table.own, *self._linked)}
         for address in addresses:
             if address not in known:
                 self._likely_gone -= 1
-                sample[address] = sample.pop(address, None)
-        while len(sample) > SAMPLE_SIZE:
-            del sample[next(iter(sample))]
+                self._sample[address] = None
 
-    def _contacts_asked(self, request: Forward) -> bytes:
-        """Its links, and its sample too. That goes only outwards, so no dead address circles."""
+    async def _contacts_asked(self, request: Forward) -> bytes:
+        """Name its links, and its sample. That goes only outwards, so no dead address circles."""
         table, asker = self._table, self._table.get(request.origin)
         addresses = [each.record.address for each in table.neighbors]
         if asker is None or asker.r > table.own.record.r:

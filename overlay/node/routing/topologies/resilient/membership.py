@@ -1,85 +1,87 @@
 """Joining a resilient network, and wiring up the parts that keep a peer in it."""
 
-import asyncio
 from collections import deque
 
 from overlay.core.errors import OverlayError
-from overlay.core.limits import Limits
-from overlay.core.messages import SURVEY_REPLY, WalkPacket, WalkReport, encode
+from overlay.core.messages import RELAY, SURVEY_REPLY, Vitals, WalkPacket, WalkReport, encode
 from overlay.core.radius import is_outdated
 from overlay.core.records import PeerRecord
 from overlay.core.ring import position_of_id, theta_of
-from overlay.node.ports import Transport
-from overlay.node.routing.forwarding.next_hop import RingNextHop
-from overlay.node.routing.forwarding.router import MessageRouter
+from overlay.node.routing.joining.contact_sample import ContactSample
+from overlay.node.routing.joining.exploration_walk import CLIMB_TIMEOUT_S
+from overlay.node.routing.joining.partition_merge import PartitionMerge
 from overlay.node.routing.neighbors.circuits import Circuits
 from overlay.node.routing.neighbors.detours import Detours
-from overlay.node.routing.neighbors.dials import Dials
-from overlay.node.routing.neighbors.failure_detector import FailureDetector
-from overlay.node.routing.neighbors.link_manager import LinkManager
-from overlay.node.routing.neighbors.table import Table
-from overlay.node.routing.topologies.bootstrap import Bootstrap
-from overlay.node.routing.topologies.exploration_walk import CLIMB_TIMEOUT_S, Explorer
-from overlay.node.routing.topologies.partition_merge import PartitionMerge
+from overlay.node.routing.neighbors.missing_peers import MissingPeers
+from overlay.node.routing.neighbors.table import Neighbor
+from overlay.node.routing.reach.service import Reach
+from overlay.node.routing.shortcuts.service import Shortcuts
+from overlay.node.routing.substrate import Substrate
+from overlay.node.routing.topologies.membership import Membership, Ring
 from overlay.node.routing.topologies.resilient.core_size import CoreSize
 from overlay.node.routing.topologies.resilient.link_upkeep import LinkUpkeep, is_lawful
-from overlay.node.routing.topologies.resilient.missing_peers import MissingPeers
+from overlay.node.routing.topologies.resilient.next_hop import GpgfThenRing
 from overlay.node.routing.topologies.resilient.radius_control import RadiusControl
 from overlay.node.routing.topologies.resilient.size_estimate import SizeEstimate
-from overlay.node.runtime import Runtime
-from overlay.node.stats import Stats
-
-WALK_TIMEOUT_S = 2 * CLIMB_TIMEOUT_S + 1
+from overlay.node.runtime import Signal
 
 _ADMISSION_WINDOW_S = 0.2
 _JOIN_POLL_S = 0.1
 
 
-class ResilientMembership:
-    def __init__(
-        self,
-        runtime: Runtime,
-        transport: Transport,
-        limits: Limits,
-        stats: Stats,
-        table: Table,
-        links: LinkManager,
-        detector: FailureDetector,
-        router: MessageRouter,
-        bootstrap: Bootstrap,
-        circuits: Circuits,
-    ) -> None:
-        self._runtime = runtime
-        self._detector = detector
-        self._router = router
-        self._bootstrap = bootstrap
-        self._table = table
-        dials = Dials(runtime, transport, table)
-        self._detours = detours = Detours(runtime, dials, table, links, detector, circuits)
-        self.missing = MissingPeers(runtime, dials, table, links, detector, detours)
-        self.upkeep = LinkUpkeep(
-            runtime, limits, table, links, detector, router, self.missing, circuits
-        )
-        detours.concluded = self.upkeep.review_candidates
-        self._estimate = SizeEstimate(runtime, table, links, detector, router, self.upkeep)
-        self._radius = RadiusControl(
-            runtime, stats, table, detector, router, self.upkeep, self._estimate
-        )
-        self._core_size = CoreSize(runtime, table, detector, router, self.upkeep, self._estimate)
+class ResilientMembership(Membership):
+    features = (RELAY,)
+
+    def __init__(self, base: Substrate) -> None:
+        runtime, table, links = base.runtime, base.table, base.links
+        detector, router, bootstrap = base.detector, base.router, base.bootstrap
+        self._runtime, self._table, self._detector, self._router = runtime, table, detector, router
+        self._bootstrap, self._explorer = bootstrap, base.explorer
+        circuits = Circuits(runtime, table, links, detector, base.keyring, self.accepts)
+        self._detours = detours = Detours(runtime, base.dials, table, links, detector, circuits)
+        missing = MissingPeers(runtime, base.dials, table, links, detector, detours)
+        self._upkeep = upkeep = LinkUpkeep(runtime, table, links, detector, missing, circuits.holds)
+        upkeep.reconciled.append(router.retry_waiting)
+        detours.concluded = upkeep.review_candidates
+        self._estimate = estimate = SizeEstimate(runtime, table, links, detector, router, upkeep)
+        self._radius = RadiusControl(runtime, table, detector, router, upkeep, estimate)
+        self._core_size = CoreSize(runtime, table, detector, router, upkeep, estimate)
         self._merge = PartitionMerge(
             runtime, table, links, bootstrap, lambda: WalkPacket(explore=False), self._met
         )
-        self._explorer = Explorer(runtime, transport, limits, table, detector, router)
         self._admitted_at: deque[float] = deque()
-        self.vitals = self._estimate.vitals
-        self.accepts = circuits.accepts = is_lawful
-        router.next_hop = RingNextHop(table, self.upkeep.is_sure_owner)
+        self.reach: Reach = Reach(base, self._join_in_full)
+        self._shortcuts = shortcuts = Shortcuts(base, circuits.holds, self.size_estimate)
+        sample = ContactSample(
+            runtime, table, links, detector, router, bootstrap, self.size_estimate
+        )
+        self.parts = self.reach, shortcuts, sample
+        self.ring = Ring(upkeep.ring_is_ready, upkeep.is_sure_owner, missing)
+        self.next_hop = GpgfThenRing(table, upkeep.is_sure_owner, shortcuts).step
+
+    def vitals(self) -> Vitals:
+        return self._estimate.vitals()
+
+    def accepts(self, record: PeerRecord) -> bool:
+        return is_lawful(record)
+
+    def is_shortcut(self, neighbor: Neighbor) -> bool:
+        return self._shortcuts.includes(neighbor)
 
     @property
     def settled(self) -> bool:
-        return self.upkeep.settled and self._radius.settled and self._core_size.settled
+        parts = self._upkeep, self._radius, self._core_size
+        return self._table.is_outbound_only or all(part.settled for part in parts)
 
     async def join(self) -> None:
+        await self.reach.join()
+
+    def size_estimate(self) -> float:
+        if self._table.is_outbound_only and (gateways := self._table.gateways):
+            return gateways[0].heartbeat.vitals.size
+        return super().size_estimate()
+
+    async def _join_in_full(self) -> None:
         runtime = self._runtime
         while True:
             report = await self._bootstrap.enter()
@@ -93,27 +95,22 @@ class ResilientMembership:
                 break
             self._bootstrap.note_unreachable(report.records)
             await runtime.sleep(runtime.jitter(_JOIN_POLL_S))
-        self.upkeep.start()
+        self._upkeep.start()
         self._merge.start(lambda: self._estimate.size)
         self._detector.ticked += self._radius.tick, self._core_size.tick
 
     async def _until_linked(self) -> None:
-        progress = asyncio.Event()
-        self.upkeep.reconciled.append(progress.set)
+        progress = Signal(self._runtime)
+        self._upkeep.reconciled.append(progress.notify)
         try:
-            while not self.upkeep.has_links:
-                timer = self._runtime.clock.call_later(_JOIN_POLL_S, progress.set)
-                try:
-                    await progress.wait()
-                finally:
-                    timer.cancel()
-                progress.clear()
-                self.upkeep.chase_answers()
+            while not self._upkeep.has_links:
+                await progress.wait(_JOIN_POLL_S)
+                self._upkeep.chase_answers()
         finally:
-            self.upkeep.reconciled.remove(progress.set)
+            self._upkeep.reconciled.remove(progress.notify)
 
     def _met(self, report: WalkReport) -> None:
-        """Another peer has said who is near us in its network."""
+        """Link to those whom another peer has named as near this one in its network."""
         strangers = any(r.id not in self._table and r.id != self._table.id for r in report.records)
         grown = report.size > self._estimate.size and is_outdated(
             self._table.own.record, report.size
@@ -122,7 +119,7 @@ class ResilientMembership:
             # With the radius of a small network, we would have to link to most of a large one.
             self._radius.place(report.size, report.records, "resized")
         else:
-            self.upkeep.consider(report.records)
+            self._upkeep.consider(report.records)
 
     async def walk_received(self, sender: str, packet: WalkPacket) -> WalkReport:
         if packet.visited:

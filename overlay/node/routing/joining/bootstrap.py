@@ -11,20 +11,24 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from overlay.core.bounds import Backoff, BoundedDict
 from overlay.core.errors import JoinFailed, OtherNetwork, OverlayError, Refused
 from overlay.core.messages import WalkPacket, WalkReport
 from overlay.core.records import PeerRecord
 from overlay.node.ports import Transport
-from overlay.node.routing.topologies.dial_back import DialBack
-from overlay.node.routing.topologies.duplicate_ids import DuplicateCheck
+from overlay.node.routing.joining.dial_back import DialBack
+from overlay.node.routing.joining.duplicate_ids import DuplicateCheck
+from overlay.node.routing.joining.exploration_walk import CLIMB_TIMEOUT_S
 from overlay.node.runtime import Runtime
+
+SAMPLE_SIZE = 48
 
 _STAGGER_S = 0.25
 _MAX_ROUND_S = 6.0
 """The stagger is shortened so that all addresses are tried within this time."""
 _SAMPLED_PER_ROUND = 8
-_MAX_PAUSE_S = 1.5
 _MUTUAL_WAIT_S = 2.0
 """How long peers that name only each other wait for a network to appear."""
 _FORMER_NEIGHBOUR = (
@@ -32,6 +36,17 @@ _FORMER_NEIGHBOUR = (
 )
 
 log = logging.getLogger("overlay.node")
+
+
+class JoinOptions(NamedTuple):
+    peer_id: str
+    address: str
+    """With `NO_ADDRESS` the peer is outbound-only."""
+    bootstrap: Sequence[str] = ()
+    remembered: Sequence[str] = ()
+    """What `Node.contacts` gave in an earlier run."""
+    vouches_for_address: bool = True
+    """See `DialBack`."""
 
 
 @dataclass(slots=True)
@@ -45,7 +60,6 @@ class _Round:
     unanswered: bool = False
     """Whether a bootstrap address that may yet let us in gave no answer."""
     refusals: dict[str, Refused] = field(default_factory=dict)
-    changed: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Bootstrap:
@@ -55,23 +69,20 @@ class Bootstrap:
         transport: Transport,
         duplicates: DuplicateCheck,
         dial_back: DialBack,
-        peer_id: str,
-        addresses: Sequence[str],
-        remembered: Sequence[str],
-        walk_timeout_s: float,
+        options: JoinOptions,
     ) -> None:
         self._runtime = runtime
         self._transport = transport
         self._duplicates = duplicates
         self._dial_back = dial_back
-        self._id = peer_id
+        self._id = options.peer_id
         self.may_found = True
-        self.addresses = list(dict.fromkeys(addresses))
-        self.lost = {address: None for address in remembered if address not in addresses}
+        self.addresses = list(dict.fromkeys(options.bootstrap))
+        self.lost = {each: None for each in options.remembered if each not in self.addresses}
         """Where former neighbours were, in this run or the one before."""
-        self.sample: dict[str, None] = {}
+        self.sample = BoundedDict[str, None](SAMPLE_SIZE)
         """Where some peers are that it has no link to, the oldest first; see `contact_sample`."""
-        self._walk_timeout_s = walk_timeout_s
+        self.walk_timeout_s = 2 * CLIMB_TIMEOUT_S + 1
         self.was_asked = False
         """Whether another peer has tried to join through this one."""
         self.seen: dict[str, str] = {}
@@ -81,11 +92,12 @@ class Bootstrap:
         self._refusal: Refused | None = None
 
     async def enter(self, *, outbound_only: bool = False) -> WalkReport | None:
-        """A finished walk's report, or None to found a network. Tries until it is cancelled.
+        """Try until a walk has finished, and return its report; or None to found a network.
 
         Raises `Refused` when no address is left that might let this peer in, and `Undialable`.
         """
-        started_at, pause_s, dial_back = self._runtime.now(), 0.05, self._dial_back
+        started_at, dial_back = self._runtime.now(), self._dial_back
+        backoff = Backoff(first_s=0.05, max_s=1.5, factor=1.5)
         while True:
             packet = WalkPacket(explore=False) if outbound_only else dial_back.ask(WalkPacket())
             names = [*self.addresses, *self.lost, *self.draw_contacts(_SAMPLED_PER_ROUND)]
@@ -110,8 +122,7 @@ class Bootstrap:
                 if self.lost and not found.starting:
                     log.warning("no former neighbour answers, so %s starts a network", self._id)
                 return None
-            await self._runtime.sleep(self._runtime.jitter(pause_s))
-            pause_s = min(_MAX_PAUSE_S, pause_s * 1.5)
+            await self._runtime.back_off(backoff)
 
     def draw_contacts(self, count: int) -> list[str]:
         """At most so many addresses of the sample, at random."""
@@ -120,13 +131,13 @@ class Bootstrap:
     async def walk(self, address: str, packet: WalkPacket) -> tuple[str, WalkReport] | None:
         """The id of the peer at `address` and its report, or None if that is this very peer."""
         walk = self._transport.walk(address, packet)
-        peer_id, report = await self._runtime.within(self._walk_timeout_s, walk, address)
+        peer_id, report = await self._runtime.within(self.walk_timeout_s, walk, address)
         if peer_id == self._id and not self._duplicates.is_another_run(address, report):
             return None
         return peer_id, report
 
     def note_unreachable(self, records: Sequence[PeerRecord]) -> None:
-        """The walk ended well, but none of the peers that it found could be linked to."""
+        """Note that none of the peers which a walk has found could be linked to."""
         where = ", ".join(record.address for record in records[:3])
         self.note_failure(
             f"the peers of the network cannot be reached at {where}; check their --advertise"
@@ -165,17 +176,12 @@ class Bootstrap:
                 for address in addresses:
                     tasks.append(self._runtime.spawn(self._ask(name, address, packet, found)))
                     stagger_s = min(_STAGGER_S, _MAX_ROUND_S / len(names))
-                    timer = self._runtime.clock.call_later(stagger_s, found.changed.set)
-                    try:
-                        await found.changed.wait()
-                    finally:
-                        timer.cancel()
-                    found.changed.clear()
+                    if found.report is None:
+                        await self._runtime.first([t for t in tasks if not t.done()], stagger_s)
                     if found.report is not None:
                         return found
-            while found.report is None and not all(task.done() for task in tasks):
-                await found.changed.wait()
-                found.changed.clear()
+            while found.report is None and (asking := [t for t in tasks if not t.done()]):
+                await asyncio.wait(asking, return_when=asyncio.FIRST_COMPLETED)
             return found
         finally:
             for task in tasks:
@@ -185,7 +191,7 @@ class Bootstrap:
         """What the name stands for now, in random order."""
         try:
             resolving = self._transport.resolve(name)
-            addresses = await self._runtime.within(self._walk_timeout_s, resolving, name)
+            addresses = await self._runtime.within(self.walk_timeout_s, resolving, name)
         except OverlayError as error:
             if name in self.addresses:
                 self._failures[name] = str(error)
@@ -214,5 +220,3 @@ class Bootstrap:
                 self._failures[name] = f"{name} is {answer[1].state}"
                 found.busy |= answer[1].state == "busy"
                 found.starting.append(answer[0])
-        finally:
-            found.changed.set()

@@ -1,0 +1,53 @@
+"""What a topology builds for each peer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from overlay.core.messages import Vitals, WalkPacket, WalkReport
+from overlay.core.records import PeerRecord
+from overlay.node.routing.forwarding.next_hop import NextHop
+from overlay.node.routing.neighbors.missing_peers import MissingPeers
+from overlay.node.routing.neighbors.table import Neighbor
+from overlay.node.routing.reach.service import Reach
+from overlay.node.service import Service
+
+
+class Ring(NamedTuple):
+    """What a topology in which keys have owners tells the services of them."""
+
+    is_ready: Callable[[], bool]
+    """Whether the ring is not about to change. The caller is taken to wait for that."""
+    is_sure_owner: Callable[[int], bool]
+    missing: MissingPeers
+
+
+class Membership(Service, ABC):
+    """How a peer gets its coordinates and links, keeps them, and forwards over them."""
+
+    next_hop: NextHop
+    ring: Ring | None = None
+    parts: Sequence[Service] = ()
+    """They take part in the node's life cycle."""
+    reach: Reach | None = None
+    """Without it, the network has no outbound-only peers."""
+
+    @abstractmethod
+    async def join(self) -> None:
+        """Return once the peer is part of a network. The caller bounds the time."""
+
+    @abstractmethod
+    def vitals(self) -> Vitals: ...
+
+    def size_estimate(self) -> float:
+        return self.vitals().size
+
+    async def walk_received(self, sender: str, packet: WalkPacket) -> WalkReport:
+        return WalkReport("busy")
+
+    def accepts(self, record: PeerRecord) -> bool:
+        """Whether a neighbour may announce this record."""
+        return True
+
+    def is_shortcut(self, neighbor: Neighbor) -> bool:
+        return False
