@@ -1,21 +1,33 @@
-"""The margins that justify msgspec, and WebSocket framing by hand.
+"""The margins that justify msgspec, and the two parts of a link that are written by hand.
 
 codec:    decode and encode one small request, as a relay does
-framing:  read one WebSocket message and write one, with one of the two masked
+framing:  gets and large requests among real peers, with `websockets` in place of our framing
+upgrade:  joins, with aiohttp reading every request for a link
 """
 
+import asyncio
+import gc
 import re
 import time
 import timeit
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from statistics import median
 from typing import Any
 
 import msgpack
+import psutil
+import uvloop
+from websockets.frames import Frame, Opcode
 from websockets.protocol import Protocol, Side
 
-from benchmarks.targets import Targets, run_parts
+from benchmarks.targets import MIB, Targets, run_parts
+from overlay import Peer
 from overlay.core.messages import FRAMES, Forward, encode
-from overlay.transport.websocket_framing import BINARY, Unpacker, pack
+from overlay.transport import websocket_link
+from overlay.transport.websocket_framing import BINARY
+from overlay.transport.websocket_upgrade import Upgrade
 
 _PEER_ID = re.compile(r"[0-9a-f]{32}\Z")
 _TARGET = re.compile(r"(?:[0-9a-f]{16}){1,2}\Z")
@@ -80,20 +92,100 @@ def codec(targets: Targets, _: int) -> None:
     )
 
 
-def framing(targets: Targets, _: int) -> None:
-    targets.heading("WebSocket framing")
-    incoming = pack(BINARY, _MESSAGE, True)
-    unpacker, protocol = Unpacker(1 << 20, masked=True), Protocol(Side.SERVER)
+class LibraryUnpacker:
+    def __init__(self, max_bytes: int, *, masked: bool) -> None:
+        self._protocol = Protocol(Side.SERVER if masked else Side.CLIENT, max_size=max_bytes)
+        self.is_within_message = False
 
-    def theirs() -> object:
-        protocol.receive_data(incoming)
-        protocol.send_binary(protocol.events_received()[0].data)
-        return protocol.data_to_send()
+    def feed(self, data: bytes) -> list[tuple[int, Any]]:
+        self._protocol.receive_data(data)
+        frames: list[Any] = self._protocol.events_received()
+        return [(frame.opcode, frame.data) for frame in frames]
 
-    compare(
-        targets, "websockets", lambda: pack(BINARY, unpacker.feed(incoming)[0][1], False), theirs
+
+def use_websockets() -> None:
+    def pack(opcode: int, payload: bytes, masked: bool) -> bytes:
+        return Frame(Opcode(opcode), payload).serialize(mask=masked)
+
+    vars(websocket_link).update(
+        Unpacker=LibraryUnpacker,
+        pack=pack,
+        pack_parts=lambda parts, masked: [pack(BINARY, b"".join(parts), masked)],
     )
 
 
+def use_aiohttp() -> None:
+    Upgrade.recognize = lambda data: None  # type: ignore[assignment, method-assign]
+
+
+async def joined(size: int) -> list[Peer]:
+    peers: list[Peer] = []
+    for seed in range(size):
+        peers.append(Peer(bootstrap=[each.address for each in peers[:1]], seed=seed))
+        await peers[-1].start()
+    return peers
+
+
+async def calls() -> dict[str, float]:
+    async def empty(_: object) -> bytes:
+        return b""
+
+    async def cpu_s(call: Callable[[Peer, Peer], Awaitable[object]], rounds: int) -> float:
+        began = time.process_time()
+        for one, other in pairs * rounds:
+            await call(one, other)
+        return time.process_time() - began
+
+    peers, large = await joined(30), bytes(MIB)
+    pairs = [(one, other) for one in peers for other in peers[::6] if one is not other]
+    for peer in peers:
+        peer.handle("empty", empty)
+        await peer.put(peer.id, bytes(100))
+    await asyncio.sleep(2)
+    figures = {
+        "a get's CPU": await cpu_s(lambda one, other: one.get(other.id), 40),
+        "a 1 MiB request's CPU": await cpu_s(
+            lambda one, other: one.request(other.id, "empty", large), 2
+        ),
+    }
+    await asyncio.gather(*(peer.abort() for peer in peers))
+    return figures
+
+
+async def joins() -> dict[str, float]:
+    memory, began = psutil.Process().memory_info, time.process_time()
+    before = memory().rss
+    peers = await joined(100)
+    took_s = time.process_time() - began
+    gc.collect()
+    figures = {"a join's CPU": took_s, "a peer's memory": memory().rss - before}
+    await asyncio.gather(*(peer.abort() for peer in peers))
+    return figures
+
+
+def run(work: Callable[[], Any], prepare: Callable[[], object]) -> dict[str, float]:
+    prepare()
+    figures: dict[str, float] = uvloop.run(work())
+    return figures
+
+
+def end_to_end(targets: Targets, work: Callable[[], Any], use_library: Callable[[], None]) -> None:
+    """The median ratio of five pairs of runs, each in a new process."""
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        pairs = [list(pool.map(run, (work, work), (int, use_library))) for _ in range(5)]
+    for name in pairs[0][0]:
+        targets.row(name, median(theirs[name] / ours[name] for ours, theirs in pairs), least=1.1)
+
+
+def framing(targets: Targets, _: int) -> None:
+    targets.heading("the framing of `websockets`, over ours")
+    end_to_end(targets, calls, use_websockets)
+
+
+def upgrade(targets: Targets, _: int) -> None:
+    targets.heading("aiohttp's reading of the upgrade, over ours")
+    end_to_end(targets, joins, use_aiohttp)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {"codec": codec, "framing": framing})
+    run_parts(__doc__, {"codec": codec, "framing": framing, "upgrade": upgrade})

@@ -16,7 +16,6 @@ from overlay.core.errors import (
     Overloaded,
     ProtocolError,
     Refused,
-    Unreachable,
 )
 from overlay.core.limits import Limits
 from overlay.core.messages import WALK_PACKET, encode
@@ -30,7 +29,7 @@ from overlay.security.handshake import (
 from overlay.transport.http_server import Connection, read_body
 from overlay.transport.link_pool import LinkPool
 from overlay.transport.websocket_close_codes import close_code_of
-from overlay.transport.websocket_link import LINGER_S, WebSocketLink
+from overlay.transport.websocket_link import WebSocketLink
 from overlay.transport.websocket_upgrade import Upgrade
 
 _TOKEN = re.compile("[0-9]{1,19}")
@@ -48,31 +47,17 @@ class Acceptor:
         self._unproved_bytes = 0
 
     async def link(self, request: web.BaseRequest, connection: Connection) -> web.StreamResponse:
-        websocket = web.WebSocketResponse(
-            timeout=LINGER_S,
-            autoclose=False,
-            compress=False,
-            max_msg_size=self._limits.max_frame_bytes + 1,
-        )
+        """Check an upgrade that aiohttp has parsed, and take it."""
         # aiohttp would log a warning that quotes whatever subprotocols a stranger offered.
-        if "Sec-WebSocket-Protocol" in request.headers or not _can_upgrade(websocket, request):
+        if "Sec-WebSocket-Protocol" in request.headers or not _can_upgrade(request):
             raise InvalidInput("this path takes only a WebSocket from another peer")
-        transport = connection.transport
-        assert transport is not None
-        try:
-            await websocket.prepare(request)
-            link = WebSocketLink(transport, self._limits, dialed=False)
-        except (ConnectionError, Unreachable):
-            # The dialler gave up. aiohttp cannot finish a WebSocket that is half prepared.
-            connection.drop()
-            return web.Response()
-        await self._shake_hands(link, connection)
-        connection.task = None
-        await asyncio.shield(link.ended)  # aiohttp would close the connection if we returned
-        return websocket
+        key = request.headers["Sec-WebSocket-Key"].encode()
+        await self.upgrade(Upgrade(request.host, key), connection)
+        # aiohttp would close the connection if this returned. The connection's end cancels it.
+        return await asyncio.Future()
 
     def upgrade(self, upgrade: Upgrade, connection: Connection) -> Coroutine[Any, Any, None]:
-        """As `link`, without aiohttp. It takes the connection at once, or raises `Unreachable`."""
+        """Take the connection at once, or raise `Unreachable`. Returns the handshake to run."""
         assert connection.transport is not None
         link = WebSocketLink(connection.transport, self._limits, dialed=False)
         connection.transport.write(upgrade.response)
@@ -117,7 +102,7 @@ class Acceptor:
         return web.Response(body=b"", content_type=MSGPACK)
 
     def _may_dial_back(self, address: str, request: web.BaseRequest) -> bool:
-        """Where anybody may walk, only the address that the walk itself came from is dialled."""
+        """Whether to dial an address. Where anybody may walk, it must be the walk's own."""
         if self._credentials.admission_key is not None or request.secure:
             return True
         host = ip_of(split_address(address)[0])
@@ -137,8 +122,8 @@ class Acceptor:
             self._unproved_bytes -= size
 
 
-def _can_upgrade(websocket: web.WebSocketResponse, request: web.BaseRequest) -> bool:
+def _can_upgrade(request: web.BaseRequest) -> bool:
     try:
-        return websocket.can_prepare(request).ok
+        return web.WebSocketResponse().can_prepare(request).ok
     except ValueError:  # a Sec-WebSocket-Key that is not ASCII
         return False

@@ -33,10 +33,11 @@ from overlay.security.handshake import (
     Credentials,
     SecretsDiffer,
 )
-from overlay.transport.http_client import connect, failure_to_connect
+from overlay.transport.http_client import failure_to_connect, fetch, new_session
 from overlay.transport.link_pool import LinkPool
 from overlay.transport.websocket_close_codes import close_code_of
 from overlay.transport.websocket_link import WebSocketLink
+from overlay.transport.websocket_upgrade import open_link
 
 T = TypeVar("T")
 
@@ -83,14 +84,11 @@ class Dialer:
 
     async def dial_back(self, address: str, token: int) -> None:
         with _explained(address):
-            connection = await connect(parse_address(address), self._tls)
-            try:
-                await connection.fetch(f"{DIAL_BACK_PATH}?{token}", MAX_ENVELOPE_BYTES)
-            finally:
-                connection.abort()
+            async with new_session(parse_address(address), self._tls) as session:
+                await fetch(session, f"{DIAL_BACK_PATH}?{token}", MAX_ENVELOPE_BYTES)
 
     async def _with_either_secret(self, attempt: Callable[[Credentials], Awaitable[T]]) -> T:
-        """A proof holds one MAC. One that is refused has had no effect, so a second try is safe."""
+        """Try each secret in turn. A proof that is refused has had no effect, so that is safe."""
         try:
             return await attempt(self._credentials)
         except SecretsDiffer as error:
@@ -104,14 +102,11 @@ class Dialer:
     async def _dial(self, address: str, credentials: Credentials) -> str:
         with _explained(address):
             ours = self._greeting()
-            connection = await connect(parse_address(address), self._tls)
+            link = await open_link(parse_address(address), self._tls, self._limits)
             try:
-                early = await connection.upgrade()
-                link = WebSocketLink(connection.transport, self._limits, dialed=True)
-                link.data_received(early)
                 theirs = await _shake_hands(link, ClientHandshake(credentials, "link"), ours)
             except BaseException:
-                connection.abort()
+                link.abort()
                 raise
         self._links.open(link, theirs, ours)
         return link.peer_id
@@ -124,14 +119,10 @@ class Dialer:
         with _explained(address):
             if len(body) > max_bytes:
                 raise ProtocolError(f"the walk packet is over the limit of {max_bytes} bytes")
-            connection = await connect(parse_address(address), self._tls)
-            try:
-                proof = handshake.prove(
-                    await connection.fetch(CHALLENGE_PATH, MAX_ENVELOPE_BYTES), body
-                )
-                answer = await connection.fetch(WALK_PATH, max_bytes + MAX_ENVELOPE_BYTES, proof)
-            finally:
-                connection.abort()
+            async with new_session(parse_address(address), self._tls) as session:
+                challenge = await fetch(session, CHALLENGE_PATH, MAX_ENVELOPE_BYTES)
+                proof = handshake.prove(challenge, body)
+                answer = await fetch(session, WALK_PATH, max_bytes + MAX_ENVELOPE_BYTES, proof)
             return handshake.their_id, WALK_REPORT.decode(handshake.verify(answer))
 
     def _greeting(self) -> Hello:

@@ -1,20 +1,14 @@
 """WebSocket framing (RFC 6455, section 5), without extensions and without I/O.
 
-It is written by hand because a relay does little else. The `websockets` package takes 2.3 times as
-long for a small message (`benchmarks/libraries.py`), and aiohttp hands each one over through a
-queue and a task. The tests hold it to both. Only the masking is that of `websockets`.
+It is written by hand because a relay does little else. With the `websockets` package in its place,
+a get takes @GET times the CPU and a request of 1 MiB @BIG times (`benchmarks/libraries.py`). aiohttp
+hands each message over through a queue and a task. The tests hold it to both.
 """
 
 import os
-import struct
 from collections.abc import Sequence
 
 from overlay.transport.websocket_close_codes import CloseCode, WebSocketError, check_close
-
-try:
-    from websockets.speedups import apply_mask
-except ImportError:  # The package was installed without its compiled part.
-    from websockets.utils import apply_mask
 
 CONTINUATION, TEXT, BINARY, CLOSE, PING, PONG = 0x0, 0x1, 0x2, 0x8, 0x9, 0xA
 
@@ -24,11 +18,8 @@ Payload = bytes | memoryview
 _FINAL = _MASKED = 0x80
 _MAX_CONTROL_BYTES = 125
 _VIEW_FROM_BYTES = 4096
-_KEY_BATCH = struct.Struct("4s" * 1024)
-_mask_keys: list[bytes] = []
-"""Unused keys from the system's generator, fetched in batches to spare a system call a frame."""
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_mask_keys.clear)
+_NUMPY_FROM_BYTES = 48 * 1024
+"""Only a peer that gets or sends such large frames pays for importing numpy."""
 
 
 def pack(opcode: int, payload: bytes, masked: bool) -> bytes:
@@ -36,7 +27,7 @@ def pack(opcode: int, payload: bytes, masked: bool) -> bytes:
     header = _header(opcode, len(payload), masked)
     if not masked:
         return header + payload
-    key = _mask_key()
+    key = os.urandom(4)
     return header + key + apply_mask(payload, key)
 
 
@@ -45,7 +36,7 @@ def pack_parts(parts: Sequence[Payload], masked: bool) -> Sequence[Payload]:
     header = _header(BINARY, sum(map(len, parts)), masked)
     if not masked:
         return header, *parts
-    key = _mask_key()
+    key = os.urandom(4)
     return header + key, apply_mask(b"".join(parts), key)
 
 
@@ -58,12 +49,21 @@ def _header(opcode: int, size: int, masked: bool) -> bytes:
     return ((head | 127) << 64 | size).to_bytes(10)
 
 
-def _mask_key() -> bytes:
-    while True:
-        try:
-            return _mask_keys.pop()  # Atomic, so peers in other threads never get the same key.
-        except IndexError:
-            _mask_keys.extend(_KEY_BATCH.unpack(os.urandom(_KEY_BATCH.size)))
+def apply_mask(data: Payload, key: bytes) -> Payload:
+    """XOR the data with the key, over and over. That also takes a mask off again."""
+    size = len(data)
+    if size < _NUMPY_FROM_BYTES:
+        keys = (key * (size // 4 + 1))[:size]
+        return (int.from_bytes(data) ^ int.from_bytes(keys)).to_bytes(size)
+    import numpy
+
+    masked, words = numpy.empty(size, numpy.uint8), size // 4
+    word = numpy.frombuffer(key, numpy.uint32)
+    numpy.bitwise_xor(
+        numpy.frombuffer(data, word.dtype, words), word, masked[: 4 * words].view(word.dtype)
+    )
+    masked.data[4 * words :] = apply_mask(data[4 * words :], key)
+    return masked.data
 
 
 class Unpacker:

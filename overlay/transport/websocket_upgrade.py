@@ -1,17 +1,34 @@
-"""The HTTP upgrade that opens a link (RFC 6455, section 4), exactly as this release words it.
+"""The HTTP upgrade that opens a link (RFC 6455, section 4), for both of its sides.
 
-Between two peers of this release, each side recognises the other's very bytes. That spares a join
-an eighth of its CPU, and a link the objects of an HTTP server. Any other wording, and so everything
-that is wrong, is left to aiohttp on one side and h11 on the other.
+It is written by hand, since a join makes a dozen links and aiohttp has no public way to give up a
+connection. With aiohttp's WebSockets a join costs 1.4 times the CPU and a peer 1.4 times the memory
+(`benchmarks/libraries.py`). The tests hold it to the `websockets` package. A request that is worded
+otherwise, and so everything that is wrong, is still parsed and checked by aiohttp.
 """
 
+import asyncio
 import os
 import re
+import socket
+import ssl
 from base64 import b64encode
 from hashlib import sha1
 from typing import NamedTuple
 
-from overlay.security.handshake import LINK_PATH
+from aiohappyeyeballs import start_connection
+
+from overlay.core.addresses import ip_of, split_address
+from overlay.core.errors import OverlayError, ProtocolError
+from overlay.core.limits import Limits
+from overlay.security.handshake import LINK_PATH, MAX_ENVELOPE_BYTES
+from overlay.transport.http_client import (
+    failure_to_connect,
+    loss_of_connection,
+    new_socket,
+    refusal,
+)
+from overlay.transport.sockets import abort
+from overlay.transport.websocket_link import WebSocketLink
 
 _GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
 _REQUEST = (
@@ -23,6 +40,9 @@ _RESPONSE = (
     b"Sec-WebSocket-Accept: %b\r\n\r\n"
 )
 _OUR_REQUEST = re.compile(_REQUEST % (rb"([0-9A-Za-z._:%\[\]-]{1,262})", rb"([0-9A-Za-z+/]{22}==)"))
+_STATUS = re.compile(rb"HTTP/1\.[01] ([0-9]{3})")
+_HEADER = re.compile(rb"\r\n([^:\r]+):[ \t]*([^\r]*)")
+_NEXT_ADDRESS_AFTER_S = 0.25
 
 
 class Upgrade(NamedTuple):
@@ -49,3 +69,84 @@ class Upgrade(NamedTuple):
     @property
     def response(self) -> bytes:
         return _RESPONSE % self.accept
+
+
+async def open_link(address: str, tls: ssl.SSLContext | None, limits: Limits) -> WebSocketLink:
+    """Connect to a canonical address, and upgrade. Raises as `http_client.fetch` does."""
+    (host, port), loop, upgrade = (
+        split_address(address),
+        asyncio.get_running_loop(),
+        Upgrade.to(address),
+    )
+    try:
+        if is_name := ip_of(host) is None:
+            found = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        else:
+            found = socket.getaddrinfo(host, port, 0, socket.SOCK_STREAM, 0, socket.AI_NUMERICHOST)
+        opened = await start_connection(
+            found, happy_eyeballs_delay=_NEXT_ADDRESS_AFTER_S, socket_factory=new_socket
+        )
+        try:
+            name = None if tls is None else host if is_name else ""
+            transport, response = await loop.create_connection(
+                _Response, sock=opened, ssl=tls, server_hostname=name
+            )
+        except BaseException:
+            opened.close()
+            raise
+    except OSError as error:
+        raise failure_to_connect(error) from None
+    try:
+        if not transport.is_closing():
+            transport.write(upgrade.request)
+        while (early := _after_response(response.data, upgrade)) is None:
+            await response.more()
+        link = WebSocketLink(transport, limits, dialed=True)
+    except BaseException:
+        abort(transport)
+        raise
+    link.data_received(early)
+    return link
+
+
+def _after_response(data: bytes, upgrade: Upgrade) -> bytes | None:
+    """Check the response, and return what follows it; or None if it is not yet whole."""
+    head, is_whole, rest = data.partition(b"\r\n\r\n")
+    if not is_whole and len(data) < MAX_ENVELOPE_BYTES:
+        return None
+    if not is_whole or (status := _STATUS.match(head)) is None:
+        raise ProtocolError("it is not an overlay peer (a malformed HTTP response)")
+    headers = {name.lower(): value.strip() for name, value in _HEADER.findall(head)}
+    if status[1] != b"101":
+        length = headers.get(b"content-length", b"")[:12]
+        if length.isdigit() and len(rest) < int(length) <= MAX_ENVELOPE_BYTES:
+            return None
+        raise refusal(int(status[1]), rest)
+    if (
+        headers.get(b"upgrade", b"").lower() != b"websocket"
+        or headers.get(b"sec-websocket-accept") != upgrade.accept
+        or headers.keys() & {b"sec-websocket-extensions", b"sec-websocket-protocol"}
+    ):
+        raise ProtocolError("it is not an overlay peer (a bad WebSocket upgrade)")
+    return rest
+
+
+class _Response(asyncio.Protocol):
+    def __init__(self) -> None:
+        self.data = b""
+        self._arrived = asyncio.Event()
+        self._loss: OverlayError | None = None
+
+    def data_received(self, data: bytes) -> None:
+        self.data += data
+        self._arrived.set()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._loss = loss_of_connection(exc)
+        self._arrived.set()
+
+    async def more(self) -> None:
+        if self._loss is not None:
+            raise self._loss
+        self._arrived.clear()
+        await self._arrived.wait()

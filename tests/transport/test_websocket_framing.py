@@ -10,7 +10,9 @@ from websockets.protocol import Protocol, Side
 from overlay import ProtocolError
 from overlay.transport.websocket_framing import BINARY, CLOSE, PING, Unpacker, pack
 
-payloads = st.binary(max_size=140) | st.sampled_from([125, 126, 65_535, 65_536]).map(bytes)
+payloads = st.binary(max_size=140) | st.sampled_from([125, 126, 49_153, 65_535, 65_536]).map(
+    lambda size: (b"not all zero" * size)[:size]
+)
 
 
 def test_the_examples_of_the_standard():

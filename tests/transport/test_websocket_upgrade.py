@@ -1,4 +1,4 @@
-"""The upgrade between two peers of this release, which goes round aiohttp and h11."""
+"""The HTTP upgrade that opens a link."""
 
 import asyncio
 import gc

@@ -32,6 +32,7 @@ from overlay.node.services.store.term import CHANGING, TOO_FEW, Term, ids_of
 from overlay.node.services.store.view_record import ViewRecord
 
 _SPLIT = 16
+_PART = MAX_STAMPS // 2
 _TRANSFER_TIMEOUT_S = 120.0
 """Time for the largest value over a slow link. A dead peer ends a call much sooner."""
 _SAME = encode(True)
@@ -168,7 +169,9 @@ class Reconciliation:
         if theirs and (len(ours) > MAX_STAMPS or None in theirs.values()):
             if span[0] == span[1]:
                 raise ProtocolError("a replica will not list the keys at one position")
-            for part in split(span, _SPLIT):
+            # Each part costs round trips, so a short list is cut into no more than it needs.
+            parts = sum(1 for _ in islice(storage.index.within(span), _SPLIT * _PART)) // _PART
+            for part in split(span, parts if len(ours) > MAX_STAMPS else _SPLIT):
                 await self._compare(done, view, part, list(theirs))
         elif theirs:
             listed = {member: dict(stamps or ()) for member, stamps in theirs.items()}

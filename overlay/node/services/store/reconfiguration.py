@@ -316,7 +316,7 @@ class Reconfiguration:
             term.released.update(spare)
             poll, _ = self._reconciliation.offer(term, term.pieces, releases=True)
             poll.ask(spare)
-            await poll.until(lambda: poll.is_complete, _DEBOUNCE_S + placement.round_trip_s)
+            await poll.until(lambda: poll.is_complete)
         term.behind.update((i, None) for i in done.failed if i in term.ids)
         unreached = term.behind.keys() - ids_of(done.peers)
         return bool(done.failed) or not all(map(placement.is_silent, unreached))
