@@ -1,12 +1,10 @@
-"""The margins that justify msgspec, and the two parts of a link that are written by hand.
+"""The margins that justify msgspec, and WebSocket framing by hand.
 
 codec:    decode and encode one small request, as a relay does
 framing:  gets and large requests among real peers, with `websockets` in place of our framing
-upgrade:  joins, with aiohttp reading every request for a link
 """
 
 import asyncio
-import gc
 import re
 import time
 import timeit
@@ -17,7 +15,6 @@ from statistics import median
 from typing import Any
 
 import msgpack
-import psutil
 import uvloop
 from websockets.frames import Frame, Opcode
 from websockets.protocol import Protocol, Side
@@ -27,7 +24,6 @@ from overlay import Peer
 from overlay.core.messages import FRAMES, Forward, encode
 from overlay.transport import websocket_link
 from overlay.transport.websocket_framing import BINARY
-from overlay.transport.websocket_upgrade import Upgrade
 
 _PEER_ID = re.compile(r"[0-9a-f]{32}\Z")
 _TARGET = re.compile(r"(?:[0-9a-f]{16}){1,2}\Z")
@@ -114,10 +110,6 @@ def use_websockets() -> None:
     )
 
 
-def use_aiohttp() -> None:
-    Upgrade.recognize = lambda data: None  # type: ignore[assignment, method-assign]
-
-
 async def joined(size: int) -> list[Peer]:
     peers: list[Peer] = []
     for seed in range(size):
@@ -141,6 +133,7 @@ async def calls() -> dict[str, float]:
     for peer in peers:
         peer.handle("empty", empty)
         await peer.put(peer.id, bytes(100))
+    await peers[1].request(peers[0].id, "empty", large)  # which imports numpy
     await asyncio.sleep(2)
     figures = {
         "a get's CPU": await cpu_s(lambda one, other: one.get(other.id), 40),
@@ -148,17 +141,6 @@ async def calls() -> dict[str, float]:
             lambda one, other: one.request(other.id, "empty", large), 2
         ),
     }
-    await asyncio.gather(*(peer.abort() for peer in peers))
-    return figures
-
-
-async def joins() -> dict[str, float]:
-    memory, began = psutil.Process().memory_info, time.process_time()
-    before = memory().rss
-    peers = await joined(100)
-    took_s = time.process_time() - began
-    gc.collect()
-    figures = {"a join's CPU": took_s, "a peer's memory": memory().rss - before}
     await asyncio.gather(*(peer.abort() for peer in peers))
     return figures
 
@@ -182,10 +164,5 @@ def framing(targets: Targets, _: int) -> None:
     end_to_end(targets, calls, use_websockets)
 
 
-def upgrade(targets: Targets, _: int) -> None:
-    targets.heading("aiohttp's reading of the upgrade, over ours")
-    end_to_end(targets, joins, use_aiohttp)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, {"codec": codec, "framing": framing, "upgrade": upgrade})
+    run_parts(__doc__, {"codec": codec, "framing": framing})

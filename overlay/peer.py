@@ -413,7 +413,7 @@ class Peer(PeerInterface):
         self._api = api = Api(node, self._network, shaper, lambda: self.app_status)
         dispatcher = Dispatcher(access, Acceptor(credentials, self._links, limits), api)
         context = tls.server_context if tls else None
-        return Server(listening, dispatcher.serve, dispatcher.serve_upgrade, limits, context)
+        return Server(listening, dispatcher.serve, limits, context)
 
     async def _close(self) -> None:
         if self._starting is not None:

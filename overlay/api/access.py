@@ -39,7 +39,7 @@ class AccessControl:
             origin == f"{request.scheme}://{host}" and self._is_ours(host)
         ):
             raise Refused("requests from web pages of another Origin are not accepted")
-        if not self._admits_host(host):
+        if self._on_loopback and not self._is_ours(host):
             raise Refused("a loopback peer answers only if the Host is localhost or an IP address")
 
     def check_token(self, request: web.BaseRequest) -> None:
@@ -53,21 +53,11 @@ class AccessControl:
             raise Unauthorized("the API token is wrong; check the secret and the network's name")
 
     def check_peer(self, request: web.BaseRequest) -> None:
-        """For links and walks, which no browser has reason to open."""
+        """Check a request for a link or a walk, which no browser has reason to make."""
         if "Origin" in request.headers or "Sec-Fetch-Site" in request.headers:
             raise Refused("a web page cannot act as a peer")
-        if not self._admits_certificate(bool(request.get_extra_info("peercert"))):
+        if self._tls and not request.get_extra_info("peercert"):
             raise Refused("a peer must show a certificate from the network's CA")
-
-    def admits_upgrade(self, host_header: str, has_certificate: bool) -> bool:
-        """Whether `check_site` and `check_peer` pass a request that has no browser's headers."""
-        return self._admits_host(host_header) and self._admits_certificate(has_certificate)
-
-    def _admits_host(self, host_header: str | None) -> bool:
-        return not self._on_loopback or self._is_ours(host_header)
-
-    def _admits_certificate(self, has_certificate: bool) -> bool:
-        return has_certificate or not self._tls
 
     def _is_ours(self, host_header: str | None) -> bool:
         """Whether the header holds a name that no stranger's DNS server controls."""

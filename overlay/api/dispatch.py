@@ -1,8 +1,7 @@
 """Sends each HTTP request through the guard to its handler, and turns errors into responses."""
 
 import logging
-from collections.abc import Coroutine, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import msgspec
 from aiohttp import web
@@ -15,7 +14,6 @@ from overlay.core.records import Failure, Problem
 from overlay.security.handshake import CHALLENGE_PATH, DIAL_BACK_PATH, LINK_PATH, WALK_PATH
 from overlay.transport.acceptor import Acceptor
 from overlay.transport.http_server import Connection
-from overlay.transport.websocket_upgrade import Upgrade
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +44,6 @@ STATUS_OF: Mapping[type[OverlayError], int] = {
 class Dispatcher:
     def __init__(self, access: AccessControl, acceptor: Acceptor, api: Api) -> None:
         self._access = access
-        self._acceptor = acceptor
         self._api = api
         self._peer_routes = {
             ("GET", LINK_PATH): acceptor.link,
@@ -54,17 +51,6 @@ class Dispatcher:
             ("POST", WALK_PATH): acceptor.walk,
             ("GET", DIAL_BACK_PATH): acceptor.dial_back,
         }
-
-    def serve_upgrade(
-        self, data: bytes, connection: Connection
-    ) -> Coroutine[Any, Any, None] | None:
-        """The handshake, if a connection's first bytes are a peer's upgrade that may pass."""
-        if (upgrade := Upgrade.recognize(data)) is None or connection.transport is None:
-            return None
-        has_certificate = bool(connection.transport.get_extra_info("peercert"))
-        if not self._access.admits_upgrade(upgrade.host, has_certificate):
-            return None
-        return self._acceptor.upgrade(upgrade, connection)
 
     async def serve(self, request: web.BaseRequest, connection: Connection) -> web.StreamResponse:
         try:

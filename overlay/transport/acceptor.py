@@ -1,10 +1,7 @@
 """The incoming half of the peer protocol: admits links and serves walks."""
 
-import asyncio
 import logging
 import re
-from collections.abc import Coroutine
-from typing import Any
 
 from aiohttp import web
 from msgspec.structs import replace
@@ -30,7 +27,7 @@ from overlay.transport.http_server import Connection, read_body
 from overlay.transport.link_pool import LinkPool
 from overlay.transport.websocket_close_codes import close_code_of
 from overlay.transport.websocket_link import WebSocketLink
-from overlay.transport.websocket_upgrade import Upgrade
+from overlay.transport.websocket_upgrade import response_to
 
 _TOKEN = re.compile("[0-9]{1,19}")
 
@@ -46,31 +43,26 @@ class Acceptor:
         self._limits = limits
         self._unproved_bytes = 0
 
-    async def link(self, request: web.BaseRequest, connection: Connection) -> web.StreamResponse:
-        """Check an upgrade that aiohttp has parsed, and take it."""
+    async def link(self, request: web.BaseRequest, connection: Connection) -> web.Response:
         # aiohttp would log a warning that quotes whatever subprotocols a stranger offered.
         if "Sec-WebSocket-Protocol" in request.headers or not _can_upgrade(request):
             raise InvalidInput("this path takes only a WebSocket from another peer")
-        key = request.headers["Sec-WebSocket-Key"].encode()
-        await self.upgrade(Upgrade(request.host, key), connection)
-        # aiohttp would close the connection if this returned. The connection's end cancels it.
-        return await asyncio.Future()
-
-    def upgrade(self, upgrade: Upgrade, connection: Connection) -> Coroutine[Any, Any, None]:
-        """Take the connection at once, or raise `Unreachable`. Returns the handshake to run."""
         assert connection.transport is not None
         link = WebSocketLink(connection.transport, self._limits, dialed=False)
-        connection.transport.write(upgrade.response)
-        return self._shake_hands(link, connection)
+        connection.transport.write(response_to(request.headers["Sec-WebSocket-Key"].encode()))
+        connection.become_link(request, link, self._shake_hands(link, connection, request.remote))
+        return web.Response()  # aiohttp has nowhere to send it.
 
-    async def _shake_hands(self, link: WebSocketLink, connection: Connection) -> None:
+    async def _shake_hands(
+        self, link: WebSocketLink, connection: Connection, remote: str | None
+    ) -> None:
         handshake = ServerHandshake(self._credentials, "link")
         link.say(handshake.challenge())
         try:
             theirs = handshake.check_hello(handshake.verify(await link.hear()))
             ours = self._links.greeting()
         except OverlayError as error:
-            log.info("refused a link from %s: %s", connection.remote, error)
+            log.info("refused a link from %s: %s", remote, error)
             link.say(refusal_of(error))
             link.close(close_code_of(error))
         else:

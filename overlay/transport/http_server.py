@@ -13,19 +13,19 @@ import ssl
 from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import suppress
 from contextvars import ContextVar
-from typing import Any, cast
+from typing import Any
 
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from overlay.core.errors import InvalidInput, TooLarge, Unreachable
+from overlay.core.errors import InvalidInput, TooLarge
 from overlay.core.limits import KIB, Limits
 from overlay.security.handshake import ServerHandshake
 from overlay.system.files import reason
 from overlay.system.forks import close_on_fork
 from overlay.system.tasks import Tasks, start_task
 from overlay.transport.sockets import abort, undelivered_bytes
-from overlay.transport.websocket_link import LINGER_S
+from overlay.transport.websocket_link import LINGER_S, WebSocketLink
 
 log = logging.getLogger(__name__)
 
@@ -48,19 +48,8 @@ _http_log = log.getChild("http")
 _http_log.addFilter(_is_our_fault)
 
 
-class Connection(asyncio.Protocol):
-    """One accepted connection, and its protocol until the first bytes show who is to serve it."""
-
-    __slots__ = (
-        "_server",
-        "dropped",
-        "received_bytes",
-        "task",
-        "transport",
-        "undelivered_bytes",
-        "waiting_since",
-        "walk",
-    )
+class Connection:
+    """One accepted connection, which aiohttp serves unless it becomes a link."""
 
     def __init__(self, server: "Server") -> None:
         self._server = server
@@ -76,23 +65,6 @@ class Connection(asyncio.Protocol):
         self.undelivered_bytes = 0
         """Of the response, at the last deadline."""
 
-    @property
-    def remote(self) -> str | None:
-        name = self.transport and self.transport.get_extra_info("peername")
-        return name[0] if name else None
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self.transport, self.task = cast(asyncio.Transport, transport), None
-        if self.dropped:
-            self.drop()
-
-    def data_received(self, data: bytes) -> None:
-        if not self.dropped:
-            self._server.hand_over(self, data)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._server.forget(self)
-
     def has_progressed(self) -> bool:
         """Whether a body has moved far enough, in either direction, since the last call."""
         received, self.received_bytes = self.received_bytes, 0
@@ -103,8 +75,15 @@ class Connection(asyncio.Protocol):
         return received + sent >= MIN_PROGRESS_BYTES
 
     def stop_waiting(self) -> None:
-        """The remote side has done its part. The deadline returns when the request is served."""
+        """Lift the deadline until the request is served, as the remote side has done its part."""
         self._server.stop_waiting(self)
+
+    def become_link(
+        self, request: web.BaseRequest, link: WebSocketLink, handshake: Coroutine[Any, Any, None]
+    ) -> None:
+        """Run the handshake of a link that has taken the transport, and let aiohttp's objects go."""
+        self._server.detach(request.protocol, handshake)
+        link.ended.add_done_callback(lambda _: self._server.forget(self))
 
     def drop(self) -> None:
         self.dropped = True
@@ -119,20 +98,13 @@ _serving: ContextVar[Connection] = ContextVar("connection")
 """The connection whose request the present task serves."""
 
 Handler = Callable[[web.BaseRequest, Connection], Awaitable[web.StreamResponse]]
-UpgradeHandler = Callable[[bytes, Connection], Coroutine[Any, Any, None] | None]
-"""Is offered a connection's first bytes. With None it leaves them to aiohttp and the `Handler`."""
 
 
 class Server(web.Server):
     """Accepts connections itself, so that even a TLS handshake counts as waiting."""
 
     def __init__(
-        self,
-        listening: socket.socket,
-        handler: Handler,
-        upgrade: UpgradeHandler,
-        limits: Limits,
-        tls: ssl.SSLContext | None,
+        self, listening: socket.socket, handler: Handler, limits: Limits, tls: ssl.SSLContext | None
     ) -> None:
         super().__init__(
             self._serve,
@@ -147,7 +119,6 @@ class Server(web.Server):
         self._event_loop = asyncio.get_running_loop()
         self._listening = listening
         self._handler = handler
-        self._upgrade = upgrade
         self._max_waiting = limits.max_handshakes
         self._tls = tls
         self._all: set[Connection] = set()
@@ -177,21 +148,19 @@ class Server(web.Server):
         if (deadline := self._waiting.pop(connection, None)) is not None:
             deadline.cancel()
 
-    def hand_over(self, connection: Connection, first_bytes: bytes) -> None:
-        assert connection.transport is not None
-        try:
-            handshake = self._upgrade(first_bytes, connection)
-        except Unreachable:
-            connection.drop()
-            return
-        if handshake is not None:
-            self._tasks.spawn(handshake)
-            return
-        protocol = self()
-        self._by_protocol[protocol] = connection
-        connection.transport.set_protocol(protocol)
-        protocol.connection_made(connection.transport)
-        protocol.data_received(first_bytes)
+    def detach(self, protocol: web.RequestHandler, successor: Coroutine[Any, Any, None]) -> None:
+        del self._by_protocol[protocol]
+        protocol.transport = None  # or it would close that
+        protocol.connection_lost(None)
+        self._tasks.spawn(successor)
+
+    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
+        super().connection_made(handler, transport)
+        connection = self._by_protocol.get(handler)
+        if connection is None or connection.dropped:
+            abort(transport)
+        else:
+            connection.transport, connection.task = transport, None
 
     def forget(self, connection: Connection) -> None:
         self._all.discard(connection)
@@ -253,7 +222,7 @@ class Server(web.Server):
         self._tasks.spawn(self._open(accepted, connection))
 
     def _make_room(self) -> bool:
-        """Without the grace, a crowd of honest newcomers would evict each other for ever."""
+        """Drop the oldest, after a grace without which newcomers would evict each other."""
         oldest = next(iter(self._waiting))
         if self._event_loop.time() - oldest.waiting_since < GRACE_S:
             return False
@@ -281,17 +250,19 @@ class Server(web.Server):
             accepted.close()
             self._all.discard(connection)
             return
-        connection.task = asyncio.current_task()
+        connection.task, protocol = asyncio.current_task(), self()
+        self._by_protocol[protocol] = connection
         try:
             accepted.setblocking(False)
             await self._event_loop.connect_accepted_socket(
-                lambda: connection, accepted, ssl=self._tls
+                lambda: protocol, accepted, ssl=self._tls
             )
         except OSError as error:
             log.info("refused a connection: %s", reason(error))
         finally:
             if connection.transport is None:
                 connection.task = None
+                self._by_protocol.pop(protocol, None)
                 self.forget(connection)
 
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:

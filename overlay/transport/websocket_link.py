@@ -59,15 +59,13 @@ _MAX_UNPROVED_BYTES = 16 * KIB
 class WebSocketLink(asyncio.Protocol):
     """The `Link` of `node.ports`.
 
-    It takes a connection over straight after the HTTP upgrade, and carries the handshake too. The
-    server still hears of the end of a connection that it accepted.
+    It takes a connection over straight after the HTTP upgrade, and carries the handshake too.
     """
 
     __slots__ = (
         "_chunks",
         "_closed",
         "_connection",
-        "_displaced",
         "_early",
         "_failure",
         "_flush_is_due",
@@ -116,7 +114,6 @@ class WebSocketLink(asyncio.Protocol):
         self._early: list[bytes] | None = []
         """Messages that came before the node had the link."""
         self._news: asyncio.Future[None] | None = None
-        self._displaced = None if dialed else connection.get_protocol()
         connection.set_protocol(self)
 
     def say(self, message: bytes) -> None:
@@ -215,11 +212,7 @@ class WebSocketLink(asyncio.Protocol):
             self._linger.cancel()
         if not self.ended.done():
             self.ended.set_result(None)
-        try:
-            self._stop_reading()
-        finally:
-            if self._displaced is not None:
-                self._displaced.connection_lost(exc)
+        self._stop_reading()
 
     def pause_writing(self) -> None:
         self._is_paused = True

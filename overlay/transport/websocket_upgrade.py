@@ -1,9 +1,8 @@
-"""The HTTP upgrade that opens a link (RFC 6455, section 4), for both of its sides.
+"""The HTTP upgrade that opens a link (RFC 6455, section 4).
 
-It is written by hand, since a join makes a dozen links and aiohttp has no public way to give up a
-connection. With aiohttp's WebSockets a join costs 1.4 times the CPU and a peer 1.4 times the memory
-(`benchmarks/libraries.py`). The tests hold it to the `websockets` package. A request that is worded
-otherwise, and so everything that is wrong, is still parsed and checked by aiohttp.
+aiohttp reads and checks the request. The dialler's side is written by hand, since aiohttp's client
+has no public way to give up a connection, and a join's dozen dials would cost it a fifth more CPU.
+The tests hold both sides to the `websockets` package.
 """
 
 import asyncio
@@ -13,7 +12,6 @@ import socket
 import ssl
 from base64 import b64encode
 from hashlib import sha1
-from typing import NamedTuple
 
 from aiohappyeyeballs import start_connection
 
@@ -39,45 +37,22 @@ _RESPONSE = (
     b"HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
     b"Sec-WebSocket-Accept: %b\r\n\r\n"
 )
-_OUR_REQUEST = re.compile(_REQUEST % (rb"([0-9A-Za-z._:%\[\]-]{1,262})", rb"([0-9A-Za-z+/]{22}==)"))
 _STATUS = re.compile(rb"HTTP/1\.[01] ([0-9]{3})")
 _HEADER = re.compile(rb"\r\n([^:\r]+):[ \t]*([^\r]*)")
 _NEXT_ADDRESS_AFTER_S = 0.25
 
 
-class Upgrade(NamedTuple):
-    host: str
-    key: bytes
+def response_to(key: bytes) -> bytes:
+    return _RESPONSE % _accept(key)
 
-    @classmethod
-    def to(cls, host: str) -> "Upgrade":
-        return cls(host, b64encode(os.urandom(16)))
 
-    @classmethod
-    def recognize(cls, data: bytes) -> "Upgrade | None":
-        match = _OUR_REQUEST.fullmatch(data)
-        return match and cls(match[1].decode(), match[2])
-
-    @property
-    def request(self) -> bytes:
-        return _REQUEST % (self.host.encode(), self.key)
-
-    @property
-    def accept(self) -> bytes:
-        return b64encode(sha1(self.key + _GUID, usedforsecurity=False).digest())
-
-    @property
-    def response(self) -> bytes:
-        return _RESPONSE % self.accept
+def _accept(key: bytes) -> bytes:
+    return b64encode(sha1(key + _GUID, usedforsecurity=False).digest())
 
 
 async def open_link(address: str, tls: ssl.SSLContext | None, limits: Limits) -> WebSocketLink:
     """Connect to a canonical address, and upgrade. Raises as `http_client.fetch` does."""
-    (host, port), loop, upgrade = (
-        split_address(address),
-        asyncio.get_running_loop(),
-        Upgrade.to(address),
-    )
+    (host, port), loop = split_address(address), asyncio.get_running_loop()
     try:
         if is_name := ip_of(host) is None:
             found = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
@@ -96,10 +71,11 @@ async def open_link(address: str, tls: ssl.SSLContext | None, limits: Limits) ->
             raise
     except OSError as error:
         raise failure_to_connect(error) from None
+    key = b64encode(os.urandom(16))
     try:
         if not transport.is_closing():
-            transport.write(upgrade.request)
-        while (early := _after_response(response.data, upgrade)) is None:
+            transport.write(_REQUEST % (address.encode(), key))
+        while (early := _after_response(response.data, key)) is None:
             await response.more()
         link = WebSocketLink(transport, limits, dialed=True)
     except BaseException:
@@ -109,7 +85,7 @@ async def open_link(address: str, tls: ssl.SSLContext | None, limits: Limits) ->
     return link
 
 
-def _after_response(data: bytes, upgrade: Upgrade) -> bytes | None:
+def _after_response(data: bytes, key: bytes) -> bytes | None:
     """Check the response, and return what follows it; or None if it is not yet whole."""
     head, is_whole, rest = data.partition(b"\r\n\r\n")
     if not is_whole and len(data) < MAX_ENVELOPE_BYTES:
@@ -124,7 +100,7 @@ def _after_response(data: bytes, upgrade: Upgrade) -> bytes | None:
         raise refusal(int(status[1]), rest)
     if (
         headers.get(b"upgrade", b"").lower() != b"websocket"
-        or headers.get(b"sec-websocket-accept") != upgrade.accept
+        or headers.get(b"sec-websocket-accept") != _accept(key)
         or headers.keys() & {b"sec-websocket-extensions", b"sec-websocket-protocol"}
     ):
         raise ProtocolError("it is not an overlay peer (a bad WebSocket upgrade)")
