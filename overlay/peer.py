@@ -29,7 +29,7 @@ from overlay.core.records import NO_ADDRESS, AppStatus
 from overlay.disk.contacts import ContactSaver
 from overlay.disk.data_directory import DataDirectory
 from overlay.disk.database import Database
-from overlay.node.arguments import checked_ids, checked_name, checked_timeout
+from overlay.node.arguments import check_handler, checked_ids, checked_name, checked_timeout
 from overlay.node.node import Node
 from overlay.node.routing.joining.bootstrap import JoinOptions
 from overlay.node.routing.topologies.declarations import ResilientTopology, Topology
@@ -286,8 +286,7 @@ class Peer(PeerInterface):
 
     def _register(self, name: str, handler: object, register: Callable[[Node], None]) -> None:
         self._check_caller()
-        if not callable(handler):
-            raise InvalidInput(f"a handler is an async function, not {type(handler).__name__}")
+        check_handler(handler)
         checked_name(name, self._limits.max_key_bytes)
         if self._node is None:
             self._early_handlers.append(register)

@@ -37,7 +37,7 @@ def checked_bytes(data: bytes, what: str, max_bytes: int) -> bytes:
 
 
 def checked_key(key: str | bytes, max_bytes: int, what: str = "key") -> bytes:
-    """Text counts as its UTF-8 form."""
+    """Return a key as bytes. Text counts as its UTF-8 form."""
     if isinstance(key, str):
         try:
             key = key.encode()
@@ -53,6 +53,11 @@ def checked_name(name: str, max_bytes: int) -> str:
         raise InvalidInput(f"a handler's name must be a non-empty string, not {name!r}")
     checked_key(name, max_bytes, "handler name")
     return name
+
+
+def check_handler(handler: object) -> None:
+    if not callable(handler):
+        raise InvalidInput(f"a handler is an async function, not {type(handler).__name__}")
 
 
 def checked_ids(peer_ids: str | Iterable[str] | None) -> frozenset[str] | None:
