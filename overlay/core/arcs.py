@@ -4,7 +4,7 @@ A key lives on its owner and on the two peers on each side of the owner.
 """
 
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 from overlay.core.ring import CIRCLE, owner, position_of_id, ring_of
@@ -87,3 +87,20 @@ def replicas_of(position: int, sorted_ids: Sequence[str]) -> list[str]:
     holder = owner(position, (sorted_ids[after - 1], sorted_ids[after]))
     index = after if holder == sorted_ids[after] else (after - 1) % len(sorted_ids)
     return [holder, *ring_of(index, sorted_ids, REPLICA_SIDE)]
+
+
+def under_replicated(holdings: Mapping[str, Iterable[tuple[int, int, str]]]) -> tuple[int, int]:
+    """How many keys there are, and how many lack their newest version on one of their replicas.
+
+    Each peer's id maps to the position, counter and writer of every entry that it holds.
+    """
+    ids = sorted(holdings)
+    versions: dict[int, dict[str, tuple[int, str]]] = {}
+    for peer_id, entries in holdings.items():
+        for position, counter, writer in entries:
+            versions.setdefault(position, {})[peer_id] = counter, writer
+    lacking = sum(
+        any(held.get(peer_id) != max(held.values()) for peer_id in replicas_of(position, ids))
+        for position, held in versions.items()
+    )
+    return len(versions), lacking

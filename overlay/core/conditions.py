@@ -130,7 +130,7 @@ class NetworkConditions(Struct, frozen=True, kw_only=True, omit_defaults=True):
         return (one in self.cut_off) != (other in self.cut_off)
 
     def changed(self, changes: Mapping[str, float], sites: Iterable[int] | None = None) -> Self:
-        """With these fields of `Conditions` set for some peers, or by default for all."""
+        """Return a copy with these fields set for some peers, or by default for all."""
         everyone, peers = self.everyone, dict(self.peers)
         for site in list(peers) if sites is None else sites:
             peers[site] = replace(peers.get(site, everyone), **changes)
@@ -165,7 +165,7 @@ class Pacer:
         self._overtaker_sent_at = self._overtaker_arrives_at = 0.0
 
     def schedule(self, now: float, size: int, conditions: Conditions) -> tuple[float, float]:
-        """When the first and the last byte arrive, of a message that is sent now."""
+        """Send a message now, and return when its first and its last byte arrive."""
         start, rate = max(now, self._sent_at), conditions.bandwidth_bps
         self._sent_at = start + (8 * size / rate if rate else 0.0)
         delay_s = _delay_s(size, conditions, self._rng)

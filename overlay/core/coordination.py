@@ -27,7 +27,7 @@ NameHash = Annotated[bytes, Meta(min_length=16, max_length=16)]
 
 
 def hash_of_name(name: bytes) -> bytes:
-    """It starts with the position that the name has as a key, so both have one owner."""
+    """Hash a name. That starts with its position as a key, so both have one owner."""
     return sha256(name).digest()[:16]
 
 

@@ -416,7 +416,7 @@ class Codec(Generic[T]):
         self._what = what
 
     def decode(self, data: bytes | memoryview) -> T:
-        """Raises `ProtocolError` for anything that is not exactly one such value."""
+        """Decode exactly one such value, or raise `ProtocolError`."""
         try:
             return self._decode(data)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:

@@ -131,7 +131,7 @@ class Deframer:
         self._wanted = _LENGTH_BYTES
 
     def feed(self, data: bytes) -> list[PrivateMessage]:
-        """Raises `ProtocolError`."""
+        """Take bytes, and return the messages that they complete. Raises `ProtocolError`."""
         size = len(data) - _LENGTH_BYTES
         if self._partial:
             self._partial += data

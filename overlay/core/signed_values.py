@@ -44,7 +44,7 @@ def writer_of(key: bytes) -> str:
 
 
 def statement(key: bytes, counter: int, value: bytes | None) -> bytes:
-    """It holds the version's counter, so that an old value cannot be stored again as a new one."""
+    """Make the text to sign. Its counter keeps an old value from being stored as a new one."""
     digest = None if value is None else sha256(value).digest()
     return encode(("overlay signed value", 1, key, counter, digest))
 

@@ -107,7 +107,7 @@ def apply(write: Write, writer: str, clock_us: int, entry: Entry | None, busy: B
 
 
 def new_stamp(counter: int, writer: str, dead: bool, ttl_s: float | None) -> Stamp:
-    """It is for the replicas to tell whether a value with a lifetime shadows anything."""
+    """Stamp a write. The replicas tell whether a value with a lifetime shadows anything."""
     return Stamp(counter, writer, dead, TOMBSTONE_S if dead else ttl_s, ttl_s is None)
 
 

@@ -55,7 +55,7 @@ class Calls:
         self.privacy = Privacy(runtime, routing, keyring, self._requests, topology.routes_by_id)
         self._services: list[Service] = [self._requests, self.privacy]
         if store is not None:
-            self._store: Keyspace = store.keys
+            self._store, self._forget = store.keys, store.forget
             self._coordination = Coordination(runtime, routing, self._admission, store.keys)
             self._signed = SignedValues(runtime, store.keys, keyring, routing.id)
             self._services += *self._coordination.services, store
@@ -120,21 +120,22 @@ class Calls:
     ) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
         value = checked_bytes(value, "value", self.limits.max_payload_bytes)
-        call = partial(self._keyed().keys.write, key, value, checked_ttl(ttl_s), None, wait)
+        call = partial(self._keyed().write, key, value, checked_ttl(ttl_s), None, wait)
         await self._admission.run(call, timeout_s, wait, len(value), WRITE_WEIGHT)
 
     async def get(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> bytes | None:
         key = checked_key(key, self.limits.max_key_bytes)
-        call = partial(self._keyed().keys.get, key, wait)
+        call = partial(self._keyed().get, key, wait)
         return await self._admission.run(call, timeout_s, wait)
 
     async def delete(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
-        call = partial(self._keyed().keys.write, key, None, None, None, wait)
+        call = partial(self._keyed().write, key, None, None, None, wait)
         await self._admission.run(call, timeout_s, wait, 0, WRITE_WEIGHT)
 
     async def forget(self, peer_id: str, timeout_s: float) -> None:
-        await self._keyed().forget(checked_id(peer_id), self._admission.checked(timeout_s))
+        self._keyed()
+        await self._forget(checked_id(peer_id), self._admission.checked(timeout_s))
 
     async def put_signed(self, name: str | bytes, value: bytes, timeout_s: float) -> None:
         value = checked_bytes(value, "value", self.limits.max_payload_bytes - ENVELOPE_BYTES)
@@ -166,13 +167,13 @@ class Calls:
     async def _looked_up(self, request: Forward) -> bytes:
         return encode(Route(self._routing.table.own.record, request.trace or ()))
 
-    def _keyed(self) -> Store:
+    def _keyed(self) -> Keyspace:
         if self.store is None:
             raise Unsupported(
                 f"keys have no owner in the {self.topology.name} topology; "
                 "only the resilient topology has key operations"
             )
-        return self.store
+        return self._store
 
     def _routable(self, peer: str | PeerRecord) -> str | PeerRecord:
         target = checked_peer(peer)

@@ -6,24 +6,17 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from overlay.core.errors import OverlayError, Timeout
-from overlay.core.messages import (
-    Goodbye,
-)
+from overlay.core.messages import Goodbye
 from overlay.core.partition_policy import OnPartition
 from overlay.core.records import PeerRecord
-from overlay.node.arguments import (
-    checked_timeout,
-)
+from overlay.node.arguments import checked_timeout
 from overlay.node.calls import Calls
 from overlay.node.ports import Disk, Keyring, Transport
 from overlay.node.routing.host import NodeHost
 from overlay.node.routing.interface import Routing
 from overlay.node.routing.joining.bootstrap import JoinOptions
 from overlay.node.routing.substrate import Substrate
-from overlay.node.routing.topologies.declarations import (
-    ResilientTopology,
-    Topology,
-)
+from overlay.node.routing.topologies.declarations import ResilientTopology, Topology
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.store.index import Index

@@ -46,13 +46,13 @@ class Receiver(Protocol):
     """The node's end of one link. Never called from within `Link.send` or `Link.close`."""
 
     def frame_received(self, frame: Frame, /) -> None:
-        """Raises `ProtocolError` if the link should be dropped; `link_lost` then follows."""
+        """Take a frame. A `ProtocolError` drops the link, and `link_lost` then follows."""
 
     def bytes_received(self) -> None:
-        """Part of a message has arrived, and the rest is still on its way."""
+        """Note that part of a message has arrived, and that the rest is on its way."""
 
     def link_lost(self) -> None:
-        """The other side closed the link, or it broke."""
+        """Note that the other side has closed the link, or that it has broken."""
 
 
 class Host(Protocol):
@@ -62,13 +62,13 @@ class Host(Protocol):
         """What to say in a handshake now, or None if no link is accepted at present."""
 
     def link_opened(self, link: Link, theirs: Hello, ours: Hello) -> Receiver | None:
-        """A handshake ended, in either direction, and proved `theirs.record.id`.
+        """Take a link whose handshake, in either direction, has proved `theirs.record.id`.
 
         None declines the link, and the transport closes it.
         """
 
     def dialed_back(self, token: int) -> None:
-        """Somebody has reached this peer's port with a token. Nothing about them is proved."""
+        """Take a token that has reached this peer's port. Nothing about its sender is proved."""
 
     async def walk_received(self, sender: str, packet: WalkPacket) -> WalkReport:
         """Serve one hop of an exploration walk for the peer with the proved id `sender`."""
@@ -113,7 +113,7 @@ class Cipher(Protocol):
         """How many records it has sent, or received if those are more."""
 
     def write(self, plaintext: bytes | memoryview, /) -> None:
-        """It must not be empty."""
+        """Encrypt some bytes, of which there must be at least one."""
 
     def drain(self) -> bytes:
         """What is to be sent to the other side."""

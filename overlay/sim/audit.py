@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import fmean, median
 
+from overlay.core.arcs import under_replicated
 from overlay.core.errors import OverlayError
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.link_rule import expected_links
 from overlay.core.records import Route
-from overlay.core.replica_audit import under_replicated
 from overlay.core.ring import owner, position_of_key
 from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation

@@ -7,13 +7,7 @@ from aiohttp import web
 from msgspec.structs import replace
 
 from overlay.core.addresses import ip_of, split_address
-from overlay.core.errors import (
-    InvalidInput,
-    OverlayError,
-    Overloaded,
-    ProtocolError,
-    Refused,
-)
+from overlay.core.errors import InvalidInput, OverlayError, Overloaded, ProtocolError, Refused
 from overlay.core.limits import Limits
 from overlay.core.messages import WALK_PACKET, encode
 from overlay.security.handshake import (

@@ -35,7 +35,7 @@ class ChunkQueue:
         self.size += len(frame)
 
     def note_pause(self) -> None:
-        """The socket has not taken all that it was given."""
+        """Go back to small chunks, since the socket has not taken all that it was given."""
         self._burst_bytes, self._chunk_bytes = 0, CHUNK_BYTES
 
     def next_message(self) -> tuple[bytes, memoryview, bytes]:
@@ -60,7 +60,7 @@ class Reassembly:
         _keep_freed_memory()
 
     def add(self, chunk: Chunk) -> bytes | None:
-        """After the last chunk, a message that holds the frame. Raises `WebSocketError`."""
+        """Take a chunk, and after the last return the frame. Raises `WebSocketError`."""
         # A view keeps all that was read with it, so only one that is a fair part of that is kept.
         is_fair = len(memoryview(chunk.data.obj)) <= 4 * len(chunk.data)
         data = chunk.data if is_fair else bytes(chunk.data)

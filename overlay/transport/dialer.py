@@ -7,13 +7,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from overlay.core.addresses import (
-    ip_of,
-    is_wildcard,
-    join_address,
-    parse_address,
-    split_address,
-)
+from overlay.core.addresses import ip_of, is_wildcard, join_address, parse_address, split_address
 from overlay.core.errors import (
     HostUnreachable,
     InvalidInput,

@@ -42,7 +42,7 @@ def close_code_of(error: Exception) -> CloseCode:
 
 
 def check_close(payload: bytes) -> None:
-    """Raises `WebSocketError` unless this is a valid body of a close frame."""
+    """Check the body of a close frame, and raise `WebSocketError` unless it is valid."""
     if payload and not any(int.from_bytes(payload[:2]) in codes for codes in _VALID_CLOSE_CODES):
         raise WebSocketError(f"a close frame with the invalid code 0x{payload[:2].hex()}")
     try:

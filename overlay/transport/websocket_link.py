@@ -62,33 +62,6 @@ class WebSocketLink(asyncio.Protocol):
     It takes a connection over straight after the HTTP upgrade, and carries the handshake too.
     """
 
-    __slots__ = (
-        "_chunks",
-        "_closed",
-        "_connection",
-        "_early",
-        "_failure",
-        "_flush_is_due",
-        "_is_paused",
-        "_is_reading",
-        "_is_released",
-        "_linger",
-        "_loop",
-        "_max_frame_bytes",
-        "_max_queue_bytes",
-        "_news",
-        "_queue",
-        "_queued_bytes",
-        "_reassembly",
-        "_unpacker",
-        "_unsent_bytes",
-        "dialed",
-        "ended",
-        "peer_id",
-        "receiver",
-        "takes_chunks",
-    )
-
     def __init__(self, connection: asyncio.Transport, limits: Limits, *, dialed: bool) -> None:
         """Raises `Unreachable` if the connection has ended."""
         if connection.is_closing():

@@ -8,9 +8,9 @@ from overlay.core.arcs import (
     owned_by,
     replicas_of,
     split,
+    under_replicated,
     union,
 )
-from overlay.core.replica_audit import under_replicated
 from overlay.core.ring import (
     CIRCLE,
     id_of_public_key,

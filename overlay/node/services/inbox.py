@@ -5,8 +5,13 @@ from collections import deque
 from typing import Generic, Self, TypeVar
 
 from overlay.core.errors import OverlayError
+from overlay.core.limits import Limits
+from overlay.core.records import TopicMessage
+from overlay.node.stats import Stats
 
 T = TypeVar("T")
+
+_OVERHEAD_BYTES = 200
 
 
 class Inbox(Generic[T]):
@@ -39,7 +44,7 @@ class Inbox(Generic[T]):
         self._news.set()
 
     def fail(self, error: OverlayError) -> None:
-        """The reader gets the error after what is unread."""
+        """Give the reader this error, after what is unread."""
         self._error = self._error or error
         self._news.set()
 
@@ -61,3 +66,31 @@ class Inbox(Generic[T]):
             raise type(self._error)(*self._error.args)
         self._news.clear()
         await self._news.wait()
+
+
+class Subscription(Inbox[TopicMessage]):
+    """A reader that falls behind loses the oldest, and the next that it reads says how many."""
+
+    def __init__(self, limits: Limits, stats: Stats) -> None:
+        super().__init__()
+        self._limits = limits
+        self._stats = stats
+        self._bytes = 0
+
+    def put(self, message: TopicMessage) -> None:
+        self._append(message)
+        self._bytes += len(message.payload) + _OVERHEAD_BYTES
+        unread, limits = self._unread, self._limits
+        while len(unread) > 1 and (
+            len(unread) > limits.max_unread_messages or self._bytes > limits.max_unread_bytes
+        ):
+            dropped, after = self._take(), unread[0]
+            is_known = dropped.missed is not None and after.missed is not None
+            missed = (dropped.missed or 0) + 1 + (after.missed or 0) if is_known else None
+            unread[0] = TopicMessage(after.sender, after.payload, missed)
+            self._stats.topic_missed += 1
+
+    def _take(self) -> TopicMessage:
+        message = super()._take()
+        self._bytes -= len(message.payload) + _OVERHEAD_BYTES
+        return message

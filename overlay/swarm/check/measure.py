@@ -10,8 +10,8 @@ from statistics import fmean
 
 from msgspec import Struct
 
+from overlay.core.arcs import under_replicated
 from overlay.core.errors import InvalidInput, NoRoute, OverlayError
-from overlay.core.replica_audit import under_replicated
 from overlay.core.ring import owner, position_of_key
 from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.check.probes import Probe, Result, send_probes

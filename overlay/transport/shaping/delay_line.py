@@ -58,7 +58,7 @@ class DelayLine:
         *,
         overtakes: bool = False,
     ) -> None:
-        """If it `overtakes`, it passes the large messages at the end that are due later."""
+        """Queue a message. One that `overtakes` passes large ones at the end that are later."""
         schedule = self._pacer.overtake if overtakes else self._pacer.schedule
         held = _Held(*schedule(self._clock.time() + after_s, size, self.conditions), size, deliver)
         place = len(self._queue)

@@ -12,16 +12,7 @@ from random import Random
 
 from overlay.core.conditions import HANDSHAKE_LEGS, NetworkConditions, trips_s
 from overlay.core.errors import ProtocolError
-from overlay.core.messages import (
-    CHUNKS,
-    Frame,
-    Hello,
-    Ping,
-    Pong,
-    encode,
-    may_overtake,
-    may_refuse,
-)
+from overlay.core.messages import CHUNKS, Frame, Hello, Ping, Pong, encode, may_overtake, may_refuse
 from overlay.node.ports import Clock, Host, Link, Receiver
 from overlay.transport.shaping.delay_line import DelayLine
 

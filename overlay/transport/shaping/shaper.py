@@ -45,7 +45,7 @@ class Shaper:
         self.conditions = conditions.for_site(self._site)
 
     def change(self, conditions: NetworkConditions) -> None:
-        """They apply to open links too. The peer keeps its site, which its neighbours know."""
+        """Apply new conditions, to open links too. The peer keeps its site."""
         self.conditions = conditions.for_site(self._site)
         for link in self._links:
             link.apply(self.conditions)

@@ -122,7 +122,7 @@ class Circuit:
                 receiver.link_lost()
 
     def piece_received(self, piece: Relayed) -> None:
-        """A fault of the far end ends the circuit, and not the link to the relay."""
+        """Take a piece. A fault of the far end ends the circuit, but not the relay's link."""
         self._delivered_bytes = min(piece.received_bytes, self._sent_bytes)
         self._received_bytes += len(piece.data)
         self._arriving += piece.data

@@ -145,7 +145,7 @@ class Detours:
             self.concluded()
 
     async def _ask_around(self, search: _Search) -> None:
-        """Returns at the first answer, or when all who were asked have failed."""
+        """Ask helpers and relays, until the first has an answer or all have failed."""
         record, position = search.record, position_of_id(search.record.id)
         for relay_id, address in self._known_relays():
             self._ask_relay(search, relay_id, address)

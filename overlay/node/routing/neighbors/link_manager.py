@@ -13,14 +13,7 @@ from typing import Any, Literal, TypeVar
 
 from msgspec import Struct
 
-from overlay.core.messages import (
-    DUPLICATE_IDS,
-    DuplicateId,
-    Frame,
-    Goodbye,
-    Hello,
-    Moved,
-)
+from overlay.core.messages import DUPLICATE_IDS, DuplicateId, Frame, Goodbye, Hello, Moved
 from overlay.node.ports import Link, Receiver
 from overlay.node.routing.neighbors.table import RESPONSIVE, Neighbor, Table
 from overlay.node.runtime import Runtime
@@ -139,7 +132,7 @@ class LinkManager:
 
 
 def _report_duplicate(old: Neighbor, new: Neighbor) -> None:
-    """Most likely the peer has restarted. If both ends still run, they must hear of each other."""
+    """Tell two runs of one id of each other, in case the old one has not ended."""
     for one, other in ((old, new), (new, old)):
         if DUPLICATE_IDS in one.features and one.record.address != other.record.address:
             one.link.send(DuplicateId(other.record.address))

@@ -14,13 +14,7 @@ from overlay.core.errors import (
 )
 from overlay.core.limits import Limits
 from overlay.core.messages import TREE_ACKS, TREES, Graft, Multicast, Prune, Reject
-from overlay.node.routing.interface import (
-    RESPONSIVE,
-    SUSPECT,
-    CloseReason,
-    Neighbor,
-    Routing,
-)
+from overlay.node.routing.interface import RESPONSIVE, SUSPECT, CloseReason, Neighbor, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.inbox import Inbox

@@ -50,7 +50,7 @@ class ChannelUser(Protocol):
         """The next segment's data, or nothing."""
 
     def received(self, data: memoryview) -> None:
-        """Raises `OverlayError`, which ends the channel."""
+        """Take the next segment's data. An `OverlayError` ends the channel."""
 
     def lost(self, error: OverlayError) -> None: ...
 

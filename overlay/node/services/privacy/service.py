@@ -56,7 +56,7 @@ class Handlers(Protocol):
     async def serve(self, call: Call, sender: str, serial: int, sent_after: float) -> bytes: ...
 
     def claim(self, sender: str, serial: int, sent_after: float) -> None:
-        """Raises `OverlayError` if the handler of this stream may have run."""
+        """Let this stream's handler run, or raise `OverlayError` if it may have run."""
 
     async def until_released(self) -> None:
         """Wait until the peer's app has had its chance to register them."""

@@ -24,7 +24,7 @@ class Carrier(Protocol):
     def send(self, message: PrivateMessage) -> None: ...
 
     def offer(self, stream: "Stream") -> None:
-        """The stream has something for `next_message`."""
+        """Note that the stream has something for `next_message`."""
 
     def forget(self, stream: "Stream") -> None: ...
 

@@ -71,7 +71,7 @@ class Writer(asyncio.StreamWriter):
         stream.set_protocol(protocol)
         protocol.connection_made(stream)
         self._beside_transport = protocol, reader, asyncio.get_running_loop()
-        self._start_tls, self._is_server = start_tls, is_server
+        self._own_reader, self._start_tls, self._is_server = reader, start_tls, is_server
         super().__init__(stream, *self._beside_transport)
 
     async def start_tls(
@@ -101,7 +101,7 @@ class Writer(asyncio.StreamWriter):
         plain.pause_reading()
         try:
             async with asyncio.timeout(0):
-                return await self._beside_transport[1].read(sys.maxsize)
+                return await self._own_reader.read(sys.maxsize)
         except (TimeoutError, RuntimeError):  # The second says that another task waits to read.
             return b""
         finally:

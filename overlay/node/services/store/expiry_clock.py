@@ -76,7 +76,7 @@ class ExpiryClock:
         self._restored = not self._witnesses
 
     async def settle(self) -> None:
-        """The peer has met its neighbours. The wall clock stands unless all witnesses deny it."""
+        """Fix the time after a restart. The wall clock stands unless all witnesses deny it."""
         if not self._restored:
             # Time never runs backwards, whatever the wall clock says.
             correction_s = max(0.0, self._saved.saved_at - self.now())
@@ -88,7 +88,7 @@ class ExpiryClock:
         await self.save()
 
     def rely(self) -> None:
-        """A lifetime has been fixed by the present reading, so it is too late to correct that."""
+        """Rule out a later correction, since a lifetime has been fixed by this reading."""
         self._unexplained_s = 0.0
 
     async def save(self) -> None:

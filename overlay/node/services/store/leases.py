@@ -39,7 +39,7 @@ class Leases:
         self._voided_at = -inf
 
     def is_held(self, term: Term) -> bool:
-        """For a get that has just arrived. A lease that is in use is renewed in good time."""
+        """Whether the lease covers a get that has just arrived. It renews one in good time."""
         age_s = self._now() - term.leased_from
         if age_s > _RENEW_AFTER_S and term not in self._renewals:
             self._renewals[term] = self._runtime.spawn(self._renew(term))
@@ -54,7 +54,7 @@ class Leases:
                 raise Unavailable(TOO_FEW)
 
     def void(self, terms: list[Term]) -> None:
-        """The monotonic clock may have missed some time."""
+        """Give up the leases, since the monotonic clock may have missed some time."""
         self._voided_at = self._now()
         for term in terms:
             term.leased_from = -inf
@@ -88,7 +88,7 @@ class Grants:
         self._granted: dict[str, tuple[Arcs, float]] = {}
 
     def assume_one(self) -> None:
-        """The last run of this peer may have granted a lease to anybody."""
+        """Count a lease as running, since the last run of this peer may have granted one."""
         self.grant("", WHOLE)
 
     def grant(self, holder: str, arcs: Arcs) -> None:

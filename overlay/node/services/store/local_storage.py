@@ -134,7 +134,7 @@ class LocalStorage:
         return item.until is None or self.now() < item.certain_until
 
     def confirm(self, key: bytes, agreed: Stamp, asked_at: float) -> None:
-        """A quorum, asked at that time, holds this state for at least the lifetime that it has."""
+        """Note that a quorum, asked at that time, holds this state for at least its lifetime."""
         item = self.get(key)
         if item is None or item.until is None or agreed.ttl_s is None:
             return

@@ -12,15 +12,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from overlay.core.arcs import Span, split
-from overlay.core.entries import (
-    ENTRIES,
-    NEARLY_GONE_S,
-    Entry,
-    Stamp,
-    by_age,
-    is_same,
-    lineage_of,
-)
+from overlay.core.entries import ENTRIES, NEARLY_GONE_S, Entry, Stamp, by_age, is_same, lineage_of
 from overlay.core.errors import OverlayError, ProtocolError, StorageError, TooLarge, Unavailable
 from overlay.core.messages import encode
 from overlay.core.views import LISTING, Accept, Copy, Member, Piece, Survey, View, is_majority

@@ -81,7 +81,7 @@ class Term:
         return bool(self.views) and all(view.is_quorum(voters) for view in self.views)
 
     def require_quorum(self, voters: Collection[Member]) -> None:
-        """Without one the term is over, and an election will find out what is left."""
+        """End the term and raise, unless the voters are a quorum. An election then follows."""
         if not self.is_quorum(voters):
             self.end()
             raise Unavailable(TOO_FEW)
@@ -102,7 +102,7 @@ class Term:
         self._epochs = {}
 
     def doubt(self) -> None:
-        """This peer's copy may differ from the agreed state."""
+        """Note that this peer's copy may differ from the agreed state."""
         self.is_clean = False
         self.doubts += 1
         self._changed()

@@ -131,10 +131,6 @@ class ViewRecord:
         """Forget the views there, and serve their coordinators no more."""
         self._put([_forgotten(piece, piece.promised + 1) for piece in self.known(arcs)])
 
-    @property
-    def is_saved(self) -> bool:
-        return self._saved_changes == self._changes
-
     async def saved(self) -> None:
         """Return once all changes so far are durable. Raises `StorageError`."""
         changes = self._changes

@@ -71,7 +71,7 @@ class Sequencer:
             self._overdue.set(GAP_WAIT_S)
 
     def note_lost(self, summary: StreamSummary, lost: Arcs) -> None:
-        """These numbers of the stream will not come."""
+        """Stop waiting for these numbers of the stream, which will not come."""
         cursor, last = self._cursor((summary.sender, summary.stream)), lost[-1][1]
         if cursor.done is None:
             cursor.done = last if self._precedes_start(summary.idle_ms) else lost[0][0] - 1

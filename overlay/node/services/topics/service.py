@@ -14,9 +14,9 @@ from overlay.core.records import TreePlace
 from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
+from overlay.node.services.inbox import Subscription
 from overlay.node.services.multicast.forest import Forest
 from overlay.node.services.topics.replay_log import MAX_REPLAYED, REPLAY_S
-from overlay.node.services.topics.subscription import Subscription
 from overlay.node.services.topics.tree import TopicTree
 
 _KIND = b"t"

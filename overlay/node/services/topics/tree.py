@@ -21,11 +21,11 @@ from overlay.core.limits import KIB, MIB
 from overlay.core.records import TopicMessage
 from overlay.node.routing.interface import Neighbor
 from overlay.node.runtime import Alarm, Runtime
+from overlay.node.services.inbox import Subscription
 from overlay.node.services.multicast.flow_control import FlowControl
 from overlay.node.services.multicast.tree import Tree
 from overlay.node.services.topics.replay_log import REPLAY_S, ReplayLog, StreamId
 from overlay.node.services.topics.sequencer import Sequencer
-from overlay.node.services.topics.subscription import Subscription
 
 _BATCH_BYTES = 32 * KIB
 _LOOK_AGAIN_S = 0.05

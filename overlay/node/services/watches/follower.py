@@ -6,10 +6,31 @@ from collections.abc import Callable
 from overlay.core.coordination import Notice
 from overlay.core.entries import NO_RANK, Entry, EntryQuery, Rank, Stamp, rank_of, stamp_of
 from overlay.core.errors import OverlayError, Unsupported
+from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.node.runtime import Alarm, Runtime
-from overlay.node.services.watches.reader import Reader
+from overlay.node.services.keyspace import Keyspace
 
 _RETRY_S = 0.5
+
+
+MAX_READS = 256
+
+
+class Reader:
+    """Lets only so many followers read at once.
+
+    Thousands of watches can open together, or pass to a new owner together. If all their reads
+    shared the peer's time, none would end before its deadline.
+    """
+
+    def __init__(self, runtime: Runtime, keys: Keyspace) -> None:
+        self._now = runtime.now
+        self._keys = keys
+        self._slots = asyncio.Semaphore(MAX_READS)
+
+    async def read(self, query: EntryQuery) -> Entry | None:
+        async with self._slots:
+            return await self._keys.read(query, self._now() + DEFAULT_TIMEOUT_S)
 
 
 class Follower:

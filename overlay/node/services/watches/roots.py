@@ -7,8 +7,7 @@ from overlay.core.entries import Entry, Stamp
 from overlay.core.errors import Unavailable
 from overlay.node.runtime import Runtime
 from overlay.node.services.keyspace import Keyspace
-from overlay.node.services.watches.follower import Follower
-from overlay.node.services.watches.reader import Reader
+from overlay.node.services.watches.follower import Follower, Reader
 
 _UNACKNOWLEDGED_S = 0.25
 """A change that no acknowledgement has explained by then came from a repair, or a stand-in."""

@@ -9,7 +9,7 @@ from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.keyspace import Keyspace
 from overlay.node.services.multicast.forest import Forest
-from overlay.node.services.watches.reader import Reader
+from overlay.node.services.watches.follower import Reader
 from overlay.node.services.watches.roots import Roots
 from overlay.node.services.watches.tree import Changes, WatchTree
 

@@ -12,8 +12,7 @@ from overlay.node.runtime import Runtime
 from overlay.node.services.inbox import Inbox
 from overlay.node.services.multicast.flow_control import FlowControl
 from overlay.node.services.multicast.tree import Tree
-from overlay.node.services.watches.follower import Follower
-from overlay.node.services.watches.reader import Reader
+from overlay.node.services.watches.follower import Follower, Reader
 from overlay.node.services.watches.roots import Roots
 from overlay.node.stats import Stats
 

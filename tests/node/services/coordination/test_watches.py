@@ -7,7 +7,7 @@ import pytest
 
 from overlay import Limits, NotRunning, Overloaded
 from overlay.core.coordination import MAX_NOTICE_BYTES
-from overlay.node.services.watches.reader import MAX_READS
+from overlay.node.services.watches.follower import MAX_READS
 from tests.stories import (
     Member,
     busiest_share,

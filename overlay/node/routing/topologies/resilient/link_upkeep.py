@@ -11,14 +11,7 @@ Three habits are enough:
 from collections.abc import Callable, Iterable
 
 from overlay.core.errors import ProtocolError
-from overlay.core.messages import (
-    AskRing,
-    Goodbye,
-    Introduce,
-    Moved,
-    Release,
-    TellRing,
-)
+from overlay.core.messages import AskRing, Goodbye, Introduce, Moved, Release, TellRing
 from overlay.core.records import PeerRecord
 from overlay.core.ring import CIRCLE, RING_SIDE, claim, position_of_id, separation, theta_of
 from overlay.node.routing.neighbors.failure_detector import FailureDetector

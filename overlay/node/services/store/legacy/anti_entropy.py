@@ -111,7 +111,7 @@ class AntiEntropy:
         await self.push(peer_id, await self._compare_all(peer_id, arcs, pull=False))
 
     async def give_each(self, peer_ids: Sequence[str], arcs: Arcs) -> int:
-        """Returns how many of them took it all."""
+        """Give to several peers at once, and return how many of them took it all."""
         gifts = [self._runtime.spawn(self.give(peer_id, arcs)) for peer_id in peer_ids]
         return (await asyncio.gather(*gifts, return_exceptions=True)).count(None)
 
@@ -247,7 +247,7 @@ class AntiEntropy:
         return encode(DigestReply(same, listing, history))
 
     def _pass_on_empty_history(self, history: Arcs) -> None:
-        """A newcomer is taking arcs that it displaced us from. Empty ones need no hand-off."""
+        """Drop the history of empty arcs that a newcomer is taking. They need no hand-off."""
         ownership, index = self._ownership, self._storage.index
         foreign = difference(history, ownership.replicated)
         if empty := [span for span in foreign if not any(index.within(span))]:

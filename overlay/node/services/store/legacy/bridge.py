@@ -66,7 +66,7 @@ class Bridge:
             await self._legacy.leave()
 
     def note_partition(self, going_on: GoingOn) -> None:
-        """The old protocol goes on without a majority once the missing peers count no more."""
+        """Announce that the old protocol goes on without the missing peers, if it has keys."""
         if self._legacy is not None and self._legacy.history:
             going_on.announce([])
 

@@ -34,7 +34,7 @@ class LegacyCaller:
         return int.from_bytes(blake2b(next(self._draws).to_bytes(16), digest_size=10).digest())
 
     async def fall_back(self, write: Write, patient: bool, deadline: float) -> bytes:
-        """Returns the new version."""
+        """Make a write by the old protocol, and return the new version."""
         if write.expected is not None:
             return await self._compare_and_set(write, patient, deadline)
         return version_of(await self.write(write.key, write.value, write.ttl_s, patient, deadline))
@@ -48,7 +48,7 @@ class LegacyCaller:
         deadline: float,
         above: int = 0,
     ) -> Stamp:
-        """With a version that tops every acknowledged one, and whose counter tops `above`."""
+        """Write a version that tops every acknowledged one, with a counter above `above`."""
         clock_us = int(self._wall_clock.now() * 1e6)
         self._counter = counter = max(self._counter + 1, above + 1, clock_us)
         for final in (False, True):

@@ -54,7 +54,7 @@ class CatchUp:
         self._taken.clear()
 
     async def await_history(self) -> None:
-        """After a crowd has joined, the keys may still be on their way from peers further off."""
+        """Wait a while for keys that, after a crowd has joined, come from further off."""
         ownership, deadline = self._ownership, self._runtime.now() + _HISTORY_WAIT_S
         while (
             self._storage.index.items

@@ -11,21 +11,8 @@ from typing import Any
 
 from overlay.core.arcs import includes
 from overlay.core.bounds import Backoff
-from overlay.core.entries import (
-    ENTRY_QUERY,
-    HOLDING,
-    PUT,
-    Entry,
-    Question,
-    Stamp,
-)
-from overlay.core.errors import (
-    OverlayError,
-    Refused,
-    StorageError,
-    TooLarge,
-    Unavailable,
-)
+from overlay.core.entries import ENTRY_QUERY, HOLDING, PUT, Entry, Question, Stamp
+from overlay.core.errors import OverlayError, Refused, StorageError, TooLarge, Unavailable
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import claim
@@ -96,7 +83,7 @@ class Coordinator:
     async def _write_back(
         self, entry: Entry, stamps: _Stamps, position: int, deadline: float
     ) -> None:
-        """So that no later read gives an older value. Without room for it, the read still ends."""
+        """Put what was read on a majority if there is room, so that no later read goes back."""
         version = entry.stamp.rank.version
         holding = [i for i, stamp in stamps.items() if stamp and stamp.rank.version >= version]
         if not self._ownership.is_majority(holding, position):
@@ -119,7 +106,7 @@ class Coordinator:
         return encode(conflict) if conflict else _NO_CONFLICT
 
     async def _write(self, entry: Entry, position: int, deadline: float) -> int:
-        """Returns the greater counter that some replica has, or 0."""
+        """Replicate an entry, and return the greater counter that some replica has, or 0."""
         conflict = _conflict(entry, await self._replicate(entry, position, deadline))
         for listener in () if conflict else self.acknowledged:
             listener(entry)
@@ -205,7 +192,7 @@ class Coordinator:
     def _send_copies(
         self, copies: Copies, entry: Entry, holders: list[str], position: int, deadline: float
     ) -> list[str]:
-        """Returns the peers that would be asked before this one, and so must get the write."""
+        """Send the copies, and return the peers ahead of this one, which must get the write."""
         own_id, timeout_s = self._table.id, self._timeout_s(deadline)
         able = [peer_id for peer_id in holders if self._can_store(peer_id, entry)]
         if 2 * len(able) <= len(holders):

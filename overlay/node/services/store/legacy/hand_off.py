@@ -107,7 +107,7 @@ class HandOff:
             self._alarm.set(self._runtime.jitter(self._backoff.next_s()))
 
     async def _hand_off_within(self, left: Arcs, most_owners: int) -> Arcs:
-        """Returns the positions that it did not come to."""
+        """Visit up to so many owners, and return the positions that it did not come to."""
         try:
             for _ in range(most_owners):
                 if (position := self._foreign_position(left)) is None:
@@ -118,7 +118,7 @@ class HandOff:
         return left
 
     async def _hand_to_owner(self, position: int) -> Arcs:
-        """Returns the positions that were dealt with."""
+        """Give a position's owner its keys, and return the positions that were dealt with."""
         ownership, own_id = self._ownership, self._table.id
         status = await self._owner_status(position)  # One that keeps views refuses.
         owned = union(status.owned, [])

@@ -98,14 +98,14 @@ class Ownership:
         self.update()
 
     def doubt(self, *replicas: Replica) -> None:
-        """These replicas, or by default all of them, may have a write that this peer lacks."""
+        """Note that these replicas, by default all, may have a write that this peer lacks."""
         self.doubts += 1
         for replica in replicas or self.replicas.values():
             replica.pulled = []
         self.update()
 
     def forget_pulled(self, replica: Replica) -> None:
-        """As `doubt`, for a caller that is itself reconciling with the replica."""
+        """Doubt a replica, for a caller that is itself reconciling with it."""
         if replica.pulled:
             replica.pulled = []
             self.update()
@@ -124,7 +124,7 @@ class Ownership:
         return intersection(self.history, arcs)[:MAX_SPANS]
 
     def note_news(self) -> None:
-        """The owner has gained something that its replicas may lack."""
+        """Note that the owner has gained something that its replicas may lack."""
         for replica in self.replicas.values():
             replica.behind = True
         self.changed_at = self._runtime.now()

@@ -35,7 +35,7 @@ class Promises:
         routing.unlinked.append(self._unlinked)
 
     def _note_write(self, position: int, coordinator: str) -> bool:
-        """Returns whether a lease that another coordinator holds there is still running."""
+        """Break the promises to other coordinators there, and say if a lease still runs."""
         bound = False
         for claimant, promise in self._promises.items():
             if claimant != coordinator and includes(promise.spans, position):
@@ -65,7 +65,7 @@ class Promises:
             neighbor.link.send(TellLease(ask.token, True))
 
     def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
-        """An owner that has closed the link counts on it no more. Any other may not know yet."""
+        """Drop a promise if its holder has closed the link, and else break it."""
         if why in ("broke", "left"):
             self._promises.pop(neighbor.id, None)
         elif (promise := self._promises.get(neighbor.id)) is not None:

@@ -82,7 +82,7 @@ class Repair:
         return _URGENT_S if just_lost_one else _DEBOUNCE_S
 
     def hurry(self) -> None:
-        """A request has found this peer unsure of its keys."""
+        """Repair soon, since a request has found this peer unsure of its keys."""
         if self._started:
             self._due_by = -inf
             self._review_alarm.set(_DEBOUNCE_S / 4 + self._routing.slack_s)

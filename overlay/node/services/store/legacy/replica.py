@@ -54,7 +54,7 @@ class LocalReplica:
         return encode(item and self._storage.stamp(item))
 
     def _require_replica_of(self, position: int) -> None:
-        """A coordinator cannot see past the peers that it has lost, so it may ask the wrong one."""
+        """Refuse a coordinator that, having lost some peers, asks the wrong one."""
         if not self._ownership.is_replica(position):
             raise Unavailable("a peer that was asked is not one of the key's replicas")
 
