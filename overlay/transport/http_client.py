@@ -1,4 +1,4 @@
-"""A peer's HTTP requests to another, through aiohttp, and the errors that stand for their failures."""
+"""A peer's HTTP requests to another, through aiohttp, and the errors for their failures."""
 
 import errno
 import os

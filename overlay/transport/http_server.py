@@ -81,7 +81,7 @@ class Connection:
     def become_link(
         self, request: web.BaseRequest, link: WebSocketLink, handshake: Coroutine[Any, Any, None]
     ) -> None:
-        """Run the handshake of a link that has taken the transport, and let aiohttp's objects go."""
+        """Run the handshake of a link that has taken the transport, and let aiohttp go."""
         self._server.detach(request.protocol, handshake)
         link.ended.add_done_callback(lambda _: self._server.forget(self))
 

@@ -1,8 +1,8 @@
 """WebSocket framing (RFC 6455, section 5), without extensions and without I/O.
 
 It is written by hand because a relay does little else. With the `websockets` package in its place,
-a get takes @GET times the CPU and a request of 1 MiB @BIG times (`benchmarks/libraries.py`). aiohttp
-hands each message over through a queue and a task. The tests hold it to both.
+a get takes a fifth more CPU from end to end (`benchmarks/libraries.py`). aiohttp hands each message
+over through a queue and a task. The tests hold it to both.
 """
 
 import os

@@ -15,10 +15,14 @@ quorum of that view has elected for a *term*. The ring only says who should have
    (`reconciliation`, `leases`). Its successor writes nothing until the lease has run out.
 5. **The members change through a joint view**, which needs a majority of the old and of the new,
    and ends only when each key is on a majority of the new (`reconfiguration`).
-6. **A write that comes again finds its outcome in its key's entry** (`core.writes`).
-7. **A tombstone outlasts every version that it replaces** (`local_storage`). Lifetimes run on a
-   clock that no step of the wall clock moves (`expiry_clock`), and expiry is agreed like a write.
+6. **A write that comes again finds its outcome in its key's entry**, or is refused if that no
+   longer reaches back so far (`core.writes`).
+7. **A tombstone lasts a week, or a minute if all that it replaces has expired**, unless the quota
+   is full (`local_storage`). Lifetimes run on a clock that no step of the wall clock moves
+   (`expiry_clock`), and expiry is agreed like a write.
 
-`going_on` is the one place that breaks the second rule, with a warning. `legacy` serves the keys
-that have a replica of an earlier release. spec/replicas.pml is a model of rules 1 to 3 and 5.
+The second rule has three exceptions. A founder begins with no promises. Keys from before views
+begin a lineage once all their replicas have answered. And `going_on` breaks it, with a warning.
+Signed values have no epoch, so the third rule orders them by their version alone. `legacy` serves
+the keys that have a replica of an earlier release. spec/replicas.pml models rules 1 to 3 and 5.
 """

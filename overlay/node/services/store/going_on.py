@@ -1,4 +1,4 @@
-"""The one place where the store gives up its promise, and goes on without a majority."""
+"""Decides when the store gives up its promise and goes on without a majority, and says so."""
 
 import logging
 from collections.abc import Mapping

@@ -111,7 +111,7 @@ class LinkCandidates:
             self._changed()
 
     def recall(self) -> None:
-        """Consider the old hints again. If a whole side of the ring is gone, only they bridge it."""
+        """Consider old hints again. If a whole side of the ring is gone, only they bridge it."""
         acquaintances = list(self._acquaintances.values())
         self._acquaintances.clear()
         self.consider(acquaintances)
