@@ -50,7 +50,8 @@ from overlay.security.secret import (
 from overlay.security.tls import Tls
 from overlay.system.clock import SystemClock
 from overlay.system.files import StrPath
-from overlay.system.tasks import LoopAffinity, start_task
+from overlay.system.loop_affinity import LoopAffinity
+from overlay.system.tasks import start_task
 from overlay.transport.acceptor import Acceptor
 from overlay.transport.dialer import Dialer
 from overlay.transport.http_server import Server
