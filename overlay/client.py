@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 
 import msgspec
 
-from overlay.api.client_connection import MAX_BODY_BYTES, ApiConnection, Query
+from overlay.api.client_connection import MAX_BODY_BYTES, SILENCE_S, ApiConnection, Query
 from overlay.api.held_announcement import HeldAnnouncement
 from overlay.api.schemas import (
     NO_VALUE,
@@ -53,6 +53,8 @@ class ApiClient:
     `ProtocolError` for the connection itself.
     """
 
+    _silence_s: float | None = SILENCE_S
+
     def __init__(
         self,
         address: str,
@@ -62,12 +64,9 @@ class ApiClient:
         timeout: float = DEFAULT_TIMEOUT_S,
     ) -> None:
         self.address = parse_address(address)
-        self._connection = connection = ApiConnection(self.address, token, ca, timeout)
-        self._call, self._stream, self._decode = (
-            connection.call,
-            connection.stream,
-            connection.decode,
-        )
+        self._connection = ApiConnection(self.address, token, ca, timeout, self._silence_s)
+        self._call, self._decode = self._connection.call, self._connection.decode
+        self._stream = self._connection.stream
 
     def __enter__(self) -> Self:
         return self

@@ -38,10 +38,11 @@ T = TypeVar("T")
 Query = Mapping[str, str | bytes | float]
 
 MAX_BODY_BYTES = 256 * MIB
+SILENCE_S = 4 * KEEP_ALIVE_S
+"""A stream that says nothing for so long has lost its peer."""
 
 _GRACE_S = 1.0
 """Added to a routed call's timeout, so that the peer's own account of a failure arrives first."""
-_SILENCE_S = 4 * KEEP_ALIVE_S
 
 log = logging.getLogger("overlay.client")
 
@@ -99,7 +100,7 @@ class EventStream:
         """The next line, or nothing once this side has closed the stream."""
         self.check_process()
         try:
-            with _explained(self._address, _SILENCE_S), self._reading:
+            with _explained(self._address, SILENCE_S), self._reading:
                 line = b"" if self._is_closed else self._response.readline(MAX_LINE_BYTES)
         except ProtocolError:  # The last chunk never came.
             line = b""
@@ -114,8 +115,16 @@ class EventStream:
 
 
 class ApiConnection:
-    def __init__(self, address: str, token: str | None, ca: StrPath | None, timeout: float) -> None:
+    def __init__(
+        self,
+        address: str,
+        token: str | None,
+        ca: StrPath | None,
+        timeout: float,
+        silence_s: float | None,
+    ) -> None:
         self.address = address
+        self._silence_s = silence_s
         self._timeout = checked_timeout(timeout)
         self._headers = {}
         if token is not None:
@@ -164,7 +173,7 @@ class ApiConnection:
                 sock, response = connection.sock, connection.getresponse()
                 if response.getheader("Content-Type") != EVENT_STREAM:
                     raise self._failure(response.status, self._read(response))
-                sock.settimeout(_SILENCE_S)
+                sock.settimeout(self._silence_s)
             except BaseException:
                 connection.close()
                 raise

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 
 from overlay.api.client_connection import EventStream
+from overlay.core.bounds import Backoff
 from overlay.core.errors import OverlayError
 
 _FIRST_PAUSE_S = 0.25
@@ -63,13 +64,14 @@ class HeldAnnouncement:
         self._stream.close()
 
     def _announce_again(self) -> None:
-        pause_s = _FIRST_PAUSE_S
-        while not self._is_closed_within(pause_s * random.SystemRandom().uniform(0.5, 1.0)):
+        backoff = Backoff(_FIRST_PAUSE_S, _MAX_PAUSE_S)
+        while not self._is_closed_within(
+            backoff.next_s() * random.SystemRandom().uniform(0.5, 1.0)
+        ):
             try:
                 self._stream = self._announce()
             except OverlayError as error:
                 self._note(error)
-                pause_s = min(_MAX_PAUSE_S, 2 * pause_s)
             else:
                 self._note(None)
                 log.info("%r is announced again", self._name)

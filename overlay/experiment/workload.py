@@ -1,10 +1,10 @@
 """Sends a scenario's calls on schedule, however slow the answers are, and records each."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from functools import partial
 from random import Random
-from typing import Any
+from typing import Any, TypeVar
 
 from overlay.core.errors import NotRunning, OverlayError, Timeout
 from overlay.core.register import Operation
@@ -17,6 +17,8 @@ from overlay.experiment.roster import Roster, better_claims
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Testbed
 from overlay.node.routing.topologies.declarations import abilities
+
+T = TypeVar("T")
 
 _LAST_READS_AT_ONCE = 32
 _RACERS = 3
@@ -44,7 +46,7 @@ class WorkloadDriver:
         self._scenario = scenario
         self._timeout_s = scenario.workload.timeout_s
         self._plan = plan
-        self._testbed = testbed
+        self._peer = testbed.peer
         self._roster = roster
         self._recording = recording
         self._now = now
@@ -135,7 +137,7 @@ class WorkloadDriver:
 
     async def _look_up_key(self, call: Call, _: list[str]) -> None:
         key, before = call.target.encode(), self._roster.reachable_from(call.origin)
-        route = await self._testbed.look_up(call.origin, key, self._timeout_s)
+        route = await self._ask(self._peer(call.origin).lookup, key)
         call.hops, call.answered_by = route.hops, route.peer.id
         position, views = position_of_key(key), (before, self._roster.reachable_from(call.origin))
         rivals = min((set(better_claims(route.peer.id, position, ids)) for ids in views), key=len)
@@ -146,7 +148,7 @@ class WorkloadDriver:
     async def _find_peer(self, call: Call, _: list[str]) -> None:
         if (record := self._roster.records.get(call.target)) is None:
             raise NotRunning(f"{call.target} has not been seen")
-        route = await self._testbed.look_up(call.origin, record, self._timeout_s)
+        route = await self._ask(self._peer(call.origin).find_peer, record)
         call.hops, call.answered_by = route.hops, route.peer.id
 
     async def _put(self, call: Call, _: list[str]) -> None:
@@ -154,7 +156,7 @@ class WorkloadDriver:
         serial = b"%d" % len(writes)
         writes.append(write := Operation(key, serial, self._now()))
         value = serial.ljust(self._scenario.workload.value_bytes)
-        await self._testbed.put(call.origin, key, value, self._timeout_s)
+        await self._ask(self._peer(call.origin).put, key, value)
         write.ended_s = self._now()
 
     async def _get(self, call: Call, _: list[str]) -> None:
@@ -162,8 +164,16 @@ class WorkloadDriver:
 
     async def _read(self, origin: str, key: bytes) -> None:
         self._recording.history.reads.append(read := Operation(key, None, self._now()))
-        value = await self._testbed.get(origin, key, self._timeout_s)
+        value = await self._ask(self._peer(origin).get, key)
         read.value, read.ended_s = value and value.rstrip(), self._now()
+
+    async def _ask(self, call: Callable[..., Awaitable[T]], *arguments: object) -> T:
+        """Make a peer's call, and give it up a second after its timeout: the peer may be frozen."""
+        try:
+            async with asyncio.timeout(self._timeout_s + 1):
+                return await call(*arguments, timeout=self._timeout_s)
+        except TimeoutError as error:
+            raise Timeout(str(error)) from None
 
 
 def _draw_lookup(_: int, rng: Random) -> tuple[str, list[int]]:

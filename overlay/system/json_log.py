@@ -2,6 +2,8 @@
 
 import json
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 
 from overlay.system.output import never_block
@@ -38,3 +40,13 @@ def log_to_stderr(level: str, formatter: logging.Formatter) -> None:
 def time_of(record: logging.LogRecord) -> str:
     moment = datetime.fromtimestamp(record.created, UTC)
     return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+@contextmanager
+def handling(name: str, handler: logging.Handler) -> Iterator[None]:
+    """Give the logger of that name this handler during the block."""
+    logging.getLogger(name).addHandler(handler)
+    try:
+        yield
+    finally:
+        logging.getLogger(name).removeHandler(handler)

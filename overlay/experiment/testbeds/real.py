@@ -1,56 +1,53 @@
 """Runs an experiment on a swarm of processes or containers, through the peers' HTTP API."""
 
 import asyncio
+import logging
 import secrets
 import time
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import closing, suppress
+from functools import partial
 from typing import Any, TypeVar
 
-import aiohttp
-import msgspec
-
-from overlay.api.schemas import RouteView, Status
-from overlay.core.errors import NoSuchKey, OverlayError
-from overlay.core.records import AppStatus, PeerRecord, Route
+from overlay.client import ApiClient
+from overlay.core.errors import OverlayError
+from overlay.core.records import AppStatus
 from overlay.experiment.recording import Recording
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Experiment, Observation
-from overlay.experiment.testbeds.http_peer import HttpPeer
+from overlay.experiment.testbeds.threaded_client import ThreadedClient
 from overlay.swarm import Settings, Swarm, SwarmError
 from overlay.swarm.capacity import MOST_UNPACKED_PEERS
 from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.progress import Report
 from overlay.swarm.state import Condition
+from overlay.system.json_log import handling
 
 T = TypeVar("T")
 
 _STATUS_TIMEOUT_S = 5.0
 _CHANGE_S = 20.0
 """How long a change is tried, in case a peer is just starting or has just ended."""
-_KEEP_ALIVE_S = 5.0
-"""Well under the time after which a peer closes an idle connection."""
+_MOST_THREADS = 10_000
+"""Each call under way has one, so that those which hang hold up no other."""
 
 
 def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, show: Report) -> None:
     name, is_starting = f"run-{secrets.token_hex(3)}", True
 
-    async def run() -> None:
-        headers = {"Authorization": f"Bearer {token}"} if (token := swarm.access().token) else {}
-        connector = aiohttp.TCPConnector(limit=0, keepalive_timeout=_KEEP_ALIVE_S)
-        async with aiohttp.ClientSession(connector=connector, headers=headers) as session:
-            await experiment(_RealTestbed(swarm, session, harness, waiting))
-
     # The swarm ends first, which frees any thread that waits for one of its peers.
+    # The client's warnings are not printed: they tell of faults that the scenario has asked for.
     with (
+        handling("overlay.client", logging.NullHandler()),
         ThreadPoolExecutor(1) as harness,
-        ThreadPoolExecutor(MOST_PEERS) as waiting,
+        ThreadPoolExecutor(_MOST_THREADS) as waiting,
         Swarm(name, show=lambda line: show(line) if is_starting else None, note=show) as swarm,
     ):
         swarm.up(scenario.peers, _settings(scenario, name), tied=True)
         is_starting = False
-        asyncio.run(run())
+        with closing(_RealTestbed(swarm, harness, waiting)) as testbed:
+            asyncio.run(experiment(testbed))
         ids = {member.index: member.id for member in swarm.state().members}
         for entry in swarm.logs():
             peer_id = "-" if entry.member is None else ids.get(entry.member, "-")
@@ -83,48 +80,31 @@ class _RealTestbed:
     time = staticmethod(time.monotonic)
 
     def __init__(
-        self,
-        swarm: Swarm,
-        session: aiohttp.ClientSession,
-        harness: ThreadPoolExecutor,
-        waiting: ThreadPoolExecutor,
+        self, swarm: Swarm, harness: ThreadPoolExecutor, waiting: ThreadPoolExecutor
     ) -> None:
-        """Changes to the swarm take turns on the thread of `harness`. Long waits use `waiting`."""
+        """Changes to the swarm take turns on the thread of `harness`. All else uses `waiting`."""
         self._swarm = swarm
-        self._session = session
+        self._token = swarm.access().token
         self._harness = harness
         self._waiting = waiting
         self._apis = {member.id: member.api for member in swarm.state().members}
+        self._clients: dict[str, ThreadedClient] = {}
         self._expected = set(self._apis)
         """Those that are meant to be there. Only the thread of `harness` changes it."""
         self._endings: list[tuple[str, str]] = []
         self._has_stale_containers = False
 
-    def peer(self, peer_id: str) -> HttpPeer:
-        return HttpPeer(self._session, peer_id, self._apis[peer_id])
+    def close(self) -> None:
+        for client in self._clients.values():
+            client.close()
 
-    async def look_up(self, origin: str, target: bytes | PeerRecord, timeout_s: float) -> Route:
-        query: dict[str, Any]
-        if isinstance(target, bytes):
-            query = {"key_hex": target.hex()}
-        else:
-            query = {"peer": target.id, "r": target.r, "theta": target.theta}
-        body = await self.peer(origin).call("GET", "/v1/lookup", timeout_s, query)
-        return msgspec.json.decode(body, type=RouteView).route
-
-    async def put(self, origin: str, key: bytes, value: bytes, timeout_s: float) -> None:
-        await self.peer(origin).call("PUT", "/v1/values", timeout_s, {"key_hex": key.hex()}, value)
-
-    async def get(self, origin: str, key: bytes, timeout_s: float) -> bytes | None:
-        try:
-            return await self.peer(origin).call(
-                "GET", "/v1/values", timeout_s, {"key_hex": key.hex()}
-            )
-        except NoSuchKey:
-            return None
+    def peer(self, peer_id: str) -> ThreadedClient:
+        if (api := self._apis[peer_id]) not in self._clients:
+            self._clients[api] = ThreadedClient(api, self._token, self._waiting)
+        return self._clients[api]
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
-        statuses = await self._ask_each(ids, "/v1/status", Status)
+        statuses = await self._ask_each(ids, ApiClient.status)
         return {
             i: Observation(each.record, len(each.neighbors), each.stats.partitions)
             for i, each in statuses.items()
@@ -132,7 +112,7 @@ class _RealTestbed:
         }
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
-        return await self._ask_each(ids, "/v1/app", AppStatus)
+        return await self._ask_each(ids, ApiClient.app_status)
 
     async def endings(self) -> list[tuple[str, str]]:
         def take() -> list[tuple[str, str]]:
@@ -140,6 +120,8 @@ class _RealTestbed:
             endings, self._endings = self._endings, []
             return endings
 
+        for api in self._clients.keys() - {self._apis[i] for i in self._expected.copy()}:
+            self._clients.pop(api).close()
         return await self._change(take)
 
     async def start(self, contacts: Mapping[int, Sequence[str]]) -> None:
@@ -230,16 +212,15 @@ class _RealTestbed:
             await asyncio.sleep(0.2)
         return await loop.run_in_executor(self._harness, work)
 
-    async def _ask_each(self, ids: Sequence[str], path: str, shape: type[T]) -> dict[str, T]:
+    async def _ask_each(self, ids: Sequence[str], call: Callable[..., T]) -> dict[str, T]:
         """A few at a time, so that the calls under way are hardly delayed."""
-        waiting, answers = list(ids), {}
+        waiting, answers, ask = list(ids), {}, partial(call, timeout=_STATUS_TIMEOUT_S)
 
         async def ask_on() -> None:
             while waiting:
                 peer_id = waiting.pop()
                 with suppress(OverlayError):
-                    body = await self.peer(peer_id).call("GET", path, _STATUS_TIMEOUT_S)
-                    answers[peer_id] = msgspec.json.decode(body, type=shape)
+                    answers[peer_id] = await self.peer(peer_id).call(ask)
 
         await asyncio.gather(*(ask_on() for _ in range(4)))
         return dict(sorted(answers.items()))

@@ -1,13 +1,13 @@
 """Runs an experiment in the simulator. It takes over the process, so it needs one of its own."""
 
 import asyncio
-from collections.abc import Awaitable, Coroutine, Mapping, Sequence
+from collections.abc import Coroutine, Mapping, Sequence
 from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import Any
 
 from overlay.core.conditions import NetworkConditions
-from overlay.core.errors import NotRunning, Timeout
-from overlay.core.records import AppStatus, PeerRecord, Route
+from overlay.core.errors import NotRunning
+from overlay.core.records import AppStatus
 from overlay.experiment.recording import Recording
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Experiment, Observation
@@ -21,8 +21,6 @@ from overlay.swarm.harness import READY_TIMEOUT_S
 from overlay.swarm.progress import Report
 from overlay.swarm.shaping import reshaped
 from overlay.swarm.state import STOPPED_BY_APP, identity_of
-
-T = TypeVar("T")
 
 _BARE_LATENCY_S = 0.001
 """Of a link without a delay."""
@@ -83,19 +81,9 @@ class _SimulatedTestbed:
                 raise SwarmError(f"only {joined} peers could join under these conditions")
 
     def peer(self, peer_id: str) -> SimulatedPeer:
-        return self._present(peer_id).peer
-
-    async def look_up(self, origin: str, target: bytes | PeerRecord, timeout_s: float) -> Route:
-        node = self._present(origin).node
-        if isinstance(target, bytes):
-            return await self._within(timeout_s, node.lookup(target, timeout_s))
-        return await self._within(timeout_s, node.find_peer(target, timeout_s))
-
-    async def put(self, origin: str, key: bytes, value: bytes, timeout_s: float) -> None:
-        await self._within(timeout_s, self._present(origin).node.put(key, value, None, timeout_s))
-
-    async def get(self, origin: str, key: bytes, timeout_s: float) -> bytes | None:
-        return await self._within(timeout_s, self._present(origin).node.get(key, timeout_s))
+        if peer_id not in self._peers:
+            raise NotRunning(f"{peer_id} has ended")
+        return self._peers[peer_id].peer
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
         nodes = (peer.node for peer in self._named(ids) if peer.node.joined)
@@ -165,22 +153,8 @@ class _SimulatedTestbed:
         if self._peers.get(peer.id) is peer:
             self._ended.append(self._peers.pop(peer.id))
 
-    def _present(self, peer_id: str) -> SimPeer:
-        if peer_id not in self._peers:
-            raise NotRunning(f"{peer_id} has ended")
-        return self._peers[peer_id]
-
     def _named(self, ids: Sequence[str]) -> list[SimPeer]:
         return [self._peers[peer_id] for peer_id in ids if peer_id in self._peers]
 
     def _dismissed(self, ids: Sequence[str]) -> list[SimPeer]:
         return [self._peers.pop(peer.id) for peer in self._named(ids)]
-
-    @staticmethod
-    async def _within(timeout_s: float, call: Awaitable[T]) -> T:
-        """A peer that is frozen in mid-call does not even time out."""
-        try:
-            async with asyncio.timeout(timeout_s + 1):
-                return await call
-        except TimeoutError as error:
-            raise Timeout(str(error)) from None
