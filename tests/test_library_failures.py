@@ -24,7 +24,7 @@ CALLS = [
 ARGUMENTS = {
     **dict.fromkeys(("key", "name", "topic"), "echo"),
     **dict.fromkeys(("value", "payload"), b""),
-    **dict.fromkeys(("peer", "writer"), "ab" * 16),
+    **dict.fromkeys(("peer", "peer_id", "writer"), "ab" * 16),
     "version": None,
 }
 
@@ -104,7 +104,7 @@ def test_every_call_refuses_a_bad_name_or_timeout_before_anything_is_sent(bad, e
     with swarm(2) as simulation:
         peer = simulation.live[0].peer
         before = peer.stats.originated
-        named = [make(peer, call, **names) for call in CALLS if call != "find_peer"]
+        named = [make(peer, call, **names) for call in CALLS if call not in ("find_peer", "forget")]
         assert set(outcomes(simulation, named)) == {error}
         timed = [make(peer, call, timeout=bad) for call in CALLS]
         assert set(outcomes(simulation, timed)) == {overlay.InvalidInput}
@@ -158,7 +158,8 @@ def test_a_handler_outlasts_its_caller_and_has_one_second_when_its_peer_closes()
         simulation.run_for(10)
         closed_at = simulation.now
         simulation.run(server.close())
-        assert ended == {b"5": "returned", b"60": 1.0}
+        assert ended == {b"5": "returned", b"60": round(simulation.now - closed_at, 1)}
+        assert 1.0 <= ended[b"60"] <= 1.1, "the second, and the hand-over of an empty store"
 
 
 def test_a_small_limit_fails_only_what_is_over_it_and_its_peer_relays_a_mebibyte():
@@ -206,5 +207,5 @@ def test_a_request_whose_reply_was_forgotten_for_room_is_refused_and_not_run_aga
 def test_walks_beyond_the_limit_are_told_to_come_back():
     with swarm(3, limits=Limits(max_walks=2)) as simulation:
         entry, far, _ = simulation.live
-        walks = [entry.node.walk_received(far.id, WalkPacket(explore=False)) for _ in range(3)]
+        walks = [entry.node.host.walk_received(far.id, WalkPacket(explore=False)) for _ in range(3)]
         assert [report.state for report in together(simulation, walks)] == ["done", "done", "busy"]

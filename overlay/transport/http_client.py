@@ -32,7 +32,22 @@ def new_session(address: str, tls: ssl.SSLContext | None) -> aiohttp.ClientSessi
         cookie_jar=aiohttp.DummyCookieJar(),
         skip_auto_headers=("Accept", "Accept-Encoding", "User-Agent"),
         auto_decompress=False,
+        middlewares=[_send_once],
     )
+
+
+async def _send_once(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    """Name a lost connection before aiohttp sees it, which would send a GET again."""
+    try:
+        return await send(request)
+    except aiohttp.ClientConnectorError as error:
+        raise failure_to_connect(
+            getattr(error, "certificate_error", None) or error.os_error
+        ) from None
+    except aiohttp.ClientConnectionError as error:
+        raise loss_of_connection(error) from None
 
 
 def new_socket(info: aiohttp.AddrInfoType) -> socket.socket:
@@ -60,10 +75,6 @@ async def fetch(
                     f"its response must declare a length of at most {max_bytes} bytes"
                 )
             return await response.read()
-    except aiohttp.ClientConnectorError as error:
-        raise failure_to_connect(
-            getattr(error, "certificate_error", None) or error.os_error
-        ) from None
     except aiohttp.ClientResponseError:
         raise ProtocolError("it is not an overlay peer (a malformed HTTP response)") from None
     except aiohttp.ClientError as error:

@@ -10,7 +10,7 @@ from overlay.core.conditions import NetworkConditions
 from overlay.core.geometry import cosh_distance
 from overlay.node.routing.shortcuts.direct_links import LAPSE_S
 from overlay.sim import Simulation, converge, measure_lookups, table_faults
-from tests.stories import expect_one_correct_network, get, put, swarm
+from tests.stories import expect_one_correct_network, get, owned_by, put, swarm
 
 
 def regions(number):
@@ -97,6 +97,16 @@ def test_a_shortcut_that_both_ends_wanted_lapses_too():
         call(simulation, other, one, 8)
         simulation.run_for(LAPSE_S + 8)
         assert other.id not in linked(one) and one.id not in linked(other)
+
+
+def test_puts_of_one_key_go_direct():
+    with swarm(30, conditions=regions(3)) as simulation:
+        one, others = strangers(simulation)
+        key = next(owned_by(simulation, others[0]))
+        for _ in range(8):
+            put(simulation, one, key, b"value")
+            simulation.run_for(0.5)
+        assert others[0].node.record in one.node.shortcuts
 
 
 def test_gets_of_one_key_go_direct_and_outlive_its_owner():

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 
 from overlay.core.bounds import BoundedDict
-from overlay.core.errors import InvalidInput, OverlayError, Unavailable, Unsupported
+from overlay.core.errors import InvalidInput, OverlayError, PeerNotFound, Unavailable, Unsupported
 from overlay.core.messages import Forward, encode
 from overlay.core.views import MEMBER, Member
 from overlay.node.routing.interface import SILENT, Neighbor, Routing
@@ -38,7 +38,9 @@ class Forgetting:
             )
         except Unsupported:
             reply = b""
-        except OverlayError:
+        except OverlayError as error:
+            if self._table.is_outbound_only and not isinstance(error, PeerNotFound):
+                raise  # It is no replica itself, and may be unable to tell any.
             reply = encode(Member(peer_id, 0))
         if not reply:
             raise InvalidInput(f"{peer_id} is running; only a peer that is gone can be forgotten")
