@@ -1,17 +1,17 @@
 """A scenario's races, watches, announcements and subscriptions, and what they saw."""
 
 import asyncio
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from random import Random
-from typing import Any
+from typing import Any, NamedTuple
 
 from overlay.core.coordination import MAX_DISCOVERED
 from overlay.core.coordination_history import ConditionalCall, Watch
 from overlay.core.errors import Conflict, OverlayError
 from overlay.core.history import answered_read
 from overlay.core.records import VersionedValue
-from overlay.experiment.doubts import Doubts
+from overlay.experiment.observer import Observer
 from overlay.experiment.recording import INCOMPLETE, OK, Call, Delivery, Recording
 from overlay.experiment.roster import Roster
 from overlay.experiment.scenario import Scenario
@@ -25,6 +25,11 @@ _POLL_S = 0.1
 _Member = Callable[[int, str, asyncio.Event], Coroutine[Any, Any, None]]
 
 
+class _Publish(NamedTuple):
+    call: Call
+    sent_s: float
+
+
 class CoordinationDriver:
     def __init__(
         self,
@@ -32,12 +37,12 @@ class CoordinationDriver:
         testbed: Testbed,
         roster: Roster,
         recording: Recording,
-        doubts: Doubts,
+        observer: Observer,
         now: Callable[[], float],
     ) -> None:
         self._seed = scenario.seed
         self._first_peers = scenario.peers
-        self._doubts = doubts
+        self._observer = observer
         self._workload = scenario.workload
         self._timeout_s = scenario.workload.timeout_s
         self._peer = testbed.peer
@@ -47,11 +52,10 @@ class CoordinationDriver:
         self._now = now
         self._announcers: set[str] = set()
         self._watches: list[tuple[str, Watch]] = []
-        self._publishes: list[tuple[Call, float]] = []
-        """Each with the time at which it was sent."""
+        self._publishes: list[_Publish] = []
 
     @asynccontextmanager
-    async def members(self, call_the_roll: Callable[[], Awaitable[None]]) -> AsyncIterator[None]:
+    async def members(self) -> AsyncIterator[None]:
         """Watchers, announcers and subscribers, on random peers. One ends with its peer."""
         workload, roster = self._workload, self._roster
         tasks: dict[asyncio.Task[None], tuple[str, asyncio.Event]] = {}
@@ -69,7 +73,7 @@ class CoordinationDriver:
             while not all(opened.is_set() or task.done() for task, (_, opened) in tasks.items()):
                 await asyncio.sleep(_POLL_S)
             if failed := [task for task in tasks if task.done()]:
-                await call_the_roll()
+                await self._observer.call_the_roll()
             for task in failed:
                 if roster.is_running(tasks[task][0]):
                     task.result()
@@ -95,7 +99,7 @@ class CoordinationDriver:
             if error is not None and self._roster.is_running(racer)
         }
         for error in failed.values():
-            self._doubts.right_if_all_gone(call, list(failed))
+            self._observer.right_if_all_gone(call, list(failed))
             raise error
 
     async def discover(self, call: Call, _: list[str]) -> None:
@@ -104,14 +108,14 @@ class CoordinationDriver:
         missing = due - self._roster.ended - {each.peer for each in found}
         if missing and len(found) < MAX_DISCOVERED:
             call.outcome = INCOMPLETE
-            self._doubts.right_if_all_gone(call, missing)
+            self._observer.right_if_all_gone(call, missing)
 
     async def publish(self, call: Call, _: list[str]) -> None:
         payload = (b"%d" % len(self._publishes)).ljust(self._workload.value_bytes)
-        self._publishes.append((call, self._now()))
+        self._publishes.append(_Publish(call, self._now()))
         await self._peer(call.origin).publish(NAME, payload, timeout=self._timeout_s)
 
-    async def catch_up(self, note_endings: Callable[[], Awaitable[None]]) -> None:
+    async def catch_up(self) -> None:
         """After the run: read each raced key once more, and give the members time to get there."""
         history, recording, readers = self._history, self._recording, self._roster.running[:1]
         for key in dict.fromkeys(call.key for call in history.calls):
@@ -122,7 +126,7 @@ class CoordinationDriver:
         recording.published = {n for n, (c, _) in enumerate(self._publishes) if c.outcome == OK}
         deadline = self._now() + _CATCH_UP_S
         while True:
-            await note_endings()
+            await self._observer.note_endings()
             self._excuse_ended_members()
             if self._now() >= deadline or self._has_caught_up():
                 return
@@ -190,7 +194,7 @@ class CoordinationDriver:
             opened.set()
             with suppress(OverlayError):
                 async for message in messages:
-                    sent_s = self._publishes[number := int(message.payload)][1]
+                    sent_s = self._publishes[number := int(message.payload)].sent_s
                     deliveries.append(Delivery(number, self._now() - sent_s))
 
 

@@ -31,7 +31,7 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
     roster = Roster(scenario.seed, scenario.peers)
     observer = Observer(testbed, roster, recording, now)
     plan = Plan(scenario, observer.links_of)
-    workload = WorkloadDriver(scenario, plan, testbed, roster, recording, now)
+    workload = WorkloadDriver(scenario, plan, testbed, roster, recording, observer, now)
     events = EventDriver(testbed, roster, observer, recording, now, scenario.seed)
 
     def begin(decide: Callable[[], Step]) -> None:
@@ -61,7 +61,7 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
             show(f"running: {due_s:.0f} of {scenario.duration_s:.0f} s, {calls:,} calls")
 
     await observer.take_census(0.0)
-    async with workload.coordination.members(observer.call_the_roll):
+    async with workload.coordination.members():
         began_at = testbed.time()
         try:
             async with asyncio.TaskGroup() as group:
@@ -79,8 +79,8 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
             await testbed.settle(_SETTLE_S)
             await observer.call_the_roll()
             await workload.read_every_key()
-            await workload.coordination.catch_up(observer.note_endings)
-    workload.doubts.resolve(observer)
+            await workload.coordination.catch_up()
+    observer.resolve_doubts()
 
 
 def _first(error: BaseException) -> BaseException:

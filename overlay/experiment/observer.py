@@ -1,11 +1,12 @@
 """Watches the peers of a run: counts them and their links, and notes those that end unasked."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from math import inf
 from statistics import fmean
+from typing import NamedTuple
 
-from overlay.experiment.recording import Census, Recording
+from overlay.experiment.recording import ABANDONED, OK, Call, Census, Recording
 from overlay.experiment.roster import Roster
 from overlay.experiment.testbeds import Observation, Testbed
 from overlay.swarm.state import STOPPED_BY_APP
@@ -13,6 +14,23 @@ from overlay.swarm.state import STOPPED_BY_APP
 _ANSWER_S = 20.0
 """Longer than a peer takes to leave."""
 _POLL_S = 0.5
+
+
+class _Absence(NamedTuple):
+    """Of a peer that ended unasked: from when it was last seen, until any restart."""
+
+    since_s: float
+    until_s: float = inf
+
+
+class _Doubt(NamedTuple):
+    """A failed call that a peer which ended unasked would explain. A run learns of one late."""
+
+    call: Call
+    ended_s: float
+    peers: Collection[str]
+    needs: Callable[[Iterable[bool]], bool]
+    outcome: str
 
 
 class Observer:
@@ -25,19 +43,30 @@ class Observer:
         self._now = now
         self._links: dict[str, int] = {}
         self._seen_at_s: dict[str, float] = {}
-        self._absences: dict[str, list[tuple[float, float]]] = {}
-        """For a peer that ended unasked: from when it was last seen, until any restart."""
+        self._absences: dict[str, list[_Absence]] = {}
+        self._doubts: list[_Doubt] = []
 
     def links_of(self, index: int) -> int:
         """As they were at the last census."""
         return self._links.get(self._roster.id_of(index), 0)
 
-    def were_gone(self, ids: Iterable[str], began_s: float, ended_s: float) -> list[bool]:
-        """For each peer, whether it may have ended unasked by some moment of that time."""
-        return [
-            any(since <= ended_s and began_s <= until for since, until in self._absences.get(i, ()))
-            for i in ids
-        ]
+    def abandoned_if_any_gone(self, call: Call, peers: Collection[str]) -> None:
+        self._doubts.append(_Doubt(call, self._now(), peers, any, ABANDONED))
+
+    def right_if_all_gone(self, call: Call, peers: Collection[str]) -> None:
+        self._doubts.append(_Doubt(call, self._now(), peers, all, OK))
+
+    def resolve_doubts(self) -> None:
+        """Correct the outcomes of failed calls after the run, when all endings are known."""
+        for call, ended_s, peers, needs, outcome in self._doubts:
+            were_gone = (self._was_gone(peer_id, call.time_s, ended_s) for peer_id in peers)
+            if call.outcome != OK and needs(were_gone):
+                call.outcome = outcome
+
+    def _was_gone(self, peer_id: str, began_s: float, ended_s: float) -> bool:
+        """Whether the peer may have ended unasked by some moment of that time."""
+        absences = self._absences.get(peer_id, ())
+        return any(each.since_s <= ended_s and began_s <= each.until_s for each in absences)
 
     async def take_census(self, time_s: float) -> None:
         asked, asked_at_s, roster = self._roster.running, self._now(), self._roster
@@ -62,7 +91,7 @@ class Observer:
     def note_joined(self, peer_id: str) -> None:
         self._seen_at_s[peer_id] = now_s = self._now()
         if absences := self._absences.get(peer_id):
-            absences[-1] = absences[-1][0], min(absences[-1][1], now_s)
+            absences[-1] = absences[-1]._replace(until_s=min(absences[-1].until_s, now_s))
 
     async def note_endings(self) -> None:
         for peer_id, cause in await self._testbed.endings():
@@ -70,7 +99,7 @@ class Observer:
 
     def note_ending(self, peer_id: str, cause: str) -> None:
         """That no event asked for."""
-        self._absences.setdefault(peer_id, []).append((self._seen_at_s.get(peer_id, -inf), inf))
+        self._absences.setdefault(peer_id, []).append(_Absence(self._seen_at_s.get(peer_id, -inf)))
         self._roster.note_ended([peer_id])
         if cause == STOPPED_BY_APP:
             self._recording.note(max(0.0, self._now()), "app stop", cause, [peer_id])

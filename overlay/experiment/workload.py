@@ -10,7 +10,7 @@ from overlay.core.errors import NotRunning, OverlayError, Timeout
 from overlay.core.register import Operation
 from overlay.core.ring import position_of_key
 from overlay.experiment.coordination import NAME, CoordinationDriver
-from overlay.experiment.doubts import Doubts
+from overlay.experiment.observer import Observer
 from overlay.experiment.plan import Plan
 from overlay.experiment.recording import ABANDONED, OK, WRONG_PEER, Call, Recording
 from overlay.experiment.roster import Roster, better_claims
@@ -37,12 +37,11 @@ class WorkloadDriver:
         testbed: Testbed,
         roster: Roster,
         recording: Recording,
+        observer: Observer,
         now: Callable[[], float],
     ) -> None:
-        self.doubts = Doubts(now)
-        self.coordination = CoordinationDriver(
-            scenario, testbed, roster, recording, self.doubts, now
-        )
+        self._observer = observer
+        self.coordination = CoordinationDriver(scenario, testbed, roster, recording, observer, now)
         self._scenario = scenario
         self._timeout_s = scenario.workload.timeout_s
         self._plan = plan
@@ -121,7 +120,7 @@ class WorkloadDriver:
         call.latency_s = self._now() - sent_s
         if call.outcome != OK:
             if all(map(self._roster.is_running, ends)):
-                self.doubts.abandoned_if_any_gone(call, ends)
+                self._observer.abandoned_if_any_gone(call, ends)
             else:
                 call.outcome = ABANDONED
 
@@ -143,7 +142,7 @@ class WorkloadDriver:
         rivals = min((set(better_claims(route.peer.id, position, ids)) for ids in views), key=len)
         if rivals:
             call.outcome = WRONG_PEER
-            self.doubts.right_if_all_gone(call, tuple(rivals))
+            self._observer.right_if_all_gone(call, tuple(rivals))
 
     async def _find_peer(self, call: Call, _: list[str]) -> None:
         if (record := self._roster.records.get(call.target)) is None:

@@ -7,10 +7,9 @@ from overlay.sim.campaign import RaceTrial, Trial, run_race_trial, run_trial
 from overlay.sim.faults import churn, mixed_faults
 from overlay.sim.network import SimPeer
 from overlay.sim.peer import SimulatedPeer
-from overlay.sim.races import Races
 from overlay.sim.scenarios import SCENARIOS, Outcome, run_scenario
 from overlay.sim.simulation import Simulation
-from overlay.sim.workload import Workload
+from overlay.sim.workload import Races, Workload
 
 __all__ = [
     "SCENARIOS",

@@ -1,5 +1,6 @@
 """One seeded run of mixed faults under a workload, judged by the history checker."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -13,10 +14,10 @@ from overlay.core.history import Violation
 from overlay.core.partition_policy import OnPartition
 from overlay.sim.audit import converge
 from overlay.sim.faults import FAULTS, PARTITIONS, FaultMix
-from overlay.sim.give_ups import GiveUps
-from overlay.sim.races import Races
+from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation
-from overlay.sim.workload import Workload
+from overlay.sim.workload import Races, Workload
+from overlay.system.json_log import handling
 
 W = TypeVar("W", bound=Workload)
 
@@ -70,6 +71,26 @@ class RaceTrial:
     @property
     def ok(self) -> bool:
         return not (self.findings or self.unreadable_keys or self.table_faults)
+
+
+class _GiveUps(logging.Handler):
+    """Notes when a peer first announces that it goes on without a majority.
+
+    An announcement is a logged warning at a moment when some peer's count has risen.
+    """
+
+    def __init__(self, simulation: Simulation) -> None:
+        super().__init__(logging.WARNING)
+        self.first_s = inf
+        self._simulation = simulation
+
+    def emit(self, _: logging.LogRecord) -> None:
+        if self.first_s == inf:  # The count may rise just after the warning.
+            self._simulation.loop.call_soon(self._look, self._simulation.peers)
+
+    def _look(self, peers: list[SimPeer]) -> None:
+        if any(peer.peer.stats.partitions for peer in peers):
+            self.first_s = min(self.first_s, self._simulation.now)
 
 
 def run_trial(
@@ -127,8 +148,8 @@ def _run(
     rng = Random(f"trial {seed}")
     peers = peers or rng.choice([rng.randint(3, 7), rng.randint(3, 20)])
     simulation = Simulation(seed, persistent=rng.random() < 0.6, on_partition=on_partition)
-    give_ups = GiveUps(simulation)
-    with simulation, give_ups.listening():
+    give_ups = _GiveUps(simulation)
+    with simulation, handling("overlay", give_ups):
         if prepare is not None:
             prepare(simulation)
         simulation.grow(peers)

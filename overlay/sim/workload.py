@@ -4,9 +4,10 @@ import asyncio
 import logging
 from collections.abc import Coroutine, Iterable
 from contextlib import suppress
+from math import inf
 from typing import Any
 
-from overlay.core.coordination_history import CoordinationHistory, Watch
+from overlay.core.coordination_history import ConditionalCall, CoordinationHistory, Watch
 from overlay.core.errors import Conflict, OverlayError
 from overlay.core.history import History, answered_read, described
 from overlay.core.limits import DEFAULT_TIMEOUT_S
@@ -16,7 +17,7 @@ from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation
 
 _STEP_S = 0.25
-RACERS = 3
+_RACERS = 3
 _LARGE_BYTES = 100_000
 _LIFETIMES_S = (2.0, 5.0, 20.0)
 _CATCH_UP_S = 40.0
@@ -112,7 +113,7 @@ class Workload:
             return self._write(peer, self._draw_write(key))
         if draw < 0.85:
             return self._write_if(peer, key, None)
-        return self._race(rng.choices(live, k=rng.randint(1, RACERS)), key)
+        return self._race(rng.choices(live, k=rng.randint(1, _RACERS)), key)
 
     def _draw_write(self, key: bytes, *, may_delete: bool = True) -> Operation:
         rng, writes = self._rng, self.history.writes
@@ -195,3 +196,21 @@ class Workload:
                     self._answered(peer, read, is_write=False)
             except OverlayError:
                 watch.is_running = peer.node.joined
+
+
+class Races(Workload):
+    """Starts a race about once a second. `coordination` lists the writes too."""
+
+    _hot_keys = b"kept", b"deleted", b"leased"
+    _step_s = 1.0
+
+    def _draw_call(self, live: list[SimPeer], key: bytes) -> Coroutine[Any, Any, object]:
+        return self._race(self._rng.choices(live, k=_RACERS), key)
+
+    async def _write(self, peer: SimPeer, write: Operation) -> None:
+        call = ConditionalCall(write.key, write.value, write.expected, write.began_s, write.ttl_s)
+        self.coordination.calls.append(call)
+        await super()._write(peer, write)
+        if write.ended_s < inf:
+            call.outcome = "conflict" if write.conflict else "won"
+            call.ended_s, call.version = write.ended_s, write.version

@@ -1,6 +1,6 @@
 """`embed`, and the steps of its two methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -9,13 +9,14 @@ import numpy as np
 from overlay.core.errors import InvalidInput
 from overlay.model.arrays import Floats, Seed, generator
 from overlay.model.conversion import graph_of_networkx
-from overlay.model.embedding.caveats import caveats
 from overlay.model.embedding.likelihood import Likelihood
 from overlay.model.embedding.repair import Repair
 from overlay.model.embedding.s1 import S1, fit_s1
 from overlay.model.embedding.seriation import first_angles
 from overlay.model.embedding.tree import SpanningTree
+from overlay.model.metrics import random_pairs
 from overlay.model.network import Graph, Network
+from overlay.model.routing import Router
 
 Method = Literal["fit", "tree"]
 Progress = Callable[[str], None]
@@ -25,6 +26,10 @@ _FEWEST_CELLS = 8
 _SEARCH_BETAS = 1.5, 3.0
 """The search uses a β in this range. Below it links hardly pull, and above it nodes get stuck."""
 _REPAIRS = 6
+_FEWEST_NODES = 30
+_LEAST_CLUSTERING = 0.05
+_LEAST_SUCCESS = 0.9
+_PAIRS = 300
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,7 +50,7 @@ class Embedding(Network):
     def __init__(self, graph: Graph, r: Floats, theta: Floats, **parameters: Any) -> None:
         super().__init__(r, theta, graph.links, graph.names)
         self.parameters: dict[str, float | str] = parameters
-        self.caveats = tuple(caveats(self, parameters.get("clustering")))
+        self.caveats = tuple(_caveats(self, parameters.get("clustering")))
 
 
 def embed(
@@ -98,3 +103,26 @@ def _likely_angles(
         progress(f"raising the likelihood, sweep {step} of {len(effort.temperatures)}")
         likelihood.sweep(temperature)
     return likelihood.theta
+
+
+def _caveats(network: Network, clustering: float | None) -> Iterator[str]:
+    """What to know before trusting an embedding. `clustering` is given if it was fitted."""
+    sizes = np.unique(network.components, return_counts=True)[1]
+    if len(sizes) > 1:
+        yield (
+            f"the graph has {len(sizes):,} components, and the largest holds {sizes.max():,} of "
+            f"{len(network):,} nodes; all are placed, but no route leads from one to another"
+        )
+    if len(network) < _FEWEST_NODES:
+        yield f"the graph has fewer than {_FEWEST_NODES} nodes, too few to show a geometry"
+    elif clustering is not None and clustering < _LEAST_CLUSTERING:
+        yield "the graph has hardly any triangles, so the fitted parameters say little"
+    if clustering is not None and sizes.max() > 1:
+        giant = network.largest_component()
+        router, pairs = Router(giant, "mgf"), random_pairs(len(giant), _PAIRS, 0).tolist()
+        success = sum(router.route(*pair).delivered for pair in pairs) / _PAIRS
+        if success < _LEAST_SUCCESS:
+            yield (
+                f"the graph fits the model badly, and MGF delivers only about {success:.0%} of "
+                "packets; GPGF delivers all, and so does every algorithm with the method tree"
+            )

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from itertools import takewhile
 
+from overlay.model.files.link_list import NAME_THE_COLUMNS
 from overlay.model.files.link_list.opening import heads_ends
-from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS
 from overlay.model.files.listing import Listing, Node, listing_of_neighbors
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source, plain_suffix

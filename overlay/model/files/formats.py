@@ -20,7 +20,6 @@ from overlay.model.files.gml import gml_listing, is_gml
 from overlay.model.files.graphml import graphml_listing
 from overlay.model.files.lgl import lgl_listing
 from overlay.model.files.link_list.reading import plain_listing
-from overlay.model.files.link_list.separator import link_separator
 from overlay.model.files.listing import Listing
 from overlay.model.files.matrix_market import is_matrix_market, matrix_market_listing
 from overlay.model.files.metis import metis_listing
@@ -29,7 +28,7 @@ from overlay.model.files.node_link import is_json, json_listing
 from overlay.model.files.pajek import is_pajek, pajek_listing
 from overlay.model.files.rocketfuel import cch_listing, is_cch
 from overlay.model.files.source import MapError, Source
-from overlay.model.files.table import Table
+from overlay.model.files.table import Table, link_separator
 from overlay.model.files.tgf import tgf_listing
 from overlay.model.files.unsupported import refuse_unsupported
 from overlay.model.files.xml_document import is_xml

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Iterable
 
+from overlay.model.files.link_list import NAME_THE_COLUMNS
 from overlay.model.files.link_list.data_frames import has_row_numbers
 from overlay.model.files.link_list.opening import extra_fields
-from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS
-from overlay.model.files.link_list.separator import shared_share
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source
-from overlay.model.files.table import Row, Table, is_number, number_in
+from overlay.model.files.table import Row, Table, is_number, number_in, shared_share
 
 FRACTION = re.compile(r"-?\d++[.,]\d++(?:e[-+]?\d++)?")
 

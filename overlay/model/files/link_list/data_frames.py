@@ -4,10 +4,9 @@ import re
 from collections.abc import Collection
 from operator import eq
 
-from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS, note_first_link
-from overlay.model.files.link_list.separator import shared_share
+from overlay.model.files.link_list import NAME_THE_COLUMNS, note_first_link
 from overlay.model.files.source import MapError
-from overlay.model.files.table import Row, Table, is_number
+from overlay.model.files.table import Row, Table, is_number, shared_share
 
 _HEADINGS: dict[tuple[str, ...], str] = {("0", "1"): r"\d+", ("V1", "V2"): r"V\d+"}
 """Each with the names of nodes among which it may be a link."""

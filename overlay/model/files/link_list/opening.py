@@ -4,8 +4,7 @@ from collections.abc import Collection
 from itertools import takewhile
 from typing import NamedTuple
 
-from overlay.model.files.link_list import data_frames
-from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS, note_first_link
+from overlay.model.files.link_list import NAME_THE_COLUMNS, data_frames, note_first_link
 from overlay.model.files.link_list.short_title import is_short_title
 from overlay.model.files.table import Row, Table, heading_words, is_number
 

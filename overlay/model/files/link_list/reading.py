@@ -9,11 +9,10 @@ from overlay.model.files.link_list.counts import check_lone_counts, is_count_lin
 from overlay.model.files.link_list.data_frames import counts_rows
 from overlay.model.files.link_list.hashtags import hashtag_links
 from overlay.model.files.link_list.opening import Opening, extra_fields, heads_ends, opening_of
-from overlay.model.files.link_list.separator import link_separator
 from overlay.model.files.listing import Listing, link_in
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source
-from overlay.model.files.table import Row, Table, is_number
+from overlay.model.files.table import Row, Table, is_number, link_separator
 
 _OPENING_ROWS = 20
 """How far down a header can be."""

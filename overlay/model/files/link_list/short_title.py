@@ -3,7 +3,7 @@
 import re
 from itertools import chain
 
-from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS, note_first_link
+from overlay.model.files.link_list import NAME_THE_COLUMNS, note_first_link
 from overlay.model.files.table import Row, Table, is_number
 
 _WORD = re.compile(r"[^\W\d_]{4}")

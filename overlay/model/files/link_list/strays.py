@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from itertools import chain, islice
 
+from overlay.model.files.link_list import NAME_THE_COLUMNS
 from overlay.model.files.link_list.columns import FRACTION
 from overlay.model.files.link_list.opening import heads_ends
-from overlay.model.files.link_list.remedies import NAME_THE_COLUMNS
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source
 from overlay.model.files.table import Row, Table, number_in
