@@ -7,10 +7,10 @@ import msgspec
 from aiohttp import web
 
 from overlay.api.access import AccessControl, Unauthorized
+from overlay.api.event_format import failure_of
 from overlay.api.routes import API_HEADERS, ENDPOINTS, Api
 from overlay.core import errors
 from overlay.core.errors import InvalidInput, OverlayError
-from overlay.core.records import Failure, Problem
 from overlay.security.handshake import CHALLENGE_PATH, DIAL_BACK_PATH, LINK_PATH, WALK_PATH
 from overlay.transport.acceptor import Acceptor
 from overlay.transport.http_server import Connection
@@ -90,8 +90,7 @@ class Dispatcher:
 
 def _failure(error: OverlayError, status: int | None = None) -> web.Response:
     status = status or next(STATUS_OF[kind] for kind in type(error).__mro__ if kind in STATUS_OF)
-    message = str(error).encode(errors="replace").decode()
-    body = msgspec.json.encode(Failure(Problem(error.code, message)))
+    body = msgspec.json.encode(failure_of(error))
     response = web.Response(status=status, body=body, content_type="application/json")
     if isinstance(error, Unauthorized):
         response.headers["WWW-Authenticate"] = "Bearer"

@@ -16,14 +16,17 @@ _DATA = b"data: "
 _ERROR = b"event: error\n"
 
 
+def failure_of(error: OverlayError) -> Failure:
+    return Failure(Problem(error.code, str(error).encode(errors="replace").decode()))
+
+
 def format_event(data: object) -> bytes:
     return _DATA + msgspec.json.encode(data) + b"\n\n"
 
 
 def format_error(error: OverlayError) -> bytes:
     """The last event of a stream."""
-    message = str(error).encode(errors="replace").decode()
-    return _ERROR + format_event(Failure(Problem(error.code, message)))
+    return _ERROR + format_event(failure_of(error))
 
 
 class EventParser:

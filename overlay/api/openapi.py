@@ -106,6 +106,7 @@ def _operation(endpoint: Endpoint, schemas: Mapping[type, Any]) -> dict[str, Any
         content = {EVENT_STREAM: {"x-event-data": schemas[returns]}}
     else:
         content = {JSON: {"schema": schemas[returns]}}
+    parameters = {name: _PARAMETERS[name] for name in endpoint.required + endpoint.optional}
     operation: dict[str, Any] = {
         "operationId": endpoint.handler.__name__,
         "summary": endpoint.summary,
@@ -115,10 +116,10 @@ def _operation(endpoint: Endpoint, schemas: Mapping[type, Any]) -> dict[str, Any
                 "name": name,
                 "in": "query",
                 "required": name in endpoint.required,
-                "description": _PARAMETERS[name][0],
-                "schema": _PARAMETERS[name][1],
+                "description": description,
+                "schema": schema,
             }
-            for name in endpoint.required + endpoint.optional
+            for name, (description, schema) in parameters.items()
         ],
         "responses": {
             "200": {"description": _STREAM if endpoint.streams else "Success.", "content": content},

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 API_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
-class Api:
+class Api(CoordinationApi):
     """One handler for each endpoint. They raise `OverlayError`, and the router words the answer."""
 
     def __init__(
@@ -44,9 +44,9 @@ class Api:
         shaper: Shaper | None,
         app_status: Callable[[], AppStatus | None],
     ) -> None:
+        super().__init__(node)
         self._shaper = shaper
         self._app_status = app_status
-        self._node = node
         self._network = network
         self.draining = False
         self._metrics: Metrics | None = None
@@ -59,8 +59,7 @@ class Api:
         if endpoint.takes_body:
             body = await read_body(request, self._node.limits.max_payload_bytes, "payload")
         connection.stop_waiting()
-        owner = CoordinationApi(self._node) if endpoint in COORDINATION_ENDPOINTS else self
-        result = await endpoint.handler(owner, Call(query, body))
+        result = await endpoint.handler(self, Call(query, body))
         if isinstance(result, Events):
             return await serve_events(request, result, API_HEADERS, self._is_cut_off)
         if isinstance(endpoint.returns, str):

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from overlay.disk.schema import Format1Tables, Tables, create_tables
 from overlay.disk.sqlite_file import connect, is_disk_full, wal_path
+from overlay.system.files import sync_directory
 
 log = logging.getLogger(__name__)
 
@@ -53,9 +54,9 @@ def _migrate(path: Path, copy: Path) -> str | None:
     # SQLite would apply the old file's log to the new one. The last connection to close deletes it.
     if wal_path(path).exists():
         return "close the other program that has it open"
-    _sync_directory(path.parent)
+    sync_directory(path.parent)
     os.replace(copy, path)
-    _sync_directory(path.parent)
+    sync_directory(path.parent)
     return None
 
 
@@ -73,12 +74,3 @@ def _copy(old: Tables, copy: Path) -> None:
         if (views := old.views()) is not None:
             new.set_views(views)
         connection.execute("COMMIT")
-
-
-def _sync_directory(directory: Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(directory, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

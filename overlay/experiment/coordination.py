@@ -75,7 +75,8 @@ class CoordinationDriver:
             if failed := [task for task in tasks if task.done()]:
                 await self._observer.call_the_roll()
             for task in failed:
-                if roster.is_running(tasks[task][0]):
+                peer_id, _ = tasks[task]
+                if roster.is_running(peer_id):
                     task.result()
             yield
         finally:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from itertools import count
 from math import inf
 from random import Random
+from typing import NamedTuple
 
 from overlay.experiment.observer import Observer
 from overlay.experiment.roster import Roster
@@ -17,6 +18,11 @@ _LAST_JOINS_S = 150.0
 """How long the end of a run waits for them. A peer gives up its own join sooner."""
 
 
+class _Founder(NamedTuple):
+    id: str
+    join: asyncio.Event
+
+
 class Joins:
     def __init__(self, testbed: Testbed, roster: Roster, observer: Observer, seed: int) -> None:
         self.turn = asyncio.Lock()
@@ -25,7 +31,7 @@ class Joins:
         self._roster = roster
         self._observer = observer
         self._seed = seed
-        self._founder: tuple[str, asyncio.Event] | None = None
+        self._founder: _Founder | None = None
         self._deadline = inf
 
     async def start(self, joins: Mapping[int, asyncio.Event], group: asyncio.TaskGroup) -> None:
@@ -47,10 +53,10 @@ class Joins:
         if running := roster.running or sorted(filter(roster.has_joined, roster.frozen)):
             rng = Random(f"{self._seed} contacts {index}")
             return rng.sample(running, min(_CONTACTS, len(running)))
-        if self._founder is None or self._founder[1].is_set():
-            self._founder = roster.id_of(index), join
+        if self._founder is None or self._founder.join.is_set():
+            self._founder = _Founder(roster.id_of(index), join)
             return []
-        return [self._founder[0]]
+        return [self._founder.id]
 
     async def _follow(
         self, index: int, join: asyncio.Event, contacts: list[str], group: asyncio.TaskGroup

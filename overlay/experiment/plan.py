@@ -71,7 +71,8 @@ class Plan:
         """Go through the events in place of a run. Raises `ScenarioError` if one cannot happen."""
         moments, left = self.moments(), len(self._scenario.events)
         while left:
-            step = next(moments)[1]()
+            _, decide = next(moments)
+            step = decide()
             left -= step.action == step.event.action
 
     def other_than(self, peer: int, rng: Random) -> int:

@@ -85,7 +85,7 @@ class Summary(Struct, frozen=True, kw_only=True):
             ("discovers", self.discovers, self.discovers_ok, self.discover_latency_s),
             ("publishes", self.publishes, self.publishes_ok, self.publish_latency_s),
         )
-        return [kind for kind in kinds if kind[1]]
+        return [(name, sent, good, times) for name, sent, good, times in kinds if sent]
 
     def figure(self, name: str) -> float | None:
         """By one of the names in `FIGURES`."""
@@ -213,8 +213,8 @@ def _anomalies(scenario: Scenario, recording: Recording) -> Counter[str]:
             found["double winner"] += 1
         elif each.time_s >= excused_from_s:
             found["excused"] += 1
+        elif each.anomaly in ("lost write", "undecided"):
+            found[each.anomaly] += 1
         else:
-            found[
-                each.anomaly if each.anomaly in ("lost write", "undecided") else "stale read"
-            ] += 1
+            found["stale read"] += 1
     return found

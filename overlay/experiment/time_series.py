@@ -43,10 +43,18 @@ def time_series(run: Run) -> list[Step]:
         steps.append(
             Step(
                 time_s,
-                *census[1:],
-                *(len(lookups), success_ratio(lookups), mean_hops(lookups)),
-                *(latency.p50, latency.p99),
-                *(len(puts), success_ratio(puts), len(gets), success_ratio(gets)),
+                census.peers,
+                census.mean_links,
+                census.most_links,
+                lookups=len(lookups),
+                success_ratio=success_ratio(lookups),
+                mean_hops=mean_hops(lookups),
+                latency_p50_s=latency.p50,
+                latency_p99_s=latency.p99,
+                puts=len(puts),
+                put_success_ratio=success_ratio(puts),
+                gets=len(gets),
+                get_success_ratio=success_ratio(gets),
             )
         )
     return steps

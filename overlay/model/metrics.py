@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import accumulate
 from math import sqrt
 from typing import Literal
 
@@ -76,11 +75,10 @@ class RoutingReport:
 
     def hop_percentile(self, percent: float) -> int | None:
         """The fewest hops within which this percentage of the delivered packets arrived."""
-        kinds, needed = sorted(self.lengths), percent * self.delivered
-        for (hops, _), count in zip(
-            kinds, accumulate(map(self.lengths.__getitem__, kinds)), strict=True
-        ):
-            if 100 * count >= needed:
+        arrived, needed = 0, percent * self.delivered
+        for (hops, _), count in sorted(self.lengths.items()):
+            arrived += count
+            if 100 * arrived >= needed:
                 return hops
         return None
 

@@ -170,7 +170,9 @@ class ClientHandshake(_Handshake):
             raise Refused("it requires the network's secret, and this peer has none")
         if not challenge.has_secret and ours.admission_key is not None:
             raise Refused("it has no secret, and this peer has one")
-        self._meet(challenge)
+        if self._purpose == "link" and challenge.key == self._key:
+            raise Refused("it has this peer's own id")
+        self._their_key, self._their_nonce = challenge.key, challenge.nonce
         return self._prove("client", body)
 
     def verify(self, answer_bytes: bytes) -> bytes:
@@ -179,11 +181,6 @@ class ClientHandshake(_Handshake):
         if isinstance(answer, Refusal):
             raise error_of(answer.code, answer.message)
         return self._check("server", answer)
-
-    def _meet(self, challenge: Challenge) -> None:
-        if self._purpose == "link" and challenge.key == self._key:
-            raise Refused("it has this peer's own id")
-        self._their_key, self._their_nonce = challenge.key, challenge.nonce
 
 
 class ServerHandshake(_Handshake):

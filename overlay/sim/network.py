@@ -349,7 +349,7 @@ class SimPeer(SimClock):
                     self._refuse(server, latency_s, done)
                     return
                 answer = server.id, task.result()
-                size = self.network.count(answer[1])
+                size = self.network.count(task.result())
                 way_s = self.network.trips_s(1, server, self, latency_s, size)
                 when = self.loop.now + way_s + self.lag_s
                 self.network.carry(server, self, when, partial(_conclude, done, answer))

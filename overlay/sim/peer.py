@@ -7,7 +7,7 @@ from typing import Self
 from overlay.app import App, RunningApp
 from overlay.core.errors import InvalidInput, NotRunning
 from overlay.core.records import AppStatus, Message
-from overlay.node.arguments import checked_ids
+from overlay.node.arguments import check_handler, checked_ids
 from overlay.node.node import Node
 from overlay.node.services.privacy.service import ConnectionHandler
 from overlay.node.services.requests.service import Handler
@@ -54,7 +54,7 @@ class SimulatedPeer(PeerInterface):
         return self._app.status if self._app else None
 
     def handle(self, name: str, handler: Handler, *, private: bool = False) -> None:
-        _check_handler(handler)
+        check_handler(handler)
 
         def on_this_machine(message: Message) -> object:
             machine.set(self._clock)
@@ -65,7 +65,7 @@ class SimulatedPeer(PeerInterface):
     def handle_connection(
         self, name: str, serve: ConnectionHandler, *, allow: str | Iterable[str] | None = None
     ) -> None:
-        _check_handler(serve)
+        check_handler(serve)
 
         def on_this_machine(
             reader: asyncio.StreamReader, writer: asyncio.StreamWriter
@@ -134,8 +134,3 @@ class SimulatedPeer(PeerInterface):
 
     def _started(self) -> Node:
         return self._node
-
-
-def _check_handler(handler: object) -> None:
-    if not callable(handler):
-        raise InvalidInput(f"a handler is an async function, not {type(handler).__name__}")

@@ -68,9 +68,12 @@ class ForkServer:
         last_lines, outcome = deque[str](maxlen=_LAST_LINES), None
         try:
             connection.send(work)
-            while (message := connection.recv())[0] != "exit":
-                kind, content = message
-                if kind == "output":
+            status = None
+            while status is None:
+                kind, content = connection.recv()
+                if kind == "exit":
+                    status = content
+                elif kind == "output":
                     last_lines.extend(content)
                     for line in content:
                         output(line)
@@ -78,7 +81,6 @@ class ForkServer:
                     show(content)
                 else:
                     outcome = content
-            status = message[1]
         except (EOFError, ConnectionError):
             if process.poll() is None:
                 connection.close()

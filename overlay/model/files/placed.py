@@ -41,6 +41,10 @@ class Link(NamedTuple):
     one: str
     other: str
 
+    @property
+    def ends(self) -> tuple[str, str]:
+        return self.one, self.other
+
 
 def column_role(heading: str) -> tuple[str | None, AngleUnit | None]:
     """What a column or attribute holds, going by its name, and any unit that the name states."""

@@ -155,4 +155,4 @@ def _counts_links(count: int, links: list[Link]) -> bool:
     """A link that is listed in both directions may be counted once."""
     if 2 * count != len(links):
         return count == len(links)
-    return len({frozenset(link[1:]) for link in links}) == count
+    return len({frozenset(link.ends) for link in links}) == count

@@ -38,7 +38,7 @@ def hashtag_links(
     amid = [
         link
         for link in candidates
-        if is_headed or link.line > links[0].line or not nodes.isdisjoint(link[1:])
+        if is_headed or link.line > links[0].line or not nodes.isdisjoint(link.ends)
     ]
     doubtful = [
         link
@@ -49,7 +49,7 @@ def hashtag_links(
         _note_names(table, doubtful[0])
         return [link for link in candidates if link.one[1:] not in nodes]
     doubtful += (link for link in sorted({*candidates} - {*amid}) if link.one[0] in marks)
-    if doubtful := [link for link in doubtful if not heads_ends(Row(link.line, [*link[1:]]))]:
+    if doubtful := [link for link in doubtful if not heads_ends(Row(link.line, [*link.ends]))]:
         table.source.note(
             doubtful[0].line,
             f"skipped comments that are shaped like links: {len(doubtful):,} in all; "

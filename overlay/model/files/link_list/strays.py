@@ -34,7 +34,7 @@ def check_no_node_section(table: Table, links: list[Link]) -> None:
         if not all(link.one in ids and link.other in ids for link in islice(links, end, None)):
             continue
         rest = len(links) - end
-        if start and (rest < 3 or links[0][1:] != (str(len(ids)), str(rest))):
+        if start and (rest < 3 or links[0].ends != (str(len(ids)), str(rest))):
             continue
         doubt = f"the lines above this one look like a section of {len(ids):,} nodes"
         above = table.lines[: links[0].line]
