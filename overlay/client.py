@@ -174,7 +174,10 @@ class ApiClient:
         *,
         timeout: float | None = None,
     ) -> VersionedValue:
-        """Raises `Conflict` unless the key has this version or, for None, has no value."""
+        """Store a value if the key has this version or, for None, has no value.
+
+        Otherwise it raises `Conflict`.
+        """
         query = {**_keyed(key), **_condition(version), **({} if ttl is None else {"ttl": ttl})}
         body = checked_bytes(value, "value", MAX_BODY_BYTES)
         written = self._decode(self._call("PUT", "/v1/entries", timeout, query, body), Written)

@@ -33,7 +33,10 @@ async def serve_events(
     headers: Mapping[str, str],
     is_cut_off: Callable[[], bool],
 ) -> web.StreamResponse:
-    """The response starts once the stream is open. A lost connection cancels this."""
+    """Answer a request with server-sent events.
+
+    The response starts once the stream is open. A lost connection cancels this.
+    """
 
     def comment() -> bytes:
         return CUT_OFF if is_cut_off() else KEEP_ALIVE

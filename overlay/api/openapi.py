@@ -135,7 +135,10 @@ def _operation(endpoint: Endpoint, schemas: Mapping[type, Any]) -> dict[str, Any
 
 
 def _with_portable_patterns(schema: Any) -> Any:
-    r"""JSON Schema's regular expressions are JavaScript's, which spell Python's `\Z` as `$`."""
+    r"""The schema with its patterns in JavaScript's dialect.
+
+    JSON Schema's regular expressions are JavaScript's, which spell Python's `\Z` as `$`.
+    """
     if isinstance(schema, dict):
         return {name: _with_portable_patterns(value) for name, value in schema.items()}
     if isinstance(schema, list):

@@ -109,7 +109,7 @@ class DataDirectory:
 
 
 def identity_in(path: StrPath) -> Identity:
-    """That of a data directory, even one in use. If there is none, a new one is stored."""
+    """The identity of a data directory, even one in use. If there is none, a new one is stored."""
     if (identity := _read_identity(Path(path).expanduser() / "identity.json")) is not None:
         return identity
     with closing(DataDirectory(path)) as directory:
@@ -152,7 +152,7 @@ def _write(path: Path, contents: _Versioned) -> None:
 
 
 def _lock(descriptor: int) -> None:
-    """The system lets go of this lock when the process ends, however it ends."""
+    """Lock the file. The system lets go of this lock when the process ends, however it ends."""
     if sys.platform == "win32":
         import msvcrt
 

@@ -128,7 +128,10 @@ class Space:
                 break
 
     def _use_wal(self) -> None:
-        """A file that was restored from a backup may be in another mode, on a disk that is full."""
+        """Put the file into WAL mode.
+
+        A file that was restored from a backup may be in another mode, on a disk that is full.
+        """
         if not self._in_wal_mode:
             self._connection.execute("PRAGMA journal_mode = WAL").fetchall()
             self._in_wal_mode = True
@@ -166,14 +169,17 @@ class Space:
                 _extend(wal, reserve)
 
     def _reserve_bytes(self, largest_value: int) -> int:
-        """Enough to rewrite any one value, and more for a large file, to checkpoint less often."""
+        """The room to keep free.
+
+        It is enough to rewrite any one value, and more for a large file, to checkpoint less often.
+        """
         size = self._database_bytes()
         extra = min(size, largest_value * 9 // 8) + min(size // 32, 4 * MIB)
         extra += self._views_reserve_bytes()
         return _MIN_RESERVE_BYTES + extra - extra % _RESERVE_STEP_BYTES
 
     def _views_reserve_bytes(self) -> int:
-        """Enough for the record to double: twice its size in the log, and once in the main file."""
+        """The room for the record to double: twice its size in the log, and once in the file."""
         return self.views_bytes * 13 // 4
 
     def _database_bytes(self) -> int:

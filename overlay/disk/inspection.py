@@ -33,7 +33,7 @@ def has_journal(path: Path) -> bool:
 
 
 def _has_log(path: Path) -> bool:
-    """A log that starts with zeros is only reserved room."""
+    """Whether the file has a log. One that starts with zeros is only reserved room."""
     try:
         with wal_path(path).open("rb") as log:
             return any(log.read(4))

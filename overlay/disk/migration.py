@@ -36,7 +36,7 @@ def migrate(path: Path) -> None:
 
 
 def _migrate(path: Path, copy: Path) -> str | None:
-    """Returns what the operator has to do, if the migration is not possible now."""
+    """Migrate the file by way of the copy, or return what the operator has to do first."""
     with closing(connect(path)) as source:
         sizes = f"SELECT total(length(key) + length(value) + {_ROW_BYTES}) FROM entries"
         needed = int(source.execute(sizes).fetchall()[0][0])

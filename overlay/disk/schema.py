@@ -269,7 +269,7 @@ def _checksum(
     epoch: bytes,
     recent: bytes,
 ) -> int:
-    """SQLite notices a broken page, but not a flipped bit within a value.
+    """A row's checksum. SQLite notices a broken page, but not a flipped bit within a value.
 
     The result is signed, because SQLite then never takes more than four bytes for it.
     """

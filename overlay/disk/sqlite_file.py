@@ -23,7 +23,10 @@ PRAGMA wal_autocheckpoint = 0;
 
 
 def connect(path: Path) -> sqlite3.Connection:
-    """Create the file if it is missing. Transactions are explicit, and so are checkpoints."""
+    """Open the file, or create it if it is missing.
+
+    Transactions are explicit, and so are checkpoints.
+    """
     if not path.exists():
         open_private(path).close()  # SQLite gives its journals the permissions of this file.
     if shutil.disk_usage(path).free >= _NEARLY_FULL_BYTES:

@@ -56,7 +56,10 @@ class CoordinationDriver:
 
     @asynccontextmanager
     async def members(self) -> AsyncIterator[None]:
-        """Watchers, announcers and subscribers, on random peers. One ends with its peer."""
+        """Keep watchers, announcers and subscribers on random peers during the block.
+
+        One ends with its peer.
+        """
         workload, roster = self._workload, self._roster
         tasks: dict[asyncio.Task[None], tuple[str, asyncio.Event]] = {}
         kinds: list[tuple[int, _Member]] = [
@@ -89,7 +92,7 @@ class CoordinationDriver:
         return _raced_key(rng.randrange(_RACED_KEYS)).decode()
 
     async def race(self, call: Call, racers: list[str]) -> None:
-        """Several peers try to replace the version that the first of them has read."""
+        """Have several peers try to replace the version that the first of them has read."""
         key = call.target.encode()
         state = await self._read(call.origin, key)
         racers = list(filter(self._roster.is_running, racers))
@@ -134,7 +137,10 @@ class CoordinationDriver:
             await asyncio.sleep(10 * _POLL_S)
 
     def _excuse_ended_members(self) -> None:
-        """Only the end of its peer excuses one. If it broke off otherwise, it has missed things."""
+        """Excuse the members whose peers have ended.
+
+        One that broke off otherwise has missed things.
+        """
         for peer_id, watch in self._watches:
             watch.is_running = peer_id not in self._roster.ended
         for peer_id in self._roster.ended.intersection(self._recording.deliveries):

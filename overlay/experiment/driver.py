@@ -38,7 +38,10 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
         events.begin(decide())
 
     async def keep_schedule(group: asyncio.TaskGroup) -> None:
-        """One timeline, so that however late it runs, a call is drawn among the same peers."""
+        """Begin the events and send the calls, each at its time.
+
+        They share one timeline, so that however late it runs, a call is drawn among the same peers.
+        """
         steps = ((time_s, partial(begin, decide)) for time_s, decide in plan.moments())
         timeline: Iterable[tuple[float, Callable[[], None]]]
         timeline = merge(steps, *workload.schedules(group), key=lambda moment: moment[0])

@@ -48,7 +48,7 @@ def read_links(
 
 
 def read_events(values: object, duration_s: float, files: InputFiles) -> tuple[Event, ...]:
-    """In order of time."""
+    """The file's events, in order of time."""
     if not isinstance(values, list):
         raise ScenarioError("events: begin each event with a line [[events]]")
     tables = [Table(f"events.{n}", each, ("at", *ACTIONS)) for n, each in enumerate(values, 1)]
@@ -95,7 +95,7 @@ def _event(table: Table, number: int, duration_s: float, files: InputFiles) -> E
 
 
 def _peers(table: Table, action: str) -> tuple[Amount | None, bool]:
-    """A table that chooses peers, an amount alone for random ones, or `true` for all."""
+    """The peers to take: by a table, by an amount alone for random ones, or `true` for all."""
     value = table.values[action]
     if value is True or value == "all":
         return None, False

@@ -45,7 +45,7 @@ class EventDriver:
         self._cut_at_s = 0.0
 
     def begin(self, step: Step) -> None:
-        """Call it when the step is due."""
+        """Note a step that is due in the roster, and queue its change to the swarm."""
         ids, roster = list(map(self._roster.id_of, step.peers)), self._roster
         joins = {}
         if step.action in _STARTS:
@@ -59,11 +59,14 @@ class EventDriver:
         self._changes.put_nowait(partial(self._carry_out, step, ids, joins))
 
     def finish(self) -> None:
-        """No more steps will begin."""
+        """Tell `run` that no more steps will begin."""
         self._changes.put_nowait(None)
 
     async def run(self) -> None:
-        """Returns after `finish`, when the joins, exits and merges under way have ended too."""
+        """Make the queued changes.
+
+        Returns after `finish`, when the joins, exits and merges under way have ended too.
+        """
         async with asyncio.TaskGroup() as group:
             while change := await self._changes.get():
                 async with self._joins.turn:

@@ -55,7 +55,10 @@ def drafted(
 
 
 def _move_files(draft: Path, folder: Path, originals: Collection[Path]) -> None:
-    """The summary comes last, so a folder that has one is whole even after a crash."""
+    """Move a draft's files into the folder.
+
+    The summary comes last, so a folder that has one is whole even after a crash.
+    """
     files = [file.relative_to(draft) for file in draft.rglob("*") if file.is_file()]
     for file in sorted(files, key=lambda file: file.name == "summary.json"):
         if (folder / file).resolve() not in originals:
@@ -99,7 +102,7 @@ def _run_folders(folder: Path) -> Iterator[Path]:
 
 
 def _remove_empty(folder: Path, top: Path) -> None:
-    """The folder and those above it, up to `top`, as far as they are empty."""
+    """Remove the folder and those above it, up to `top`, as far as they are empty."""
     with suppress(OSError):
         while folder != top and folder.is_relative_to(top):
             folder.rmdir()

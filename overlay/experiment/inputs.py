@@ -71,7 +71,10 @@ class InputFiles:
         return list(dict.fromkeys(notes))
 
     def copies(self, values: Mapping[str, Any]) -> Copies:
-        """A file below the scenario's folder keeps its place. Any other goes to inputs/."""
+        """The copies of the files that these keys name.
+
+        A file below the scenario's folder keeps its place. Any other goes to inputs/.
+        """
         files: dict[str, Copy] = {}
 
         def copy(key: str, name: str) -> str:

@@ -44,11 +44,14 @@ class Joins:
             group.create_task(self._follow(index, join, contacts[index], group))
 
     def hurry(self) -> None:
-        """The run has ended."""
+        """Set a deadline for the joins under way, since the run has ended."""
         self._deadline = self._testbed.time() + _LAST_JOINS_S
 
     def _contacts(self, index: int, join: asyncio.Event) -> list[str]:
-        """With nobody left to join through, one newcomer founds the network for the others."""
+        """The peers that a newcomer joins through.
+
+        With nobody left to join through, one newcomer founds the network for the others.
+        """
         roster = self._roster
         if running := roster.running or sorted(filter(roster.has_joined, roster.frozen)):
             rng = Random(f"{self._seed} contacts {index}")
@@ -89,7 +92,10 @@ class Joins:
     async def _start_again_if_stranded(
         self, index: int, join: asyncio.Event, contacts: list[str], group: asyncio.TaskGroup
     ) -> bool:
-        """With all its contacts gone or frozen, a failure to join would not be its own."""
+        """Restart a newcomer whose contacts are all gone or frozen, and say whether it did.
+
+        A failure to join would not be its own.
+        """
         roster, peer_id = self._roster, self._roster.id_of(index)
 
         def is_stranded() -> bool:

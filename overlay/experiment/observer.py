@@ -47,7 +47,7 @@ class Observer:
         self._doubts: list[_Doubt] = []
 
     def links_of(self, index: int) -> int:
-        """As they were at the last census."""
+        """How many links the peer had at the last census."""
         return self._links.get(self._roster.id_of(index), 0)
 
     def abandoned_if_any_gone(self, call: Call, peers: Collection[str]) -> None:
@@ -98,7 +98,7 @@ class Observer:
             self.note_ending(peer_id, cause)
 
     def note_ending(self, peer_id: str, cause: str) -> None:
-        """That no event asked for."""
+        """Record an ending that no event asked for."""
         self._absences.setdefault(peer_id, []).append(_Absence(self._seen_at_s.get(peer_id, -inf)))
         self._roster.note_ended([peer_id])
         if cause == STOPPED_BY_APP:

@@ -64,7 +64,7 @@ class Plan:
         self._start(scenario.peers)
 
     def moments(self) -> Iterator[Moment]:
-        """Of all events, in order of time."""
+        """The moments of all events, in order of time."""
         return merge(*map(self._moments_of, self._scenario.events), key=itemgetter(0))
 
     def check(self) -> None:
@@ -90,7 +90,7 @@ class Plan:
             yield from self._churn(event, rng)
 
     def _churn(self, event: Event, rng: Random) -> Iterator[Moment]:
-        """Peers crash at random, and as many arrive on average."""
+        """The moments of a churn. Peers crash at random, and as many arrive on average."""
         arriving, end_s = len(self.running) / event.lifetime_s, event.at_s + event.duration_s
 
         def arrive() -> Step:
@@ -168,6 +168,6 @@ class Plan:
 
 
 def _shuffled(peers: list[int], rng: Random) -> Iterable[int]:
-    """A few at random, which nearly always do, and then all of them."""
+    """The peers to try: a few at random, which nearly always do, and then all of them."""
     yield from rng.choices(peers, k=4)
     yield from rng.sample(peers, len(peers))

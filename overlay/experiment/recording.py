@@ -82,7 +82,10 @@ class Recording:
         self.happenings.append(Happening(time_s, action, text, peers))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Calls are pickled as columns. One by one, they would take twice their own memory."""
+        """The state to pickle, with calls as columns.
+
+        One by one, they would take twice their own memory.
+        """
         state = {each.name: getattr(self, each.name) for each in fields(self)}
         history = [_columns(each, Operation) for each in (self.history.writes, self.history.reads)]
         return state | {"calls": _columns(self.calls, Call), "history": history}

@@ -114,7 +114,10 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
 
 def _cell(value: object) -> object:
-    """An apostrophe keeps a spreadsheet from taking text for a formula."""
+    """A value as it goes into a CSV file.
+
+    An apostrophe keeps a spreadsheet from taking text for a formula.
+    """
     if isinstance(value, str):
         is_formula = value[:1] in ("\t", "\r") or value.lstrip()[:1] in ("=", "+", "-", "@")
         return f"'{value}" if is_formula else value
@@ -128,7 +131,10 @@ def _sources(scenario: Scenario, copies: Copies) -> list[Path]:
 def _write_inputs(
     scenario: Scenario, copies: Copies, draft: Path, folder: Path, pool: Path | None
 ) -> dict[str, Any]:
-    """Returns the fields that say which files are copies, and so may be removed with the rest."""
+    """Write the scenario and the copies of its files.
+
+    Returns the fields that say which files are copies, and so may be removed with the rest.
+    """
     if copies.values == tomllib.loads(scenario.text):
         write_text(draft / "scenario.toml", scenario.text)
     else:

@@ -55,7 +55,7 @@ class Roster:
             await join.wait()
 
     def note_started(self, peer_id: str) -> asyncio.Event:
-        """Returns an event that is set when it has joined or ended."""
+        """Record that a peer is joining. The event is set when it has joined or ended."""
         join = self._joining[peer_id] = asyncio.Event()
         return join
 

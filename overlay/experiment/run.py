@@ -24,14 +24,20 @@ class Run:
 
 
 def simulator() -> ForkServer:
-    """Where simulated runs happen. Each gets a fresh process, and several can share its start."""
+    """The server in which simulated runs happen.
+
+    Each gets a fresh process, and several can share its start.
+    """
     return ForkServer("the simulator")
 
 
 def run_experiment(
     scenario: Scenario, show: Report = ignore, server: ForkServer | None = None
 ) -> Run:
-    """Blocks, and leaves nothing running however it ends. `show` hears of its progress."""
+    """Run a scenario to its end, and leave nothing running however it ends.
+
+    `show` hears of its progress.
+    """
     inputs = scenario.copies()
     if scenario.backend == "sim":
         lines: list[str] = []

@@ -128,7 +128,7 @@ class Scenario:
 
     @property
     def step_s(self) -> float:
-        """Between two rows of the time series."""
+        """The time between two rows of the time series."""
         return max(1.0, float(round(self.duration_s / _MOST_STEPS)))
 
     def calls_at(self, rate: float) -> int:

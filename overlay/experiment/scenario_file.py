@@ -59,7 +59,9 @@ _EXPECTATION = re.compile(rf"\s*({'|'.join(COMPARISONS)})\s*(\S.*)")
 
 
 def read_scenario(path: Path | str, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """`overrides` are set on top of the file, by dotted names such as `links.delay`.
+    """Read and check a scenario file.
+
+    `overrides` are set on top of the file, by dotted names such as `links.delay`.
 
     Raises `ScenarioError`.
     """
@@ -74,7 +76,7 @@ def read_scenario(path: Path | str, overrides: Mapping[str, Any] | None = None) 
 
 
 def varied(base: Scenario, overrides: Mapping[str, Any]) -> Scenario:
-    """With more overrides. No file is read again. Raises `ScenarioError`."""
+    """The scenario with more overrides. No file is read again. Raises `ScenarioError`."""
     files = base.files or InputFiles(base.path.parent)
     return _read(base.path, base.text, {**base.overrides, **overrides}, files)
 

@@ -88,7 +88,7 @@ class Summary(Struct, frozen=True, kw_only=True):
         return [(name, sent, good, times) for name, sent, good, times in kinds if sent]
 
     def figure(self, name: str) -> float | None:
-        """By one of the names in `FIGURES`."""
+        """The figure with one of the names in `FIGURES`."""
         value: Any = self
         for part in name.split("."):
             value = getattr(value, part)

@@ -85,7 +85,7 @@ def tabulate_sweep(results: Sequence[tuple[Trial, Summary]]) -> list[SweepRow]:
 
 
 def _within_range(figure: str, estimate: Estimate) -> Estimate:
-    """No figure is negative, and no ratio above 1."""
+    """The estimate with its interval clipped: no figure is negative, and no ratio above 1."""
     mean, low, high = estimate
     if low is None or high is None:
         return estimate

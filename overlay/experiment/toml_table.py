@@ -56,7 +56,7 @@ def suggestion(word: str, valid: Collection[str]) -> str:
 
 
 def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML reads `a.b = 1` as a table within a table. This gives the dotted names back."""
+    """Each value with its dotted name. TOML reads `a.b = 1` as a table within a table."""
     for key, value in values.items():
         if isinstance(value, dict):
             yield from flattened(value, f"{prefix}{key}.")

@@ -69,7 +69,10 @@ class WorkloadDriver:
         return [self._schedule(group, *kind) for kind in kinds]
 
     async def read_every_key(self) -> None:
-        """These reads show lost writes. They are not among the run's calls."""
+        """Read each written key once more, to show lost writes.
+
+        These reads are not among the run's calls.
+        """
         keys = list(dict.fromkeys(write.key for write in self._recording.history.writes))
         rng, running = Random(f"{self._scenario.seed} last reads"), self._roster.running
 

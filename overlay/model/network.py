@@ -57,7 +57,7 @@ class Graph:
         return ends[starts[node] : starts[node + 1]]
 
     def are_linked(self, ones: Ints, others: Ints) -> Mask:
-        """For each pair of node numbers."""
+        """Whether each pair of node numbers is linked."""
         keys = np.minimum(ones, others) * len(self) + np.maximum(ones, others)
         linked: Mask = self._link_keys[np.searchsorted(self._link_keys, keys)] == keys
         return linked
@@ -85,7 +85,7 @@ class Graph:
 
     @cached_property
     def _link_keys(self) -> Ints:
-        """Ascending, and closed by one that no pair has."""
+        """A number for each link, ascending, and closed by one that no pair has."""
         return np.append(self.links[:, 0] * len(self) + self.links[:, 1], len(self) ** 2)
 
     @cached_property

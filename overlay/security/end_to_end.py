@@ -49,7 +49,7 @@ class PinnedTls:
 
     @staticmethod
     def key_of(certificate: bytes) -> bytes:
-        """Raises `Tampered` unless it is a certificate of an Ed25519 key."""
+        """The certificate's public key. Raises `Tampered` unless it is an Ed25519 key."""
         try:
             key = x509.load_der_x509_certificate(certificate).public_key()
         except (ValueError, Warning, UnsupportedAlgorithm, x509.InvalidVersion):
@@ -129,7 +129,10 @@ class TlsSession:
 
 @contextmanager
 def _as_file(contents: bytes) -> Iterator[str]:
-    """`ssl` reads keys only from a path. Linux can give it one with no disk behind it."""
+    """Give a path that holds these bytes during the block.
+
+    `ssl` reads keys only from a path. Linux can give it one with no disk behind it.
+    """
     if hasattr(os, "memfd_create") and Path("/proc/self/fd").is_dir():
         with open(os.memfd_create("key"), "wb", buffering=0) as file:
             file.write(contents)

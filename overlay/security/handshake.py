@@ -103,7 +103,7 @@ class _Handshake:
 
     @property
     def their_id(self) -> str:
-        """Proved only once `verify` has returned."""
+        """The other side's id, which is proved only once `verify` has returned."""
         return id_of_public_key(self._their_key)
 
     def check_hello(self, body: bytes) -> Hello:

@@ -37,7 +37,7 @@ def admission_key(secret: str | bytes, network: str) -> bytes:
 
 
 def check_secondary_secret(secret: str | bytes | None, secondary: str | bytes | None) -> None:
-    """Raises `InvalidInput`."""
+    """Raise `InvalidInput` for a secondary secret that is unusable or stands alone."""
     if secondary is None:
         return
     if secret is None:

@@ -27,7 +27,7 @@ class Tls:
 
     @cached_property
     def server_context(self) -> ssl.SSLContext:
-        """Raises `InvalidInput` if a file cannot be used."""
+        """The context for listening. Raises `InvalidInput` if a file cannot be used."""
         context = _trusting(ssl.PROTOCOL_TLS_SERVER, self.ca)
         # API clients need no certificate. Links and walks check that one was shown.
         context.verify_mode = ssl.CERT_OPTIONAL
@@ -36,7 +36,7 @@ class Tls:
 
     @cached_property
     def client_context(self) -> ssl.SSLContext:
-        """Raises `InvalidInput` if a file cannot be used."""
+        """The context for dialling. Raises `InvalidInput` if a file cannot be used."""
         return self._presenting(anonymous_context(self.ca))
 
     def _presenting(self, context: ssl.SSLContext) -> ssl.SSLContext:
@@ -53,7 +53,7 @@ class Tls:
 
 
 def anonymous_context(ca: StrPath) -> ssl.SSLContext:
-    """For a client that trusts only `ca` and shows no certificate of its own."""
+    """The context of a client that trusts only `ca` and shows no certificate of its own."""
     return _trusting(ssl.PROTOCOL_TLS_CLIENT, ca)
 
 

@@ -102,7 +102,9 @@ def run_trial(
     faults: Collection[str] = FAULTS,
     prepare: Callable[[Simulation], object] | None = None,
 ) -> Trial:
-    """The seed decides whether the peers have disks and, unless given, their number: 3 to 20.
+    """Run a workload under mixed faults, and judge its history.
+
+    The seed decides whether the peers have disks and, unless given, their number: 3 to 20.
 
     `prepare` is handed the simulation before its first peer starts.
     """

@@ -216,7 +216,7 @@ class FaultMix:
         return True
 
     def _leave(self, peers: list[SimPeer]) -> None:
-        """They close at once, or each when the last has gone."""
+        """Have the peers leave: all at once, or each when the last has gone."""
         simulation, in_turn = self._simulation, len(peers) > 2 and self._rng.random() < 0.5
         for count, peer in enumerate(peers, 1):
             simulation.leave(peer)
@@ -244,13 +244,16 @@ class FaultMix:
             self._start_again(peer)
 
     def _move(self, peers: list[SimPeer]) -> None:
-        """The first peer keeps its address, so that the others can always find each other."""
+        """Restart the peers at new addresses.
+
+        The first peer keeps its address, so that the others can always find each other.
+        """
         for peer in peers:
             first = min(self._simulation.peers, key=lambda each: each.site)
             self._start_again(peer, same_address=peer is first)
 
     def _stagger(self, peers: list[SimPeer]) -> None:
-        """They restart one after another. With disks, several are down at once."""
+        """Restart the peers one after another. With disks, several are down at once."""
         simulation, down = self._simulation, []
         for peer in peers:
             if self._patient and not self._has_disks:
@@ -300,7 +303,7 @@ class FaultMix:
             peer.bytes_per_s = self._rng.choice(_BANDWIDTHS)
 
     def _fill(self, peers: list[SimPeer]) -> None:
-        """A peer's disk fills up. One without a disk comes back with smaller limits, for good."""
+        """Fill the peers' disks. One without a disk comes back with smaller limits, for good."""
         for peer in peers:
             if peer.disk is not None:
                 peer.disk.full = True
@@ -309,7 +312,7 @@ class FaultMix:
                 self._start_again(peer, limits=None if self._patient else small)
 
     def _start_on_a_stale_name(self, _: list[SimPeer]) -> None:
-        """For a while, a newcomer's name for the swarm shows a closed port, or only itself."""
+        """Start a newcomer whose name for the swarm at first shows a closed port or itself."""
         simulation = self._simulation
         names, began = simulation.network.names, simulation.now
         name = f"swarm-{len(names)}:7000"
@@ -330,7 +333,7 @@ class FaultMix:
             simulation.heal()
 
     def _cut(self, peers: list[SimPeer], *, both_ways: bool = True, refuse: bool = False) -> None:
-        """Each loses its way to one other peer, or to about half of them."""
+        """Cut each peer off from one other, or from about half of them."""
         simulation = self._simulation
         for peer in peers:
             others = [other for other in simulation.peers if other is not peer]

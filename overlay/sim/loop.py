@@ -78,7 +78,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         return self.now
 
     def post(self, when: float, callback: Callable[[T], object], argument: T) -> None:
-        """The cheapest way to schedule: one argument, no way to cancel, and whole milliseconds."""
+        """Schedule a callback cheaply: one argument, no way to cancel, and whole milliseconds."""
         self._post_at(_next_millisecond(when), callback, argument)
 
     def post_exactly(self, when: float, callback: Callable[[T], object], argument: T) -> None:
@@ -228,7 +228,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
 
 
 def _next_millisecond(when: float) -> int:
-    """In ticks."""
+    """The tick of the first whole millisecond from this time on."""
     return int(when * 1000 + _ROUND_UP) * _TICKS_PER_MS
 
 

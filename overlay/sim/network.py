@@ -101,7 +101,7 @@ class Network:
         return sum(self.conditions_between(*way, typical_s).delay_s for way in ways)
 
     def count(self, message: object) -> int:
-        """Returns its size."""
+        """Count a message, and return its size."""
         kind = message.service if type(message) is Forward else type(message).__name__
         self.messages[kind] += 1
         self.volume[kind] += (size := len(encode(message)))
@@ -138,7 +138,7 @@ class Network:
         self.release()
 
     def release(self) -> None:
-        """The sides have changed: deliver what can now cross, before anything overtakes it."""
+        """Deliver what can cross now that the sides have changed, before anything overtakes it."""
         held, self._cut_off = self._cut_off, []
         for act in held:
             act()
@@ -295,7 +295,7 @@ class SimPeer(SimClock):
         return self.node.id
 
     def stop(self) -> None:
-        """The process ends: the system closes its sockets and frees its port."""
+        """End the process: the system closes its sockets and frees its port."""
         self.running = False
         self.last_contacts = self.node.contacts()
         self.node.halt()

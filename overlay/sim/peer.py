@@ -42,7 +42,7 @@ class SimulatedPeer(PeerInterface):
         return f"<SimulatedPeer {self.id} at {self.address}>"
 
     def __hash__(self) -> int:
-        """Not by its address in memory, so that a set of peers has the same order in each run."""
+        """Hash the id, so that a set of peers has the same order in each run."""
         return hash(self.id)
 
     @property
@@ -79,7 +79,7 @@ class SimulatedPeer(PeerInterface):
         raise InvalidInput("a simulated peer is started by its simulation")
 
     def drain(self) -> None:
-        """There is no load balancer to tell."""
+        """Do nothing, since there is no load balancer to tell."""
 
     async def close(self) -> None:
         if self._clock.running:
@@ -98,18 +98,18 @@ class SimulatedPeer(PeerInterface):
             raise self._node.failure
 
     def start_app(self, app: App, failed: Callable[[str], object] = lambda _: None) -> None:
-        """For the simulation, once the peer has joined."""
+        """Start the app on this machine. The simulation calls it once the peer has joined."""
         token = machine.set(self._clock)
         self._app = RunningApp(app, self, self._node.release_requests, failed)
         machine.reset(token)
 
     async def stop_app(self) -> None:
-        """For the simulation, as the peer begins to leave."""
+        """Stop the app. The simulation calls it as the peer begins to leave."""
         if self._app is not None:
             await self._app.stop()
 
     def note_ended(self) -> None:
-        """For the simulation, when the process is gone."""
+        """Cancel the machine's tasks. The simulation calls it when the process is gone."""
         if self._app is not None:
             self._app.cancel()
         for task in list(self._clock.tasks):

@@ -158,7 +158,7 @@ class Simulation:
 
     @property
     def outbound(self) -> list[SimPeer]:
-        """The same for outbound-only peers."""
+        """The outbound-only peers that have joined and are not frozen."""
         awake = (peer for peer in self._lives if peer.node.joined and not peer.frozen)
         return [peer for peer in awake if peer.node.outbound_only]
 

@@ -22,7 +22,10 @@ class Threads:
         self._known = set(threading.enumerate())
 
     def run(self, executor: Executor | None, work: Callable[[], T]) -> Future[T]:
-        """The finished job. Raises `InvalidInput` if it has not finished after `STALL_S`."""
+        """Run a job on a thread, and return it finished.
+
+        Raises `InvalidInput` if it has not finished after `STALL_S`.
+        """
         before = set(threading.enumerate())
         self.is_waiting = True
         try:
@@ -45,7 +48,10 @@ class Threads:
 
 
 def _on_a_new_thread(work: Callable[[], T]) -> Future[T]:
-    """Not in a pool, whose threads a program waits for at its exit even if they never end."""
+    """Start a job on a daemon thread.
+
+    Not in a pool, whose threads a program waits for at its exit even if they never end.
+    """
     job: Future[T] = Future()
 
     def run() -> None:

@@ -152,7 +152,7 @@ class Workload:
         return state
 
     async def _race(self, racers: list[SimPeer], key: bytes) -> None:
-        """They all name the state that the first of them has just read."""
+        """Start a conditional write on each racer, on the state that the first has just read."""
         state = await self._get_entry(racers[0], key)
         for peer in racers:
             self._start(self._write_if(peer, key, None if state is None else state.version))
@@ -185,7 +185,10 @@ class Workload:
             log.info("%s: %r: %s", peer.id, call.key, described(call, is_write=is_write))
 
     async def _watch(self, peer: SimPeer, key: bytes) -> None:
-        """Each state counts as a read that began with the watch."""
+        """Watch a key and record its states.
+
+        Each state counts as a read that began with the watch.
+        """
         began_s, watch = self._simulation.now, Watch(key)
         async with peer.peer.watch(key) as changes:
             self.coordination.watches.append(watch)

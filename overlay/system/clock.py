@@ -11,7 +11,10 @@ _CLOCK_BOOTTIME = 7
 
 
 def _time_with_sleep() -> Callable[[], float]:
-    """`time.monotonic` stands still while the machine sleeps, except on Windows."""
+    """A clock that goes on while the machine sleeps.
+
+    `time.monotonic` stands still while the machine sleeps, except on Windows.
+    """
     if sys.platform == "linux":
         return partial(time.clock_gettime, _CLOCK_BOOTTIME)
     elif sys.platform == "darwin":

@@ -17,7 +17,7 @@ _MARKS = (
 
 
 def read_text(path: StrPath) -> str:
-    """UTF-8, or what a byte-order mark declares.
+    """A small file's text, in UTF-8 or what a byte-order mark declares.
 
     Raises `OSError`, or a `ValueError` that never quotes the contents.
     """

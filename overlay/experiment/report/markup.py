@@ -38,7 +38,10 @@ class Markup(str):
 
 
 def tag(name: str, *children: object, **attributes: object) -> Markup:
-    """Write `class_` for class, and an underscore for any hyphen."""
+    """An element with these attributes.
+
+    Write `class_` for class, and an underscore for any hyphen.
+    """
     written = "".join(
         f' {key.rstrip("_").replace("_", "-")}="{escape(str(value))}"'
         for key, value in attributes.items()

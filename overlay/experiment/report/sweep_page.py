@@ -10,7 +10,7 @@ from overlay.experiment.sweep import Estimate, SweepRow, Trial
 
 
 def sweep_table(rows: Sequence[SweepRow]) -> tuple[list[str], list[list[str]]]:
-    """Its header and its cells."""
+    """The header and the cells of a sweep's table."""
     names = _figures(rows)
     return [*rows[0].settings, "passed", *(HEADLINES[name] for name in names)], [
         [

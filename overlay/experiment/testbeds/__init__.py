@@ -62,7 +62,7 @@ class Testbed(Protocol):
     def peer(self, peer_id: str) -> CalledPeer: ...
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
-        """Of those that answer and have joined."""
+        """The state of those peers that answer and have joined."""
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]: ...
 
@@ -75,7 +75,7 @@ class Testbed(Protocol):
     async def kill(self, ids: Sequence[str]) -> None: ...
 
     async def leave(self, ids: Sequence[str]) -> Coroutine[Any, Any, None]:
-        """Returns what sees their graceful exit through."""
+        """Begin the peers' graceful exit, and return what sees it through."""
 
     async def freeze(self, ids: Sequence[str]) -> None: ...
 

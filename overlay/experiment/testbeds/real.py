@@ -213,7 +213,10 @@ class _RealTestbed:
         return await loop.run_in_executor(self._harness, work)
 
     async def _ask_each(self, ids: Sequence[str], call: Callable[..., T]) -> dict[str, T]:
-        """A few at a time, so that the calls under way are hardly delayed."""
+        """The answers of those peers that give one.
+
+        A few are asked at a time, so that the calls under way are hardly delayed.
+        """
         waiting, answers, ask = list(ids), {}, partial(call, timeout=_STATUS_TIMEOUT_S)
 
         async def ask_on() -> None:

@@ -27,7 +27,7 @@ _BARE_LATENCY_S = 0.001
 
 
 def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, show: Report) -> None:
-    """The peers' log goes to stdout."""
+    """Grow a simulated swarm and run the experiment on it. The peers' log goes to stdout."""
     simulation = Simulation(
         scenario.seed,
         latency_s=(_BARE_LATENCY_S, _BARE_LATENCY_S),

@@ -41,7 +41,7 @@ class Likelihood:
 
     @property
     def theta(self) -> Floats:
-        """Nodes that share a slot are spread over it."""
+        """The nodes' angles. Nodes that share a slot are spread over it."""
         return (self._slots + self._random.random(len(self._slots))) * (tau / self._size)
 
     def sweep(self, temperature: float) -> None:

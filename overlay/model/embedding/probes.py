@@ -33,7 +33,10 @@ class Probes:
         self._first_groups = np.cumsum(self._group_counts) - self._group_counts
 
     def hops(self, sources: Ints, destinations: Ints, angles: Floats) -> Ints:
-        """For packets to destinations that are taken to lie at these angles. 0 if one is lost."""
+        """The hops of packets to destinations that are taken to lie at these angles.
+
+        0 if one is lost.
+        """
         hops = np.zeros(len(sources), dtype=np.intp)
         for first in range(0, len(sources), _BLOCK_PACKETS):
             packets = np.arange(first, min(first + _BLOCK_PACKETS, len(sources)))

@@ -58,7 +58,10 @@ class Repair:
         theta[nodes] = angles[scores.argmax(axis=0), np.arange(len(nodes))]
 
     def _arrivals(self, nodes: Ints, angles: Floats, count: int) -> Ints:
-        """For each row of angles. All rows are probed from the same sources."""
+        """How many probes reach each node, for each row of angles.
+
+        All rows are probed from the same sources.
+        """
         to, rows = np.repeat(nodes, count), len(angles)
         sources = np.tile(self._sources(to), rows)
         hops = self._probes.hops(sources, np.tile(to, rows), np.repeat(angles, count))

@@ -34,7 +34,10 @@ def first_angles(graph: Graph, cells: int, passes: int, random: np.random.Genera
 
 
 def _cells(graph: Graph, hubs: Ints, random: np.random.Generator) -> Ints:
-    """Cells spread outward from the hubs. A component without a hub goes whole to any cell."""
+    """Each node's cell.
+
+    Cells spread outward from the hubs. A component without a hub goes whole to any cell.
+    """
     starts, ends = graph.adjacency
     cell = np.full(len(graph), -1)
     cell[hubs] = np.arange(len(hubs))

@@ -20,10 +20,9 @@ _DOUBT = (
 
 
 def adjacency_list_listing(table: Table) -> Listing | None:
-    """None if the file is not one. A line with two neighbours looks like a link with a weight.
+    """The listing of an adjacency list, or None for another file.
 
-    So unless colons, the extension or networkx's comments say what it is, each node must have one
-    line, and the lines must be unlike those of a list of links.
+    A line with two neighbours looks like a link with a weight.
     """
     source = table.source
     if all(_WITH_COLON.match(table.lines[row.line - 1]) for row in table.rows()):
@@ -61,7 +60,10 @@ def adjacency_list_listing(table: Table) -> Listing | None:
 
 
 def _rows(table: Table) -> Iterator[Row]:
-    """A colon may follow the node, and then brackets may enclose its neighbours."""
+    """Rows of a node and its neighbours.
+
+    A colon may follow the node, and then brackets may enclose its neighbours.
+    """
     for row in table.rows():
         if colon := _WITH_COLON.match(table.lines[row.line - 1]):
             yield Row(row.line, [colon[1], *re.findall(r"[^\s,;\[\]]+", colon[2])])
@@ -80,7 +82,7 @@ def _one_for_each_node(table: Table) -> list[Row]:
 
 
 def _titles(rows: list[Row]) -> list[Row]:
-    """Above numbered nodes: rows of words, or the counts of nodes and links."""
+    """The titles above numbered nodes: rows of words, or the counts of nodes and links."""
     numbers = [row.fields[0] for row in rows[1:]]
     is_count = len(rows) > 3 and rows[0].width <= 2 and rows[0].fields[0] == str(len(numbers))
     if is_count and numbers == list(map(str, range(len(numbers)))):

@@ -26,7 +26,10 @@ class _Matrix(NamedTuple):
 
 
 def adjacency_matrix_listing(table: Table) -> Listing | None:
-    """None if the file is not one. A small square may be a list of links, and then stays one."""
+    """The listing of an adjacency matrix, or None for another file.
+
+    A small square may be a list of links, and then stays one.
+    """
     opening = list(islice(table.rows(keep_empty=True), _TITLE_ROWS + 2))
     most = max((len(row.fields) for row in opening), default=0) + _TITLE_ROWS + 1
     rows = list(islice(table.rows(keep_empty=True), most + 1))
@@ -111,7 +114,10 @@ def _square(rows: list[Row], skip: int = 0) -> _Matrix | None:
 
 
 def _entries(row: Row, size: int, skip: int) -> tuple[list[str], list[float]] | None:
-    """As text and as values. Empty fields count only where there are too few others."""
+    """A row's entries as text and as values.
+
+    Empty fields count only where there are too few others.
+    """
     fields = row.fields[skip:]
     if len(filled := [field for field in fields if field]) == size:
         fields = filled
@@ -121,7 +127,10 @@ def _entries(row: Row, size: int, skip: int) -> tuple[list[str], list[float]] | 
 
 
 def _values(fields: list[str]) -> list[float] | None:
-    """None unless all fields are entries. A matrix has few distinct ones, so each is read once."""
+    """The fields' values, or None unless all are entries.
+
+    A matrix has few distinct ones, so each is read once.
+    """
     known = {}
     for field in set(fields):
         if (value := _WORDS.get(field.lower(), number_in(field))) is None:
@@ -131,7 +140,10 @@ def _values(fields: list[str]) -> list[float] | None:
 
 
 def _is_blank_diagonal(labels: list[str], matrix: _Matrix) -> bool:
-    """A symmetric matrix with an empty diagonal also has the same first row and first column."""
+    """Whether what looks like labels is part of a matrix with an empty diagonal.
+
+    A symmetric matrix with an empty diagonal also has the same first row and first column.
+    """
     is_numbered = max(count_in(label) or 0 for label in labels) <= len(labels)
     return (
         _values(labels) is not None
@@ -141,7 +153,10 @@ def _is_blank_diagonal(labels: list[str], matrix: _Matrix) -> bool:
 
 
 def _is_indexed_list(names: list[str], columns: list[str], matrix: _Matrix) -> bool:
-    """pandas numbers the rows and the columns of a list too, which may be as long as it is wide."""
+    """Whether what looks like a matrix is a list of links.
+
+    pandas numbers the rows and the columns of a list too, which may be as long as it is wide.
+    """
     if not names == columns == ["0", "1", "2", "3"][: len(names)]:
         return False
     ends = {frozenset(row.fields[:2]) for row in matrix.rows}

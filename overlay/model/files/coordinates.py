@@ -81,7 +81,10 @@ def _hashtag_nodes(table: Table, links: Source) -> list[Row]:
 
 
 def _embedder_table(source: Source, rows: list[Row]) -> tuple[_Layout, list[Row]] | None:
-    """hyperbolic-embedder's format: `n R alpha T`, their values, then the nodes."""
+    """The layout and rows of hyperbolic-embedder's format, or None for another.
+
+    It has `n R alpha T`, their values, then the nodes.
+    """
     for start, row in enumerate(rows[:-1]):
         if [field.lower() for field in row.fields] == ["n", "r", "alpha", "t"]:
             values, nodes = rows[start + 1], rows[start + 2 :]

@@ -51,7 +51,10 @@ _WITH_SIGNATURE = (
 
 
 def listing_of(source: Source) -> Listing | None:
-    """None for a file in none of these formats, which must then prove to be a list of links."""
+    """The file's listing, or None if it is in none of these formats.
+
+    It must then prove to be a list of links.
+    """
     for matches, read in _WITH_SIGNATURE:
         if matches(source):
             return read(source)

@@ -43,7 +43,7 @@ def gdf_listing(source: Source) -> Listing:
 
 
 def _cells(line: str) -> list[str]:
-    """Either kind of quote may enclose a cell."""
+    """The cells of a line. Either kind of quote may enclose a cell."""
     return [
         single or double[1:-1].replace('""', '"') or bare.strip()
         for single, double, bare in _CELL.findall(line)

@@ -20,7 +20,10 @@ def is_gt_itm(source: Source) -> bool:
 
 
 def brite_listing(source: Source) -> Listing:
-    """Under `Nodes: ( n )` a line starts with an id, and under `Edges: ( m )` with `id u v`."""
+    """The listing of a BRITE file.
+
+    Under `Nodes: ( n )` a line starts with an id, and under `Edges: ( m )` with `id u v`.
+    """
     sections = _sections(source, "BRITE", "Nodes:", "Edges:")
     for heading, *rows in sections:
         announced = "".join(heading.fields).partition(":")[2].strip("():")
@@ -38,7 +41,10 @@ def gt_itm_listing(source: Source) -> Listing:
 
 
 def inet_listing(table: Table) -> Listing | None:
-    """None unless the file has `n m`, then n lines `id x y` in the order of ids, then m links."""
+    """The listing of an Inet file.
+
+    None unless the file has `n m`, then n lines `id x y` in the order of ids, then m links.
+    """
     rows = table.rows()
     counts = [count_in(field) for field in next(rows, Row(0, [])).filled]
     if len(counts) != 2 or not counts[0] or not counts[1]:

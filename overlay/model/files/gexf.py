@@ -58,7 +58,10 @@ class _Gexf(Document):
                 self.defaults[self.headings[key]] = self.text
 
     def _set(self, attributes: dict[str, str]) -> None:
-        """A coordinate that changes with time keeps all its values, and so is no number."""
+        """Set an attribute of the present node.
+
+        A coordinate that changes with time keeps all its values, and so is no number.
+        """
         # Version 1.0 has `id` where later ones have `for`.
         if not (heading := self.headings.get(attributes.get("for", attributes.get("id", "")))):
             return

@@ -58,7 +58,7 @@ def _stated_unit(source: Source, square: Square) -> str | None:
 
 
 def _round_trips_ms(source: Source, square: Square, unit: str) -> Floats:
-    """With NaN for each gap."""
+    """The matrix in milliseconds, with NaN for each gap."""
     comma = "" if _groups_thousands(source, square) else "."
     matrix = np.empty((len(square.rows),) * 2)
     for at, (line, cells) in enumerate(square.rows):
@@ -101,7 +101,10 @@ def _groups_thousands(source: Source, square: Square) -> bool:
 
 
 def _without_gaps(source: Source, square: Square, matrix: Floats) -> Floats:
-    """A gap is 0 on the diagonal, and elsewhere the round trip in the other direction."""
+    """The matrix with its gaps filled.
+
+    A gap is 0 on the diagonal, and elsewhere the round trip in the other direction.
+    """
     own = np.isnan(matrix.diagonal())
     if own.any() and not (square.names or own.all()):
         at = int(own.argmax())
@@ -149,7 +152,10 @@ def _note_unlikely_unit(source: Source, matrix: Floats) -> None:
 
 
 def _note_unlikely_order(source: Source, matrix: Floats) -> None:
-    """A site is nearest to itself, so zeros that are beside the diagonal show rows out of order."""
+    """Note rows that seem to be in another order than the columns.
+
+    A site is nearest to itself, so zeros that are beside the diagonal show rows out of order.
+    """
     if 2 * np.count_nonzero((matrix.min(axis=1) == 0) & (matrix.diagonal() > 0)) >= len(matrix):
         source.note(
             None,

@@ -11,9 +11,9 @@ _START = re.compile(r"\s*+(?:#[ \t]++\S++\s*\n)++[^\s#]")
 
 
 def lgl_listing(source: Source) -> Listing | None:
-    """None if the file is not LGL. With weights, it looks like a list of links with comments.
+    """The listing of an LGL file, or None for another.
 
-    So without the extension .lgl, some heading must be a neighbour under another heading.
+    With weights, it looks like a list of links with comments.
     """
     if not _START.match(source.text):
         return None

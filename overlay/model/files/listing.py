@@ -46,7 +46,7 @@ class Listing:
         return Graph(numbers, [(numbers[link.one], numbers[link.other]) for link in self.links])
 
     def network(self, source: Source) -> Network:
-        """For a listing that has coordinates."""
+        """The network of a listing that has coordinates."""
         role, radial = radial_role([column_role(heading)[0] for heading in self.headings])
         r, theta = self._heading(source, role), self._heading(source, "theta")
         placed = (
@@ -88,7 +88,10 @@ def labelled(listing: Listing, labels: Mapping[str, str]) -> Listing:
 
 
 def listing_of_neighbors(nodes: list[Node], links: list[Link]) -> Listing:
-    """For a format that gives each node's neighbours. If all are mutual, each link counts once."""
+    """The listing of a format that gives each node's neighbours.
+
+    If all are mutual, each link counts once.
+    """
     pairs = {(one, other) for _, one, other in links}
     mutual = sum((other, one) in pairs for _, one, other in links if one != other)
     if mutual == sum(one != other for _, one, other in links):
@@ -124,7 +127,7 @@ def node_count(source: Source, line: int, text: str) -> int:
 
 
 def node_index(source: Source, line: int, text: str, count: int) -> int:
-    """From 0, for a format that numbers its nodes from 1."""
+    """A node's index from 0, for a format that numbers its nodes from 1."""
     if not (text.isdecimal() and len(text) <= 18 and 1 <= int(text) <= count):
         raise source.error(line, f"expected a node from 1 to {count}, not {text[:40]!r}")
     return int(text) - 1

@@ -54,7 +54,10 @@ def matrix_market_listing(source: Source) -> Listing:
 def _with_places(
     source: Source, rows: list[Row], height: int, width: int, kind: list[str]
 ) -> Iterator[Row]:
-    """A dense matrix goes by columns. Of a symmetric one, only the lower triangle is given."""
+    """A dense matrix's entries, each with its row and column.
+
+    A dense matrix goes by columns. Of a symmetric one, only the lower triangle is given.
+    """
     below = "skew-symmetric" in kind
     places = (
         [str(row + 1), str(column + 1)]

@@ -20,9 +20,9 @@ _SAMPLE = 10_000
 
 
 def metis_listing(source: Source) -> Listing | None:
-    """None if the file is not METIS. The format has no signature, and its header looks like a link.
+    """The listing of a METIS file, or None for another.
 
-    So a file counts if it is sound, or if its lines differ too much in length for a list of links.
+    The format has no signature, and its header looks like a link.
     """
     if not (header := _HEADER.match(source.text)):
         return None

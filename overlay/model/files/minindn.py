@@ -36,7 +36,7 @@ def minindn_listing(source: Source) -> Listing:
 
 
 def link_conditions(source: Source) -> dict[tuple[str, str], Conditions]:
-    """By the names of its ends, for each link that has a `delay`, `jitter`, `loss` or `bw`."""
+    """The conditions of each link with a `delay`, `jitter`, `loss` or `bw`, by its ends' names."""
     found = {}
     for section, number, line in _lines(source):
         if section == "links" and (link := _LINK.fullmatch(line)):

@@ -117,7 +117,10 @@ def _end_keys(link: Record) -> tuple[str, str] | None:
 
 
 def _ends(source: Source, link: Record) -> list[Any]:
-    """d3 replaces each end by the node itself, once it has laid a graph out."""
+    """The ids of a link's ends.
+
+    d3 replaces each end by the node itself, once it has laid a graph out.
+    """
     if not (keys := _end_keys(link)):
         raise source.error(None, f"the link {json.dumps(link)[:60]} needs a source and a target")
     return [
@@ -138,7 +141,10 @@ def _are_places(source: Source, ends: list[Any], names: list[str]) -> bool:
 
 
 def _name(source: Source, node: Any) -> str:
-    """networkx writes a tuple as a list, and names it in round brackets elsewhere."""
+    """A node's id as text.
+
+    networkx writes a tuple as a list, and names it in round brackets elsewhere.
+    """
     if node is None or node == "" or isinstance(node, dict):
         raise source.error(None, f"{json.dumps(node)[:60]} is not the name of a node")
     return unicodedata.normalize("NFC", str(tuple(node) if isinstance(node, list) else node))

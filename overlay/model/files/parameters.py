@@ -24,7 +24,11 @@ class Parameters(NamedTuple):
 
 
 def find_parameters(table: Source) -> Parameters | None:
-    """From the caller, else from Mercator's comments in the table, else from a file beside it."""
+    """The model's parameters.
+
+    They come from the caller, else from Mercator's comments in the table, else from a file beside
+    it.
+    """
     commented = _commented(table)
     if (mu := table.options.mu) is not None:
         return (commented or Parameters("", mu))._replace(origin="--mu", mu=mu)
@@ -45,7 +49,10 @@ def _commented(table: Source) -> Parameters | None:
 
 
 def _file_beside(table: Path) -> Path | None:
-    """NAME_parameters.txt goes with NAME_coordinates.txt and with NAME.coord."""
+    """The file of parameters beside a table, if there is one.
+
+    NAME_parameters.txt goes with NAME_coordinates.txt and with NAME.coord.
+    """
     plain = uncompressed(table)
     stem = re.sub(r"[_.-]?coord(inate)?s?$", "", plain.stem, flags=re.IGNORECASE)
     prefixes = (f"{stem}_", f"{stem}-") if stem else ("",)

@@ -62,7 +62,10 @@ def column_role(heading: str) -> tuple[str | None, AngleUnit | None]:
 
 
 def radial_role(roles: Sequence[str | None]) -> tuple[str, Radial]:
-    """Kappa counts only in a file that has no radii."""
+    """The role that holds the radial coordinate, and its kind.
+
+    Kappa counts only in a file that has no radii.
+    """
     return ("r", "radius") if "r" in roles else ("kappa", "kappa")
 
 

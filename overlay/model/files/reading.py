@@ -108,7 +108,10 @@ def _note_dropped(source: Source, listing: Listing, graph: Graph) -> None:
 
 
 def _noting_rising_radii(source: Source, network: Network) -> Network:
-    """For a file that calls them radii, or is too small to be refused."""
+    """The network, with a note if its radii rise with degree.
+
+    It is for a file that calls them radii, or is too small to be refused.
+    """
     trend = trend_with_degree(network.r, network.degrees)
     if trend.probably_rises:
         source.note(

@@ -117,7 +117,10 @@ class Table:
         self._framed = self.separator == "|" and all(line[0] == "|" for line in barred)
 
     def rows(self, *, keep_empty: bool = False) -> Iterator[Row]:
-        """`keep_empty` takes every tab for a separator, even where tabs seem to align columns."""
+        """The file's rows.
+
+        `keep_empty` takes every tab for a separator, even where tabs seem to align columns.
+        """
         drop_empty = self._aligned and not keep_empty
         for number, line in self._content():
             fields = self._split(number, line, drop_empty)
@@ -220,7 +223,10 @@ def _has_commas_in_words(line: str) -> bool:
 
 
 def _words(line: str) -> list[str]:
-    """A closing comment is left out, but either of the first two words may be a hashtag."""
+    """The words of a line.
+
+    A closing comment is left out, but either of the first two words may be a hashtag.
+    """
     if '"' not in line and "#" not in line:
         return line.split()
     words: list[str] = []

@@ -10,9 +10,9 @@ _DIVIDER = re.compile(r"\n[ \t]*#[ \t]*(?=\n)")
 
 
 def tgf_listing(source: Source) -> Listing | None:
-    """None if the file is not TGF. In a list of links, the `#` would be an empty comment.
+    """The listing of a TGF file, or None for another.
 
-    So without the extension .tgf, the lines above must look like nodes and not like links.
+    In a list of links, the `#` would be an empty comment.
     """
     by_name = plain_suffix(source.path) == ".tgf"
     if not (divider := _DIVIDER.search(source.text)):

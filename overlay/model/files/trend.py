@@ -20,12 +20,15 @@ class Trend(NamedTuple):
 
     @property
     def rises(self) -> bool:
-        """Enough where something else already points to hidden degrees."""
+        """Whether the values rise, enough where something else points to hidden degrees."""
         return self.correlation >= 0.3
 
     @property
     def surely_rises(self) -> bool:
-        """True of about one unrelated column in 30,000, and of no map with under 17 nodes."""
+        """Whether the values rise with degree beyond doubt.
+
+        True of about one unrelated column in 30,000, and of no map with under 17 nodes.
+        """
         return self.rises and self.score >= 4
 
     @property
@@ -42,7 +45,7 @@ def trend_with_degree(values: ArrayLike, degrees: ArrayLike) -> Trend:
 
 
 def _ranks(values: ArrayLike) -> Floats:
-    """Equal values share the mean of their ranks."""
+    """The rank of each value. Equal values share the mean of their ranks."""
     _, which, counts = np.unique(np.asarray(values), return_inverse=True, return_counts=True)
     ranks: Floats = (np.cumsum(counts) - (counts - 1) / 2)[which]
     return ranks

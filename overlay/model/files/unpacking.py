@@ -64,7 +64,10 @@ def _check_size(size: int) -> None:
 
 
 def _checked_chunks(stream: BufferedIOBase) -> Iterator[bytes]:
-    """XML is often written without line breaks, so there the end of a tag counts as one."""
+    """The stream's chunks, as long as they keep within the limits.
+
+    XML is often written without line breaks, so there the end of a tag counts as one.
+    """
     size = lines = unbroken = 0
     breaks = [b"\n", b"\r"]
     while chunk := stream.read(_CHUNK):

@@ -21,7 +21,10 @@ def xml_root(source: Source) -> str | None:
 
 
 def is_xml(source: Source) -> bool:
-    """A node may be named `<a>`, so an unknown element counts only if the file closes it."""
+    """Whether the file is XML.
+
+    A node may be named `<a>`, so an unknown element counts only if the file closes it.
+    """
     if re.match(r"\s*<(\?xml|!|graphml)", source.text):
         return True
     root = xml_root(source)
@@ -68,7 +71,7 @@ class Document(ABC):
 
     @property
     def text(self) -> str:
-        """That of the element which has just ended."""
+        """The text of the element which has just ended."""
         return "".join(self._text).strip()
 
     def refuse(self, reason: str) -> NoReturn:

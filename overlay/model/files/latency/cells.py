@@ -56,7 +56,10 @@ def cell_rows(source: Source) -> tuple[list[Row], bool]:
 
 
 def _separator(sample: list[str]) -> str | None:
-    """Titles and captions may outnumber the rows, so only lines with numbers count."""
+    """The separator of the cells.
+
+    Titles and captions may outnumber the rows, so only lines with numbers count.
+    """
     lines = [line.replace("'", "") for line in sample if _SAMPLED_NUMBER.search(line)]
     lines.sort(key=lambda line: len(_SAMPLED_NUMBER.findall(line, 0, 1000)))
     return usual_separator(lines) or usual_separator(lines[len(lines) // 2 :])

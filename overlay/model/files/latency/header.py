@@ -41,7 +41,10 @@ def header_and_body(
 
 
 def _has_round_trips(row: Row, by_spaces: bool) -> bool:
-    """Between spaces, numbers that words follow are parts of names, as in `East US 2 West US`."""
+    """Whether a row holds round trips.
+
+    Between spaces, numbers that words follow are parts of names, as in `East US 2 West US`.
+    """
     cells = list(islice(dropwhile(lambda cell: not is_value(cell), row.fields), 20))
     values, names = sum(map(is_value, cells)), sum(map(is_name, cells))
     return values > 2 * names or (not by_spaces and any(map(is_value, row.fields[1:])))

@@ -56,7 +56,10 @@ def _note_if_title(source: Source, header: Row, sites: int) -> None:
 
 
 def _without_names(rows: list[Row], *, with_numbers: bool) -> tuple[list[str], list[Row]]:
-    """A name takes one cell, and more if the row has more than one for each site."""
+    """The rows' names, and the rows without them.
+
+    A name takes one cell, and more if the row has more than one for each site.
+    """
     names, rest = [], []
     for line, cells in rows:
         start = next(at for at, cell in enumerate(cells) if cell)

@@ -19,7 +19,10 @@ def lists_pairs(header: Row | None, rows: list[Row]) -> bool:
 
 
 def square_of_pairs(source: Source, header: Row | None, rows: list[Row]) -> Square:
-    """Sites are in the order in which they first occur, or in that of their numbers."""
+    """The square matrix of a list of pairs.
+
+    Sites are in the order in which they first occur, or in that of their numbers.
+    """
     if (
         header
         and header.width > 1

@@ -31,7 +31,7 @@ def check_no_arrows(table: Table, sample: list[Row]) -> None:
 
 
 def check_not_a_matrix(source: Source, sample: list[Row]) -> None:
-    """A square matrix has been recognised by now, so this finds those that are cut or oblong."""
+    """Refuse an adjacency matrix that is cut or oblong. A square one has been recognised by now."""
     rows = [row.fields for row in sample[1:]]
     if len(rows) < 2 or (width := min(map(len, rows))) < 3:
         return
@@ -62,7 +62,7 @@ def check_no_row_numbers(table: Table, sample: list[Row]) -> None:
 
 
 def check_no_degrees(source: Source, sample: list[Row]) -> None:
-    """Some adjacency lists give the number of a node's neighbours before their names."""
+    """Refuse an adjacency list that gives the number of a node's neighbours before their names."""
     nodes = {row.fields[0] for row in sample}
     if (
         len(nodes) == len(sample) > 2
@@ -77,7 +77,7 @@ def check_no_degrees(source: Source, sample: list[Row]) -> None:
 
 
 def check_lengths(source: Source, rows: Iterable[Row], links: list[Link]) -> None:
-    """For rows that differ in length, which a weight may explain, and little else."""
+    """Refuse or note rows that differ in length, which a weight may explain, and little else."""
     first_with: dict[int, Row] = {}
     values: set[str] = set()
     for row in rows:
@@ -146,13 +146,13 @@ def check_ends_meet(source: Source, sample: list[Row], ones: set[str], others: s
 
 
 def _is_bracketed(row: Row) -> bool:
-    """As in `(1, 2)`, which Python prints."""
+    """Whether brackets enclose the ends, as in `(1, 2)`, which Python prints."""
     one, rest = row.fields[0], "".join(row.fields[1:])
     return any(one[0] == start and end not in one and end in rest for start, end in ("()", "[]"))
 
 
 def _has_two_separators(sample: list[Row]) -> bool:
-    """As in `a,b 0.5`, where one field holds an end and a weight, or both ends."""
+    """Whether one field holds an end and a weight, or both ends, as in `a,b 0.5`."""
     rows = []
     for row in sample:
         one, other = (_ANY_SEPARATOR.split(end) for end in row.fields[:2])
@@ -163,7 +163,10 @@ def _has_two_separators(sample: list[Row]) -> bool:
 
 
 def _check_third_column(source: Source, sample: list[Row]) -> None:
-    """The ends may follow an id or a time, or stand on both sides of the type of link."""
+    """Check whether the third column holds an end.
+
+    The ends may follow an id or a time, or stand on both sides of the type of link.
+    """
     rows = [row.fields[:2] + extra_fields(row) for row in sample]
     columns = [{fields[at] for fields in rows if len(fields) > at} for at in range(3)]
     for at in (0, 1):

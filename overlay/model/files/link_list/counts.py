@@ -71,7 +71,10 @@ def is_count_line(
 def _counts_names(
     table: Table, row: Row, links: list[Link], names: Collection[str], *, as_girgs: bool
 ) -> bool:
-    """Where the nodes are known, counts that name no two of them cannot be a link."""
+    """Whether a row counts the known nodes and their links.
+
+    Where the nodes are known, counts that name no two of them cannot be a link.
+    """
     nodes, *_, announced = _counts(row)
     if nodes != len(names):
         return False
@@ -135,7 +138,7 @@ def _either_way(first: tuple[bool, bool], second: tuple[bool, bool]) -> bool:
 
 
 def _counts(row: Row) -> list[int]:
-    """Empty unless every field is a count."""
+    """The row's counts, or none unless every field is one."""
     counts = [count_in(field) for field in row.fields[: row.width]]
     return [] if None in counts else [count for count in counts if count is not None]
 
@@ -145,14 +148,20 @@ def _nodes(links: list[Link]) -> set[str]:
 
 
 def _counts_nodes(count: int, nodes: set[str]) -> bool:
-    """Numbered nodes that have no link may be counted too."""
+    """Whether this may be the number of nodes.
+
+    Numbered nodes that have no link may be counted too.
+    """
     if count <= len(nodes):
         return count == len(nodes)
     return all((number := count_in(node)) is not None and number <= count for node in nodes)
 
 
 def _counts_links(count: int, links: list[Link]) -> bool:
-    """A link that is listed in both directions may be counted once."""
+    """Whether this may be the number of links.
+
+    A link that is listed in both directions may be counted once.
+    """
     if 2 * count != len(links):
         return count == len(links)
     return len({frozenset(link.ends) for link in links}) == count

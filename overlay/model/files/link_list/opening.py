@@ -35,7 +35,10 @@ class Opening(NamedTuple):
 
 
 def opening_of(table: Table, rows: list[Row], names: Collection[str]) -> Opening:
-    """From the first rows. `names` are the known nodes, which tell a title from a link."""
+    """The list's opening, from its first rows.
+
+    `names` are the known nodes, which tell a title from a link.
+    """
     for at, row in enumerate(rows):
         below = rows[at + 1 :]
         columns = _names_columns(row)
@@ -132,7 +135,7 @@ def _is_link_despite_headings(table: Table, row: Row, above: list[Row], below: l
 
 
 def _is_title(table: Table, row: Row, rows: list[Row], names: Collection[str]) -> bool:
-    """Titles name no node, and are not shaped like the links."""
+    """Whether a row is a title. Titles name no node, and are not shaped like the links."""
     if _may_be_link(row, names):
         return False
     first = next((other for other in rows if _may_be_link(other, names) and other.width > 1), None)

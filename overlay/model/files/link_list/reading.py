@@ -22,7 +22,9 @@ _SAYS_BIPARTITE = re.compile(r"\s*%[ \t]*bip\b")
 
 
 def plain_listing(source: Source, names: Collection[str] = ()) -> Listing:
-    """`names` are the nodes that have coordinates, which settle what the file leaves open.
+    """The listing of a list of links.
+
+    `names` are the nodes that have coordinates, which settle what the file leaves open.
 
     Only a comment can say that the links are directed, as SNAP's and KONECT's do.
     """
@@ -106,7 +108,9 @@ def _prove(
     *,
     is_ragged: bool,
 ) -> None:
-    """Evidence of another kind of table refuses the file. Mere doubt gives a note.
+    """Check that the table is a list of links.
+
+    Evidence of another kind of table refuses the file. Mere doubt gives a note.
 
     A header settles what the columns are, and known `names` settle what is a node.
     """
@@ -133,7 +137,10 @@ def _prove(
 
 
 def _with_sides_apart(source: Source, links: list[Link]) -> list[Link]:
-    """KONECT numbers both sides of a bipartite graph from 1."""
+    """The links, with other names for the two sides if they share any.
+
+    KONECT numbers both sides of a bipartite graph from 1.
+    """
     if {link.one for link in links}.isdisjoint(link.other for link in links):
         return links
     source.note(None, "the graph is bipartite, so its two sides are named r1… and c1…")

@@ -86,7 +86,10 @@ def check_no_headings(source: Source, links: list[Link], nodes: set[str]) -> Non
 
 
 def note_odd_names(source: Source, links: list[Link], nodes: set[str]) -> None:
-    """Among numbered nodes, a rare word may be a gap, and 1.0 another spelling of 1."""
+    """Note a name that stands out.
+
+    Among numbered nodes, a rare word may be a gap, and 1.0 another spelling of 1.
+    """
     words = {node for node in nodes if not (node.isascii() and node.isdecimal())}
     if not words or len(words) == len(nodes):
         return
