@@ -108,6 +108,10 @@ def test_minindn_with_quotes_comments_and_other_sections(read):
     assert_is_the_sample(read(text))
 
 
+def test_minindn_with_whole_values_in_quotes(read):
+    assert_is_the_sample(read(CONF.replace(":b delay=1ms", ':"b delay=1ms"')))
+
+
 def test_girgs(read):
     network = read("3 2\n\n0 1\n1 2\n", table("{r} {theta}"), "map.hyp")
     assert_is_the_sample(network, ("0", "1", "2"))

@@ -14,6 +14,7 @@ _SECTION = re.compile(r"\[\s*(\w+)\s*\]")
 _LINK = re.compile(r"([^\s:]+)\s*:\s*([^\s:=]+)(\s.*)?")
 _QUOTED = r"""'[^']*'|"[^"]*"|“[^”]*”"""
 _SETTING = re.compile(rf"(?<![\w-])([\w-]+)\s*=\s*({_QUOTED}|\S+)")
+_QUOTED_VALUE = re.compile(rf"^([^\s:]+\s*:\s*)({_QUOTED})$")
 _VALUE_OR_COMMENT = re.compile(rf"(=\s*(?:{_QUOTED}))|(?:^|\s)[#;].*")
 
 
@@ -66,7 +67,7 @@ def _lines(source: Source) -> Iterator[tuple[str | None, int, str]]:
         if heading := _SECTION.fullmatch(line):
             section = heading[1].lower()
         elif line and not line.startswith("```"):
-            yield section, number, line
+            yield section, number, _QUOTED_VALUE.sub(lambda m: m[1] + m[2][1:-1], line)
 
 
 def _settings(text: str) -> dict[str, str]:
