@@ -10,7 +10,7 @@ import click
 
 from overlay.cli.lazy_group import LazyGroup
 from overlay.cli.output.text import note
-from overlay.core.errors import OverlayError
+from overlay.core.errors import Conflict, OverlayError
 
 COMMANDS = {
     "demo": (
@@ -47,6 +47,7 @@ COMMANDS = {
     ),
 }
 
+EXIT_CONFLICT = 4
 EXIT_INTERRUPTED = 130
 EXIT_PIPE_CLOSED = 141
 
@@ -82,7 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         for line in "\n".join(getattr(error, "__notes__", ())).splitlines():
             note(line)  # an app's traceback
         note("overlay: " + " ".join(filter(None, map(str.strip, _describe(error).split("\n")))))
-        status = error.exit_code if isinstance(error, click.ClickException) else 1
+        status = EXIT_CONFLICT if isinstance(error, Conflict) else getattr(error, "exit_code", 1)
         try:
             sys.stdout.flush()
         except OSError:
@@ -110,6 +111,8 @@ def _describe(error: BaseException) -> str:
             return error.format_message()
         case OSError(strerror=str(reason), filename=filename):
             return f"{filename}: {reason}" if filename else reason
+        case Conflict():
+            return f"conflict: {error}"
         case MemoryError():
             return "out of memory"
     return str(error) or type(error).__name__

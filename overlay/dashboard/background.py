@@ -16,9 +16,9 @@ import msgspec
 
 from overlay.client import ApiClient
 from overlay.core.errors import OverlayError
-from overlay.dashboard.address import DEFAULT_PROBES_PER_S, url_of
+from overlay.dashboard.server import DEFAULT_PROBES_PER_S, serve, url_of
 from overlay.swarm import Swarm
-from overlay.swarm.errors import SwarmError
+from overlay.swarm.state import SwarmError
 from overlay.swarm.state_folder import StateFolder
 from overlay.system.event_loop import run_until_signalled
 
@@ -68,8 +68,6 @@ def start(name: str) -> str:
 
 
 async def _serve_while_up(launch: _Launch, tag: str) -> None:
-    from overlay.dashboard.server import serve
-
     home = Path(launch.home)
     swarm, folder = Swarm(launch.name, home=home), StateFolder(launch.name, home)
     with socket.socket(fileno=launch.descriptor) as listening:

@@ -14,7 +14,7 @@ from overlay.experiment.roster import Roster
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Testbed
 from overlay.experiment.workload import WorkloadDriver
-from overlay.swarm.progress import Report
+from overlay.swarm.logs import Report
 
 _STATUS_REQUESTS_PER_S = 100
 _SETTLE_S = 60.0

@@ -10,7 +10,7 @@ from overlay.experiment.recording import Recording
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.summary import Summary, summarise
 from overlay.experiment.testbeds import simulated
-from overlay.swarm.progress import Report, ignore
+from overlay.swarm.logs import Report, ignore
 from overlay.system.fork_server import ForkServer
 
 

@@ -7,8 +7,7 @@ from math import ceil, isqrt, log2
 from pathlib import Path
 
 from overlay.node.routing.topologies.declarations import abilities
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.state import Settings
+from overlay.swarm.state import Settings, SwarmError
 
 MOST_UNPACKED_PEERS = 100
 _WANTED_OPEN_FILES = 1 << 20

@@ -24,11 +24,18 @@ from overlay.swarm.backends import backend_for, load
 from overlay.swarm.backends.interface import Backend
 from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.check import CheckReport, check_when_ready
-from overlay.swarm.errors import NoSuchSwarm, SwarmError
 from overlay.swarm.join_order import MOST_JOINS_AT_ONCE, grow
-from overlay.swarm.logs import LogEntry, merge
-from overlay.swarm.progress import Report, ignore
-from overlay.swarm.state import DEFAULT_NAME, Condition, Event, Member, Settings, State
+from overlay.swarm.logs import LogEntry, Report, ignore, merge
+from overlay.swarm.state import (
+    DEFAULT_NAME,
+    Condition,
+    Event,
+    Member,
+    NoSuchSwarm,
+    Settings,
+    State,
+    SwarmError,
+)
 from overlay.swarm.state_folder import StateFolder
 from overlay.swarm.survey import Access, Survey, await_ready, survey_members
 from overlay.swarm.watchdog import Watchdog

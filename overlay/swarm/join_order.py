@@ -8,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from overlay.core.errors import JoinFailed
 from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.backends.interface import Backend
-from overlay.swarm.progress import Report
+from overlay.swarm.logs import Report
 from overlay.swarm.state import STOPPED_BY_APP, Member, State
 
 MOST_JOINS_AT_ONCE = 8

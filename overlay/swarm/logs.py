@@ -1,8 +1,15 @@
-"""The peers' logs, merged into one."""
+"""What a person reads of a swarm: how far its work has come, and its peers' logs as one."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import msgspec
+
+Report = Callable[[str], None]
+"""Receives one line for a person to read."""
+
+
+def ignore(line: str) -> None:
+    """Drop the line, where nobody reads the report."""
 
 
 class LogEntry(msgspec.Struct):

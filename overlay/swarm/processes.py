@@ -8,8 +8,7 @@ from contextlib import suppress
 
 import psutil
 
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.state import ProcessId
+from overlay.swarm.state import ProcessId, SwarmError
 
 _HALF_A_TICK_S = 0.005
 _SIGNAL_TIMEOUT_S = 30.0

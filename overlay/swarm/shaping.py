@@ -9,8 +9,7 @@ from msgspec.structs import replace
 from overlay.client import ApiClient
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput, OverlayError
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.state import Member, State
+from overlay.swarm.state import Member, State, SwarmError
 from overlay.swarm.survey import Access, Survey
 
 T = TypeVar("T")

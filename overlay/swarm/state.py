@@ -1,4 +1,4 @@
-"""What the harness remembers of a swarm: what it started, and what it did to it.
+"""What the harness remembers of a swarm: what it started, what it did to it, and what can fail.
 
 Coordinates and links are not here. They are the peers' own, and are asked of them.
 """
@@ -10,7 +10,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from overlay.core.conditions import NetworkConditions
-from overlay.core.errors import InvalidInput
+from overlay.core.errors import InvalidInput, OverlayError
 from overlay.core.forwarding import Algorithm
 from overlay.core.partition_policy import OnPartition, checked_on_partition
 from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, TOPOLOGIES
@@ -26,6 +26,18 @@ JOIN_TIMEOUT_S = 60.0
 
 Condition = Literal["starting", "running", "frozen", "killed"]
 STOPPED_BY_APP = "its app stopped it"
+
+
+class SwarmError(OverlayError):
+    """A swarm cannot be started or changed as asked."""
+
+    code = "swarm_error"
+
+
+class NoSuchSwarm(SwarmError):
+    """No swarm of this name is up."""
+
+    code = "no_such_swarm"
 
 
 def derive(entropy: str, purpose: str, number: int) -> bytes:

@@ -15,8 +15,7 @@ from pathlib import Path
 import msgspec
 
 from overlay.core.errors import InvalidInput, StorageError
-from overlay.swarm.errors import NoSuchSwarm, SwarmError
-from overlay.swarm.state import VERSION, State
+from overlay.swarm.state import VERSION, NoSuchSwarm, State, SwarmError
 
 LOCK_TIMEOUT_S = 120.0
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,39}")

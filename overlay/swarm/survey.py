@@ -14,7 +14,7 @@ from overlay.client import ApiClient, Status
 from overlay.core.errors import OverlayError
 from overlay.core.link_rule import expected_links
 from overlay.node.routing.topologies.declarations import abilities
-from overlay.swarm.progress import Report
+from overlay.swarm.logs import Report
 from overlay.swarm.state import MapNode, Member
 
 _AT_ONCE = 16

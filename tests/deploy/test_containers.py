@@ -13,8 +13,7 @@ from overlay.experiment import read_scenario, run_experiment
 from overlay.node.routing.neighbors.missing_peers import GO_ON_ALONE_S
 from overlay.swarm import Settings, Swarm
 from overlay.swarm.backends.docker.engine import divide, docker
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.state import identity_of
+from overlay.swarm.state import SwarmError, identity_of
 from tests.dashboard.support import Dashboard
 from tests.swarm.support import eventually
 

@@ -2,7 +2,7 @@ import pytest
 
 from overlay.swarm import Settings
 from overlay.swarm.capacity import arp_warning, open_files_needed, processes_for
-from overlay.swarm.errors import SwarmError
+from overlay.swarm.state import SwarmError
 
 
 def test_only_large_swarms_pack_themselves():

@@ -9,8 +9,8 @@ import pytest
 from overlay import InvalidInput, NoRoute, Peer, StorageError
 from overlay.model import read_map
 from overlay.swarm import Settings
-from overlay.swarm.errors import SwarmError
 from overlay.swarm.maps import nodes_of
+from overlay.swarm.state import SwarmError
 from tests.swarm.support import TRAP, eventually, is_alive, own_network, running_swarm
 
 pytestmark = pytest.mark.slow

@@ -12,8 +12,7 @@ from overlay.cli.options.target import Target, swarm_name, target_options
 from overlay.cli.output.text import json_option, note, print_json, say
 from overlay.core.addresses import parse_address
 from overlay.core.errors import InvalidInput
-from overlay.dashboard.address import DEFAULT_LISTEN, DEFAULT_PROBES_PER_S, url_of
-from overlay.dashboard.server import serve
+from overlay.dashboard.server import DEFAULT_LISTEN, DEFAULT_PROBES_PER_S, serve, url_of
 from overlay.dashboard.sources import Roster, Source
 from overlay.security.secret import read_secret_file
 from overlay.swarm import Swarm

@@ -9,12 +9,11 @@ import click
 
 from overlay.cli.options.swarm import clean_up_on_sigterm
 from overlay.cli.output.progress import Progress
-from overlay.cli.output.routes import SHORT_ID, print_trace
-from overlay.cli.output.swarm import print_check, summary
+from overlay.cli.output.swarm import SHORT_ID, print_check, print_trace, summary
 from overlay.cli.output.text import counted, json_option, print_json, say
 from overlay.swarm import Settings, Swarm
 from overlay.swarm.check import CheckReport
-from overlay.swarm.errors import SwarmError
+from overlay.swarm.state import SwarmError
 from overlay.swarm.survey import Survey
 
 KEYS = ("apple", "banana", "cherry")

@@ -7,8 +7,7 @@ import click
 from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields
 from overlay.cli.options.target import Target, target_options, timeout_option
-from overlay.cli.output.exits import Absent
-from overlay.cli.output.text import escape, json_option, print_json, say
+from overlay.cli.output.text import Absent, escape, json_option, print_json, say
 from overlay.core.coordination import MAX_DISCOVERED
 
 

@@ -5,8 +5,7 @@ from typing import Literal
 
 import click
 
-from overlay.cli.options.maps import encoding_option
-from overlay.cli.options.output_map import check_output, force_option, output_option
+from overlay.cli.options.maps import check_output, encoding_option, force_option, output_option
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import counted, json_option, note, print_facts, print_json
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from overlay.cli.options.output_map import check_output, force_option, output_option
+from overlay.cli.options.maps import check_output, force_option, output_option
 from overlay.cli.output.text import json_option, note, print_facts, print_json
 
 if TYPE_CHECKING:

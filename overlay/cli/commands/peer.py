@@ -8,19 +8,20 @@ import msgspec
 from click.core import ParameterSource
 
 from overlay.app import echo, find_app, load_app
+from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.limits import CommandWithLimits
 from overlay.cli.options.logs import log_options, set_up_logging
 from overlay.cli.options.secret import (
     FILE,
+    TlsFiles,
     create_secret_file,
     find_secondary_secret,
     find_secret,
     network_option,
     secret_file_option,
+    tls_options,
 )
 from overlay.cli.options.testbed import LinkOptions, app_option, link_options, on_partition_option
-from overlay.cli.options.tls import TlsFiles, tls_options
-from overlay.cli.options.units import DURATION
 from overlay.cli.output.text import json_option, print_json, say
 from overlay.core.conditions import NetworkConditions
 from overlay.core.forwarding import ALGORITHMS, Algorithm

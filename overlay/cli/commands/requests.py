@@ -8,7 +8,7 @@ import click
 from overlay.api.schemas import RouteView
 from overlay.cli.options.payloads import json_fields, read_payload
 from overlay.cli.options.target import Target, coordinates_option, target_options, timeout_option
-from overlay.cli.output.routes import print_trace
+from overlay.cli.output.swarm import print_trace
 from overlay.cli.output.text import counted, json_option, print_json, say, write_bytes
 
 

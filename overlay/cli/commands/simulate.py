@@ -9,8 +9,8 @@ from functools import partial
 import click
 
 from overlay.app import check_app, find_app
+from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.testbed import LinkOptions, app_option, link_options
-from overlay.cli.options.units import DURATION
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import counted, json_option, note, print_facts, print_json
 from overlay.core.errors import OverlayError

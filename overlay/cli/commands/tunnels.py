@@ -6,13 +6,17 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.options.bundle import bundle
+from overlay.cli.options.kinds import DURATION, bundle
 from overlay.cli.options.limits import limit_option
 from overlay.cli.options.logs import log_options, set_up_logging
-from overlay.cli.options.secret import find_secret, network_option, secret_file_option
+from overlay.cli.options.secret import (
+    TlsFiles,
+    find_secret,
+    network_option,
+    secret_file_option,
+    tls_options,
+)
 from overlay.cli.options.target import timeout_option
-from overlay.cli.options.tls import TlsFiles, tls_options
-from overlay.cli.options.units import DURATION
 from overlay.cli.output.text import json_option, print_json, say
 from overlay.core.addresses import parse_address
 from overlay.core.limits import Limits

@@ -6,12 +6,11 @@ from typing import BinaryIO
 
 import click
 
+from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields, piped_unless, read_payload
 from overlay.cli.options.target import Target, count_option, target_options, timeout_option
-from overlay.cli.options.units import DURATION
-from overlay.cli.output.exits import Absent, conflict_status
-from overlay.cli.output.text import escape, json_option, print_json, say, write_bytes
+from overlay.cli.output.text import Absent, escape, json_option, print_json, say, write_bytes
 from overlay.core.records import VersionedValue
 
 _if_version_option = click.option(
@@ -47,7 +46,7 @@ def put(
     if if_absent and if_version is not None:
         raise click.UsageError("Give either --if-version or --if-absent.")
     data, written = read_payload(value, piped_unless(value, file), "value"), {}
-    with target.client(timeout) as client, conflict_status():
+    with target.client(timeout) as client:
         if if_absent or if_version is not None:
             entry = client.compare_and_set(os.fsencode(key), data, if_version, ttl)
             written["version"] = entry.version
@@ -92,7 +91,7 @@ def get(key: str, with_version: bool, target: Target, timeout: float, as_json: b
 @json_option
 def delete(key: str, if_version: str | None, target: Target, timeout: float, as_json: bool) -> None:
     """Delete the value stored under KEY. Without a condition, it is no error if there is none."""
-    with target.client(timeout) as client, conflict_status():
+    with target.client(timeout) as client:
         client.delete(os.fsencode(key), if_version=if_version)
     if as_json:
         print_json({"deleted": True})

@@ -1,15 +1,21 @@
-"""Where commands get a network's secret: never from an argument, which every user can read."""
+"""Where commands get a network's secret and a peer's certificate.
+
+A secret is never an argument, which every user can read.
+"""
 
 import os
 import secrets
 import tempfile
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import click
 
+from overlay.cli.options.kinds import bundle
 from overlay.core.errors import InvalidInput
 from overlay.security.secret import DEFAULT_NETWORK, read_secret_file
+from overlay.security.tls import Tls
 from overlay.system.files import reason
 
 FILE = click.Path(dir_okay=False, path_type=Path)
@@ -57,3 +63,26 @@ def create_secret_file(path: Path) -> None:
                 os.link(draft.name, path)
     except OSError as error:
         raise InvalidInput(f"cannot create the secret file {path}: {reason(error)}") from None
+
+
+@dataclass(frozen=True)
+class TlsFiles:
+    tls_cert: Path | None
+    tls_key: Path | None
+    tls_ca: Path | None
+
+    def load(self) -> Tls | None:
+        if self.tls_cert and self.tls_key and self.tls_ca:
+            return Tls(self.tls_cert, self.tls_key, self.tls_ca)
+        if self.tls_cert or self.tls_key or self.tls_ca:
+            raise click.UsageError("TLS needs all of --tls-cert, --tls-key and --tls-ca.")
+        return None
+
+
+tls_options = bundle(
+    "tls",
+    TlsFiles,
+    click.option("--tls-cert", type=FILE, help="This peer's certificate, as PEM."),
+    click.option("--tls-key", type=FILE, help="Its private key."),
+    click.option("--tls-ca", type=FILE, help="The certificate of the CA that signed every peer's."),
+)

@@ -9,7 +9,7 @@ from random import sample
 
 import click
 
-from overlay.cli.options.bundle import bundle
+from overlay.cli.options.kinds import bundle
 from overlay.cli.options.target import swarm_name
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import note

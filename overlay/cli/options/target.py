@@ -11,9 +11,8 @@ from typing import Any
 
 import click
 
-from overlay.cli.options.bundle import Command, bundle
+from overlay.cli.options.kinds import DURATION, Command, bundle
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
-from overlay.cli.options.units import DURATION
 from overlay.client import ApiClient
 from overlay.core.errors import InvalidInput
 from overlay.core.limits import DEFAULT_TIMEOUT_S
@@ -21,9 +20,8 @@ from overlay.node.routing.topologies.declarations import abilities
 from overlay.security.secret import api_token
 from overlay.swarm import Swarm
 from overlay.swarm.backends import load
-from overlay.swarm.errors import NoSuchSwarm, SwarmError
 from overlay.swarm.selection import SHORTEST_PREFIX, named, surveyed
-from overlay.swarm.state import DEFAULT_NAME, Member, State
+from overlay.swarm.state import DEFAULT_NAME, Member, NoSuchSwarm, State, SwarmError
 from overlay.swarm.state_folder import StateFolder, folders
 from overlay.swarm.survey import Access, Survey, survey_from
 

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.options.bundle import bundle
+from overlay.cli.options.kinds import Quantity, bundle
 from overlay.cli.options.secret import FILE
-from overlay.cli.options.units import Quantity
 from overlay.cli.output.text import note
 from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.partition_policy import ON_PARTITION

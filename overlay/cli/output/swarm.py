@@ -1,18 +1,36 @@
-"""What the swarm commands print."""
+"""What commands print of a network: its routes, peers, checks and logs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from msgspec.structs import asdict
 
-from overlay.cli.output.routes import SHORT_ID
 from overlay.cli.output.text import counted, note, print_facts, print_json, print_table, say
+from overlay.core.records import Route
 from overlay.swarm.check import CheckReport
 from overlay.swarm.logs import LogEntry
 from overlay.swarm.state import Member, State
 from overlay.swarm.survey import LivePeer, Survey
 
+SHORT_ID = 8
 _MOST_LISTED = 20
 _MOST_APP_ERRORS = 3
+
+
+def print_trace(route: Route, names: Mapping[str, str] | None = None) -> None:
+    print_table(
+        ("hop", "peer", "r", "theta", "distance left", "mode"),
+        (
+            (
+                number,
+                (names or {}).get(hop.id, hop.id[:SHORT_ID]),
+                f"{hop.r:.2f}",
+                f"{hop.theta:.4f}",
+                f"{hop.distance:.2f}",
+                hop.mode,
+            )
+            for number, hop in enumerate(route.trace)
+        ),
+    )
 
 
 def summary(survey: Survey) -> str:

@@ -13,6 +13,12 @@ import click
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
+class Absent(click.ClickException):
+    """Nothing was found. Its exit status lets a script tell that from a failure."""
+
+    exit_code = 3
+
+
 def escape(text: str | bytes) -> str:
     """One line of printable text: control characters and undecodable bytes become escapes."""
     if isinstance(text, bytes):

@@ -20,7 +20,7 @@ from overlay.experiment.testbeds.threaded_client import ThreadedClient
 from overlay.swarm import Settings, Swarm, SwarmError
 from overlay.swarm.capacity import MOST_UNPACKED_PEERS
 from overlay.swarm.harness import MOST_PEERS
-from overlay.swarm.progress import Report
+from overlay.swarm.logs import Report
 from overlay.swarm.state import Condition
 from overlay.system.json_log import handling
 

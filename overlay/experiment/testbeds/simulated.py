@@ -16,11 +16,10 @@ from overlay.sim import SimPeer, SimulatedPeer, Simulation, table_faults
 from overlay.sim.scenarios import rare_collections, seeded_random
 from overlay.sim.simulation import GROWTH_PATIENCE_S, GROWTH_STEP_S, joins_per_step
 from overlay.sim.supervision import ending_on_a_stall, log_everything
-from overlay.swarm.errors import SwarmError
 from overlay.swarm.harness import READY_TIMEOUT_S
-from overlay.swarm.progress import Report
+from overlay.swarm.logs import Report
 from overlay.swarm.shaping import reshaped
-from overlay.swarm.state import STOPPED_BY_APP, identity_of
+from overlay.swarm.state import STOPPED_BY_APP, SwarmError, identity_of
 
 _BARE_LATENCY_S = 0.001
 """Of a link without a delay."""

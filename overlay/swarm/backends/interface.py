@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from overlay.swarm.progress import Report
+from overlay.swarm.logs import Report
 from overlay.swarm.state import Member
 
 

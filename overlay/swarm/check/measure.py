@@ -16,8 +16,8 @@ from overlay.core.ring import owner, position_of_key
 from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.check.probes import Probe, Result, send_probes
 from overlay.swarm.check.reference_routes import count_offline_differences, shortest_hops
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.progress import Report, ignore
+from overlay.swarm.logs import Report, ignore
+from overlay.swarm.state import SwarmError
 from overlay.swarm.survey import Access, LivePeer, Survey
 
 MOST_PEERS_FOR_ALL_PAIRS = 500

@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from overlay.core.errors import OverlayError, Timeout
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.progress import Report
+from overlay.swarm.logs import Report
+from overlay.swarm.state import SwarmError
 from overlay.swarm.survey import Access, LivePeer
 
 _HOPELESS_AFTER = 16

@@ -10,7 +10,7 @@ from msgspec import structs
 
 from overlay.core.errors import Unreachable
 from overlay.swarm.check.measure import CheckReport, check
-from overlay.swarm.progress import Report, ignore
+from overlay.swarm.logs import Report, ignore
 from overlay.swarm.survey import Access, Survey, await_ready
 
 _RETRY_S = 0.25

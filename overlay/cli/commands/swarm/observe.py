@@ -5,16 +5,16 @@ from collections import Counter
 
 import click
 
+from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.target import Target, name_option, swarm_name, target_options
-from overlay.cli.options.units import DURATION
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import json_option, note, print_json, print_table, say
 from overlay.core.errors import OverlayError
 from overlay.swarm import Swarm
 from overlay.swarm import check as checking
-from overlay.swarm.errors import SwarmError
 from overlay.swarm.selection import named
+from overlay.swarm.state import SwarmError
 from overlay.swarm.state_folder import folders
 
 

@@ -10,7 +10,7 @@ from overlay.cli.options.target import Target, swarm_name, target_options
 from overlay.cli.output.text import counted, json_option, note, print_json, say
 from overlay.dashboard.disc import disc_of
 from overlay.dashboard.schemas import Disc
-from overlay.swarm.errors import SwarmError
+from overlay.swarm.state import SwarmError
 
 
 @click.command()

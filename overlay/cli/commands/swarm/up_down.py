@@ -7,13 +7,13 @@ from typing import Literal
 import click
 from msgspec.structs import replace
 
+from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.logs import LEVELS
 from overlay.cli.options.maps import MapReader, map_options
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
 from overlay.cli.options.swarm import opened, wait_option
 from overlay.cli.options.target import name_option, swarm_name
 from overlay.cli.options.testbed import LinkOptions, app_option, link_options, on_partition_option
-from overlay.cli.options.units import DURATION
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.swarm import status_document, summary
 from overlay.cli.output.text import counted, json_option, print_json, say

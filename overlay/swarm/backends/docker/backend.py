@@ -14,14 +14,14 @@ from overlay.client import ApiClient
 from overlay.core.errors import NotRunning, Timeout, Unreachable
 from overlay.swarm import capacity, logs, shaping
 from overlay.swarm.backends.docker.engine import PORT, divide, docker, inspect
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.progress import Report
+from overlay.swarm.logs import Report
 from overlay.swarm.state import (
     JOIN_TIMEOUT_S,
     STOPPED_BY_APP,
     Condition,
     Member,
     State,
+    SwarmError,
     identity_of,
 )
 

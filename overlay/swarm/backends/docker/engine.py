@@ -8,7 +8,7 @@ from pathlib import Path
 
 import msgspec
 
-from overlay.swarm.errors import SwarmError
+from overlay.swarm.state import SwarmError
 
 PORT = 7000
 _TIMEOUT_S = 300.0

@@ -25,9 +25,8 @@ from overlay.swarm.backends.local.control_messages import (
     ending_file,
 )
 from overlay.swarm.backends.local.launching import Launcher
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.progress import Report
-from overlay.swarm.state import JOIN_TIMEOUT_S, Member, State, Worker, identity_of
+from overlay.swarm.logs import Report
+from overlay.swarm.state import JOIN_TIMEOUT_S, Member, State, SwarmError, Worker, identity_of
 from overlay.swarm.state_folder import StateFolder, addresses_in_use
 
 _PORT_ATTEMPTS = 3

@@ -9,8 +9,7 @@ from pathlib import Path
 import msgspec
 
 from overlay.swarm.backends.local.control_messages import COMMIT, Launch
-from overlay.swarm.errors import SwarmError
-from overlay.swarm.state import Worker
+from overlay.swarm.state import SwarmError, Worker
 
 _IMPORT_ROOT = Path(__file__).parents[4]
 

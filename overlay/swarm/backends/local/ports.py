@@ -10,7 +10,7 @@ import socket
 import threading
 from collections.abc import Iterable
 
-from overlay.swarm.errors import SwarmError
+from overlay.swarm.state import SwarmError
 
 HOST = "127.0.0.1"
 _PORTS = range(10_000, 32_768)
