@@ -4,7 +4,7 @@ import random
 from collections.abc import Iterable
 
 from overlay.core.errors import InvalidInput
-from overlay.swarm.state import Member, State
+from overlay.swarm.state import Member, State, SwarmError
 from overlay.swarm.survey import LivePeer, Survey
 
 SHORTEST_PREFIX = 4
@@ -46,6 +46,19 @@ def surveyed(survey: Survey, name: str) -> str:
     if len(matches) > 1:
         raise InvalidInput(f"{name!r} fits {len(matches)} peers: give more of the id")
     return matches.pop()
+
+
+def with_api(survey: Survey, name: str) -> LivePeer:
+    """The peer that is named as for `surveyed`. An outbound-only one is refused."""
+    if (peer := survey.by_id.get(surveyed(survey, name))) is None:
+        raise InvalidInput(f"{name} is outbound-only, so it has no HTTP API to ask")
+    return peer
+
+
+def first_running(state: State) -> Member:
+    for member in state.having("running"):
+        return member
+    raise SwarmError(f"no peer of swarm {state.name} is running")
 
 
 def best_linked(peers: Iterable[LivePeer], amount: int | str) -> list[str]:

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from overlay.cli.options.secret import find_secret, network_option, secret_file_option
-from overlay.cli.output.text import json_option, note, print_json, print_table, say
+from overlay.cli.output.text import json_option, note, print_json, print_result, print_table, say
 from overlay.security.secret import api_token
 
 
@@ -19,10 +19,7 @@ def identity(data_dir: str, as_json: bool) -> None:
     if not data_dir:
         raise click.UsageError("The data directory's name is empty.")
     peer_id = identity_in(data_dir).id
-    if as_json:
-        print_json({"id": peer_id})
-    else:
-        say(peer_id)
+    print_result(as_json, {"id": peer_id}, peer_id)
 
 
 @click.command("token")

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.options.logs import log_options, set_up_logging
+from overlay.cli.options.logs import log_options
 from overlay.cli.options.secret import FILE, create_secret_file
 from overlay.cli.options.target import Target, swarm_name, target_options
-from overlay.cli.output.text import json_option, note, print_json, say
+from overlay.cli.output.text import json_option, note, print_result
 from overlay.core.addresses import parse_address
 from overlay.core.errors import InvalidInput
 from overlay.dashboard.server import DEFAULT_LISTEN, DEFAULT_PROBES_PER_S, serve, url_of
@@ -38,19 +38,12 @@ from overlay.transport.listening import bind
 @log_options
 @json_option
 def command(
-    listen: str,
-    token_file: Path | None,
-    probes: int,
-    target: Target,
-    log_level: str,
-    log_json: bool,
-    as_json: bool,
+    listen: str, token_file: Path | None, probes: int, target: Target, as_json: bool
 ) -> None:
     """Serve a live view of the local swarm, or of the network of the peer at --via.
 
     It prints the page's address, and runs until SIGINT or SIGTERM.
     """
-    set_up_logging(log_level, log_json)
     address = parse_address(listen, listening=True)
     source = _source(target)
     token = secrets.token_hex(16) if token_file is None else _stored_token(token_file)
@@ -58,10 +51,7 @@ def command(
     async def run() -> None:
         with await bind(address, loopback_only=False) as listening:
             url = url_of(listening, None if token_file else token)
-            if as_json:
-                print_json({"url": url}, indent=None)
-            else:
-                say(url)
+            print_result(as_json, {"url": url}, url, indent=None)
             if token_file:
                 note(f"the dashboard's token is in {token_file}")
             await serve(source, listening, token, probes)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from overlay.cli.options.kinds import together
 from overlay.cli.options.maps import check_output, force_option, output_option
 from overlay.cli.output.text import json_option, note, print_facts, print_json
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 _DEFAULT_DEGREE = 6.5
 
-_SHARED_OPTIONS = (
+_shared_options = together(
     click.option(
         "-n", "--nodes", type=click.IntRange(1, 10**8), default=10_000, help="How many nodes."
     ),
@@ -32,12 +33,6 @@ _SHARED_OPTIONS = (
     force_option,
     json_option,
 )
-
-
-def _shared_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    for option in reversed(_SHARED_OPTIONS):
-        function = option(function)
-    return function
 
 
 @click.group("generate")

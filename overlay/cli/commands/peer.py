@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 import click
 import msgspec
@@ -10,7 +11,7 @@ from click.core import ParameterSource
 from overlay.app import echo, find_app, load_app
 from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.limits import CommandWithLimits
-from overlay.cli.options.logs import log_options, set_up_logging
+from overlay.cli.options.logs import log_options
 from overlay.cli.options.secret import (
     FILE,
     TlsFiles,
@@ -22,11 +23,10 @@ from overlay.cli.options.secret import (
     tls_options,
 )
 from overlay.cli.options.testbed import LinkOptions, app_option, link_options, on_partition_option
-from overlay.cli.output.text import json_option, print_json, say
+from overlay.cli.output.text import json_option, print_result
 from overlay.core.conditions import NetworkConditions
 from overlay.core.forwarding import ALGORITHMS, Algorithm
 from overlay.core.limits import MAX_TIMEOUT_S
-from overlay.core.partition_policy import OnPartition
 from overlay.node.routing.topologies.declarations import (
     DEFAULT_TOPOLOGY,
     TOPOLOGIES,
@@ -59,7 +59,7 @@ log = logging.getLogger(__name__)
     help="A second valid secret, while the secret is changed. Or set OVERLAY_SECONDARY_SECRET.",
 )
 @click.option("--create-secret", is_flag=True, help="Make the --secret-file if it does not exist.")
-@click.option("--open", "is_open", is_flag=True, help="Listen beyond loopback without a secret.")
+@click.option("--open", is_flag=True, help="Listen beyond loopback without a secret.")
 @tls_options
 @click.option("--topology", type=click.Choice(TOPOLOGIES), default=DEFAULT_TOPOLOGY)
 @click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
@@ -89,35 +89,26 @@ log = logging.getLogger(__name__)
 def command(
     listen: str,
     outbound_only: bool,
-    bootstrap: tuple[str, ...],
-    advertise: str | None,
-    data_dir: str | None,
-    network: str,
     secret_file: Path | None,
     secondary_secret_file: Path | None,
     create_secret: bool,
-    is_open: bool,
     tls: TlsFiles,
     topology: str,
     forwarding: Algorithm,
-    on_partition: OnPartition,
     coordinates: tuple[float, float] | None,
-    join_timeout: float,
     drain_s: float,
     app: str | None,
     links: LinkOptions,
     shapeable: bool,
     conditions_json: str | None,
-    log_level: str,
-    log_json: bool,
+    limits: dict[str, int | None],
     as_json: bool,
-    **limits: int | None,
+    **arguments: Any,
 ) -> None:
     """Run one peer, with an `echo` handler, until SIGINT or SIGTERM.
 
     Once it has joined, it prints its id and address.
     """
-    set_up_logging(log_level, log_json)
     if not 0 <= drain_s <= MAX_TIMEOUT_S:
         raise click.UsageError(f"--drain takes from 0 to {MAX_TIMEOUT_S:g} seconds.")
     listen_source = click.get_current_context().get_parameter_source("listen")
@@ -130,20 +121,14 @@ def command(
     shape = topology_named(topology, forwarding, coordinates)
     peer = Peer(
         None if outbound_only else listen,
-        bootstrap,
-        advertise=advertise,
-        network=network,
         secret=find_secret(secret_file),
         secondary_secret=find_secondary_secret(secondary_secret_file),
-        data_dir=data_dir,
-        open=is_open,
         tls=tls.load(),
         topology=shape,
         limits=limits_for(shape, **limits),
-        join_timeout=join_timeout,
         app=None if app is None else load_app(find_app(app)),
         conditions=_conditions(links, shapeable, conditions_json),
-        on_partition=on_partition,
+        **arguments,
     )
     peer.handle("echo", echo)
     raise_open_file_limit()
@@ -172,12 +157,11 @@ def _drain(peer: Peer, drain_s: float) -> float:
 async def _serve(peer: Peer, as_json: bool) -> None:
     async with peer:
         address = peer.address if peer.record.listens else None
-        if as_json:
-            fields = {"id": peer.id, "address": address}
-            print_json(fields | {"outbound_only": True} if peer.outbound_only else fields, None)
-        else:
-            where = "" if address is None else f" at {address}"
-            say(f"{peer.id}{where}{' outbound-only' if peer.outbound_only else ''}")
+        fields: dict[str, object] = {"id": peer.id, "address": address}
+        line = peer.id if address is None else f"{peer.id} at {address}"
+        if peer.outbound_only:
+            fields["outbound_only"], line = True, f"{line} outbound-only"
+        print_result(as_json, fields, line, indent=None)
         try:
             await peer.wait_closed()
             log.info("the app has stopped its peer", extra={"stopped_by_app": True})

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -43,14 +44,12 @@ from overlay.cli.output.text import json_option, note, print_json, print_table, 
 def command(
     quick: bool,
     output: Path,
-    force: bool,
-    only: tuple[str, ...],
     as_graph: Path | None,
     encoding: str | None,
     seed: int,
     seeds: int | None,
-    jobs: int | None,
     as_json: bool,
+    **choices: Any,
 ) -> None:
     """Run the paper's experiments, and set its values beside ours in an HTML report."""
     from overlay.lab import FULL, QUICK, reproduce
@@ -63,10 +62,8 @@ def command(
         result = reproduce(
             output,
             plan,
-            only=only,
-            jobs=jobs,
-            force=force,
             progress=lambda done, total: progress(f"finished {done} of {total} trials"),
+            **choices,
         )
     if as_json:
         print_json(result.summary())

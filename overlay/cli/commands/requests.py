@@ -7,35 +7,35 @@ import click
 
 from overlay.api.schemas import RouteView
 from overlay.cli.options.payloads import json_fields, read_payload
-from overlay.cli.options.target import Target, coordinates_option, target_options, timeout_option
+from overlay.cli.options.target import (
+    Target,
+    call_options,
+    coordinates_option,
+)
 from overlay.cli.output.swarm import print_trace
-from overlay.cli.output.text import counted, json_option, print_json, say, write_bytes
+from overlay.cli.output.text import counted, print_json, say, write_bytes
 
 
 @click.command("lookup")
 @click.argument("key", required=False)
 @click.option("--peer", metavar="ID", help="Find this peer instead of a key's owner.")
 @coordinates_option
-@target_options
-@timeout_option
-@json_option
+@call_options
 def lookup(
     key: str | None,
     peer: str | None,
     coordinates: tuple[float, float] | None,
     target: Target,
-    timeout: float,
     as_json: bool,
 ) -> None:
     """Find the owner of KEY, or a peer, and show the route."""
-    if key is not None and peer is None:
-        with target.client(timeout) as client:
-            route = client.lookup(os.fsencode(key))
-    elif peer is not None and key is None:
-        with target.client(timeout) as client:
-            route = client.find_peer(*target.destination(peer, coordinates))
-    else:
+    if (key is None) == (peer is None):
         raise click.UsageError("Give either a KEY or --peer ID.")
+    with target.client() as client:
+        if peer is None:
+            route = client.lookup(os.fsencode(key or ""))
+        else:
+            route = client.find_peer(*target.destination(peer, coordinates))
     if as_json:
         print_json(RouteView.of(route))
     else:
@@ -49,9 +49,7 @@ def lookup(
 @click.option("--handler", default="echo", metavar="NAME", help="The handler to run there.")
 @click.option("--file", type=click.File("rb"), help="Send this file's bytes; - is standard input.")
 @coordinates_option
-@target_options
-@timeout_option
-@json_option
+@call_options
 def send(
     peer: str,
     payload: str | None,
@@ -59,12 +57,11 @@ def send(
     file: BinaryIO | None,
     coordinates: tuple[float, float] | None,
     target: Target,
-    timeout: float,
     as_json: bool,
 ) -> None:
     """Send PAYLOAD to the peer with the id PEER, and print its reply."""
     data = read_payload(payload, file, "payload")
-    with target.client(timeout) as client:
+    with target.client() as client:
         peer_id, coordinates = target.destination(peer, coordinates)
         reply = client.send(peer_id, handler, data, coordinates)
     if as_json:

@@ -8,28 +8,25 @@ import click
 
 from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields, piped_unless, read_payload
-from overlay.cli.options.target import Target, count_option, target_options, timeout_option
-from overlay.cli.output.text import counted, escape, json_option, note, print_json, say
+from overlay.cli.options.target import (
+    Target,
+    call_options,
+    count_option,
+)
+from overlay.cli.output.text import counted, escape, note, print_json, say
 
 
 @click.command("publish")
 @click.argument("topic")
 @click.argument("message", required=False)
 @click.option("--file", type=click.File("rb"), help="Send this file's bytes; - is standard input.")
-@target_options
-@timeout_option
-@json_option
+@call_options
 def publish(
-    topic: str,
-    message: str | None,
-    file: BinaryIO | None,
-    target: Target,
-    timeout: float,
-    as_json: bool,
+    topic: str, message: str | None, file: BinaryIO | None, target: Target, as_json: bool
 ) -> None:
     """Send MESSAGE to all who subscribe to TOPIC. With none, it is read from --file or a pipe."""
     data = read_payload(message, piped_unless(message, file), "message")
-    with target.client(timeout) as client:
+    with target.client() as client:
         client.publish(os.fsencode(topic), data)
     if as_json:
         print_json({"published": True, "bytes": len(data)})
@@ -38,13 +35,11 @@ def publish(
 @click.command("subscribe")
 @click.argument("topic")
 @count_option
-@target_options
-@timeout_option
-@json_option
-def subscribe(topic: str, count: int | None, target: Target, timeout: float, as_json: bool) -> None:
+@call_options
+def subscribe(topic: str, count: int | None, target: Target, as_json: bool) -> None:
     """Print each message that is published to TOPIC on a line, until interrupted."""
     set_up_logging()
-    with target.client(timeout) as client, client.subscribe(os.fsencode(topic)) as messages:
+    with target.client() as client, client.subscribe(os.fsencode(topic)) as messages:
         note(f"subscribed to {topic}")
         for message in islice(messages, count):
             if as_json:

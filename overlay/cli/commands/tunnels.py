@@ -8,7 +8,7 @@ import click
 
 from overlay.cli.options.kinds import DURATION, bundle
 from overlay.cli.options.limits import limit_option
-from overlay.cli.options.logs import log_options, set_up_logging
+from overlay.cli.options.logs import log_options
 from overlay.cli.options.secret import (
     TlsFiles,
     find_secret,
@@ -17,7 +17,7 @@ from overlay.cli.options.secret import (
     tls_options,
 )
 from overlay.cli.options.target import timeout_option
-from overlay.cli.output.text import json_option, print_json, say
+from overlay.cli.output.text import json_option, print_result
 from overlay.core.addresses import parse_address
 from overlay.core.limits import Limits
 from overlay.node.arguments import checked_id, checked_name, checked_timeout
@@ -99,25 +99,20 @@ def expose(
     allow: tuple[str, ...],
     membership: Membership,
     tls: TlsFiles,
-    log_level: str,
-    log_json: bool,
     as_json: bool,
 ) -> None:
     """Let the allowed peers reach the TCP service at HOST:PORT under NAME, until interrupted.
 
     Once it has joined, it prints the id that `overlay forward` needs.
     """
-    set_up_logging(log_level, log_json)
     allowed = [checked_id(part) for text in allow for part in text.split(",")]
     peer, target = membership.peer(tls), parse_address(target)
     expose_service(peer, name, target, allow=allowed)
 
     async def serve() -> None:
         async with peer:
-            if as_json:
-                print_json({"id": peer.id, "name": name, "target": target}, indent=None)
-            else:
-                say(f"{peer.id} exposes {target} as {name}")
+            fields = {"id": peer.id, "name": name, "target": target}
+            print_result(as_json, fields, f"{peer.id} exposes {target} as {name}", indent=None)
             await peer.wait_closed()
 
     run_until_signalled(serve)
@@ -144,26 +139,21 @@ def forward(
     membership: Membership,
     tls: TlsFiles,
     timeout: float,
-    log_level: str,
-    log_json: bool,
     as_json: bool,
 ) -> None:
     """Carry each connection to a local port to what the peer ID exposes as NAME.
 
     Once it is ready, it prints its own id and the address. It runs until it is interrupted.
     """
-    set_up_logging(log_level, log_json)
     peer_id, name = checked_id(peer_id), checked_name(name, Limits().max_key_bytes)
     listen, timeout = parse_address(listen, listening=True), checked_timeout(timeout)
     peer = membership.peer(tls)
 
     async def serve() -> None:
         async with peer, forward_port(peer, peer_id, name, listen, timeout=timeout) as address:
-            if as_json:
-                fields = {"id": peer.id, "address": address, "peer": peer_id, "name": name}
-                print_json(fields, indent=None)
-            else:
-                say(f"{peer.id} forwards {address} to {name} at {peer_id}")
+            fields = {"id": peer.id, "address": address, "peer": peer_id, "name": name}
+            line = f"{peer.id} forwards {address} to {name} at {peer_id}"
+            print_result(as_json, fields, line, indent=None)
             await peer.wait_closed()
 
     run_until_signalled(serve)

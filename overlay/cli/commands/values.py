@@ -9,8 +9,19 @@ import click
 from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields, piped_unless, read_payload
-from overlay.cli.options.target import Target, count_option, target_options, timeout_option
-from overlay.cli.output.text import Absent, escape, json_option, print_json, say, write_bytes
+from overlay.cli.options.target import (
+    Target,
+    call_options,
+    count_option,
+)
+from overlay.cli.output.text import (
+    Absent,
+    escape,
+    print_json,
+    print_result,
+    say,
+    write_bytes,
+)
 from overlay.core.records import VersionedValue
 
 _if_version_option = click.option(
@@ -25,9 +36,7 @@ _if_version_option = click.option(
 @click.option("--ttl", type=DURATION, help="Let the value expire after this long.")
 @_if_version_option
 @click.option("--if-absent", is_flag=True, help="Only if the key has no value; else exit with 4.")
-@target_options
-@timeout_option
-@json_option
+@call_options
 def put(
     key: str,
     value: str | None,
@@ -36,7 +45,6 @@ def put(
     if_version: str | None,
     if_absent: bool,
     target: Target,
-    timeout: float,
     as_json: bool,
 ) -> None:
     """Store VALUE under KEY. With no VALUE, it is read from --file or from a pipe.
@@ -46,7 +54,7 @@ def put(
     if if_absent and if_version is not None:
         raise click.UsageError("Give either --if-version or --if-absent.")
     data, written = read_payload(value, piped_unless(value, file), "value"), {}
-    with target.client(timeout) as client:
+    with target.client() as client:
         if if_absent or if_version is not None:
             entry = client.compare_and_set(os.fsencode(key), data, if_version, ttl)
             written["version"] = entry.version
@@ -61,12 +69,10 @@ def put(
 @click.command("get")
 @click.argument("key")
 @click.option("--with-version", is_flag=True, help="Print the value's version on a line before it.")
-@target_options
-@timeout_option
-@json_option
-def get(key: str, with_version: bool, target: Target, timeout: float, as_json: bool) -> None:
+@call_options
+def get(key: str, with_version: bool, target: Target, as_json: bool) -> None:
     """Print the value stored under KEY. The exit status is 3 if there is none."""
-    with target.client(timeout) as client:
+    with target.client() as client:
         if with_version:
             entry = client.get_entry(os.fsencode(key))
             value, fields = None if entry is None else entry.value, _entry_fields(entry)
@@ -86,12 +92,10 @@ def get(key: str, with_version: bool, target: Target, timeout: float, as_json: b
 @click.command("delete")
 @click.argument("key")
 @_if_version_option
-@target_options
-@timeout_option
-@json_option
-def delete(key: str, if_version: str | None, target: Target, timeout: float, as_json: bool) -> None:
+@call_options
+def delete(key: str, if_version: str | None, target: Target, as_json: bool) -> None:
     """Delete the value stored under KEY. Without a condition, it is no error if there is none."""
-    with target.client(timeout) as client:
+    with target.client() as client:
         client.delete(os.fsencode(key), if_version=if_version)
     if as_json:
         print_json({"deleted": True})
@@ -99,17 +103,15 @@ def delete(key: str, if_version: str | None, target: Target, timeout: float, as_
 
 @click.command("forget")
 @click.argument("peer", metavar="ID")
-@target_options
-@timeout_option
-@json_option
-def forget(peer: str, target: Target, timeout: float, as_json: bool) -> None:
+@call_options
+def forget(peer: str, target: Target, as_json: bool) -> None:
     """Tell a network under `--on-partition wait` that the peer ID is gone for good.
 
     Keys whose majority needed it are served again by the replicas that remain, which may lack the
     latest writes.
     """
     peer_id = target.peer_id(peer)
-    with target.client(timeout) as client:
+    with target.client() as client:
         client.forget(peer_id)
     if as_json:
         print_json({"forgotten": peer_id})
@@ -118,18 +120,14 @@ def forget(peer: str, target: Target, timeout: float, as_json: bool) -> None:
 @click.command("watch")
 @click.argument("key")
 @count_option
-@target_options
-@timeout_option
-@json_option
-def watch(key: str, count: int | None, target: Target, timeout: float, as_json: bool) -> None:
+@call_options
+def watch(key: str, count: int | None, target: Target, as_json: bool) -> None:
     """Print the version and value of KEY now, and at each change until interrupted."""
     set_up_logging()
-    with target.client(timeout) as client, client.watch(os.fsencode(key)) as changes:
+    with target.client() as client, client.watch(os.fsencode(key)) as changes:
         for entry in islice(changes, count):
-            if as_json:
-                print_json(_entry_fields(entry), None)
-            else:
-                say("no value" if entry is None else f"{entry.version}  {escape(entry.value)}")
+            line = "no value" if entry is None else f"{entry.version}  {escape(entry.value)}"
+            print_result(as_json, _entry_fields(entry), line, indent=None)
 
 
 def _entry_fields(entry: VersionedValue | None) -> dict[str, object]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import fields
-from functools import wraps
+from functools import reduce, wraps
 from typing import Any
 
 import click
@@ -31,18 +31,21 @@ class Quantity(click.ParamType):  # type: ignore[type-arg]
 DURATION = Quantity("duration", parse_duration)
 
 
+def together(*decorators: Decorator) -> Decorator:
+    """Make one decorator of several, as if they were written one below the other."""
+    return lambda function: reduce(lambda inner, outer: outer(inner), decorators[::-1], function)
+
+
 def bundle(keyword: str, shape: type[Any], *options: Decorator) -> Decorator:
-    """A decorator that adds `options`, and passes their values as one dataclass, `keyword`."""
+    """Make a decorator that adds `options`, and passes their values as one dataclass, `keyword`."""
 
     def decorate(function: Command) -> Command:
+        @together(*options)
         @wraps(function)
         def bundled(**values: Any) -> Any:
             whole = shape(*(values.pop(field.name) for field in fields(shape) if not field.kw_only))
             return function(**values, **{keyword: whole})
 
-        command: Command = bundled
-        for option in reversed(options):
-            command = option(command)
-        return command
+        return bundled
 
     return decorate

@@ -1,17 +1,15 @@
 """An option for every field of `Limits`, listed in a section of the help of their own."""
 
 import re
-from collections.abc import Callable
 from dataclasses import fields
 from fractions import Fraction
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
+from overlay.cli.options.kinds import Decorator
 from overlay.core.limits import Limits
 from overlay.node.routing.topologies.declarations import MapTopology
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 _BOUNDS = {
     "max_payload_bytes": "A request, a reply or a value.",
@@ -68,7 +66,7 @@ def _format_size(size: int) -> str:
     return str(size)
 
 
-def limit_option(name: str) -> Callable[[F], F]:
+def limit_option(name: str) -> Decorator:
     """The option for one limit, in a command that has no use for the others."""
     return click.option(_flag(name), **_attributes(name))
 
@@ -88,7 +86,7 @@ def _attributes(name: str) -> dict[str, Any]:
 
 
 class CommandWithLimits(click.Command):
-    """Its callback takes each limit by the field's name, as None unless the user set it."""
+    """A command whose callback takes `limits`: each by its field's name, and None unless set."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -97,6 +95,10 @@ class CommandWithLimits(click.Command):
             for field in fields(Limits)
         ]
         self.params += self._limits
+
+    def invoke(self, ctx: click.Context) -> Any:
+        ctx.params["limits"] = {field.name: ctx.params.pop(field.name) for field in fields(Limits)}
+        return super().invoke(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         super().format_options(ctx, formatter)

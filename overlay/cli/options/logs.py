@@ -1,29 +1,34 @@
 """The log of a long-running command."""
 
 import logging
-from collections.abc import Callable
-from typing import TypeVar
+from functools import wraps
+from typing import Any
 
 import click
 
+from overlay.cli.options.kinds import Command
 from overlay.cli.output.text import escape
 from overlay.system.json_log import JsonFormatter, log_to_stderr, time_of
-
-F = TypeVar("F", bound=Callable[..., object])
 
 LEVELS = ("debug", "info", "warning", "error")
 
 
-def log_options(command: F) -> F:
-    """Adds `log_level` and `log_json`, to be passed to `set_up_logging`."""
-    level = click.option(
+def log_options(function: Command) -> Command:
+    """Add the options to a command, and set up its log by them before it runs."""
+
+    @click.option(
         "--log-level",
         type=click.Choice(LEVELS, case_sensitive=False),
         default="info",
         help="The least severe messages to log.",
     )
-    as_json = click.option("--log-json", is_flag=True, help="Log one JSON object a line.")
-    return level(as_json(command))
+    @click.option("--log-json", is_flag=True, help="Log one JSON object a line.")
+    @wraps(function)
+    def with_log(*, log_level: str, log_json: bool, **values: Any) -> Any:
+        set_up_logging(log_level, log_json)
+        return function(**values)
+
+    return with_log
 
 
 def set_up_logging(level: str = "info", as_json: bool = False) -> None:

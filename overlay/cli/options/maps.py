@@ -1,13 +1,12 @@
 """The options of every command that reads or makes a map."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from functools import wraps
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import click
 
+from overlay.cli.options.kinds import Decorator, bundle
 from overlay.cli.output.text import note
 
 if TYPE_CHECKING:
@@ -17,7 +16,27 @@ encoding_option = click.option(
     "--encoding", metavar="NAME", help="The files' encoding, if not UTF-8 or UTF-16: cp1252, say."
 )
 
-_OPTIONS = (
+
+@dataclass(frozen=True, slots=True)
+class MapReader:
+    """The user's choices about reading a map."""
+
+    columns: str | None
+    angles: Literal["radians", "degrees"] | None
+    encoding: str | None
+    drop_unplaced: bool
+    mu: float | None
+
+    def read(self, path: str | Path, coordinates: str | Path | None = None) -> "Network":
+        """Read a map, and say on stderr what was inferred or left out."""
+        from overlay.model import read_map
+
+        return read_map(path, coordinates, notify=note, **asdict(self))
+
+
+map_options = bundle(
+    "map_reader",
+    MapReader,
     click.option(
         "--columns",
         metavar="LIST",
@@ -36,49 +55,10 @@ _OPTIONS = (
 )
 
 
-@dataclass(frozen=True, slots=True)
-class MapReader:
-    """The user's choices about reading a map."""
-
-    columns: str | None
-    angles: Literal["radians", "degrees"] | None
-    encoding: str | None
-    drop_unplaced: bool
-    mu: float | None
-
-    def read(self, path: str | Path, coordinates: str | Path | None = None) -> "Network":
-        """Read a map, and say on stderr what was inferred or left out."""
-        from overlay.model import read_map
-
-        return read_map(
-            path,
-            coordinates,
-            columns=self.columns,
-            angles=self.angles,
-            encoding=self.encoding,
-            drop_unplaced=self.drop_unplaced,
-            mu=self.mu,
-            notify=note,
-        )
-
-
-def map_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the options to a command, which receives them as one argument, `map_reader`."""
-
-    @wraps(function)
-    def with_reader(*arguments: Any, **options: Any) -> Any:
-        reader = MapReader(*(options.pop(field.name) for field in fields(MapReader)))
-        return function(*arguments, map_reader=reader, **options)
-
-    for option in reversed(_OPTIONS):
-        with_reader = option(with_reader)
-    return with_reader
-
-
 force_option = click.option("--force", is_flag=True, help="Replace files that exist.")
 
 
-def output_option(default: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def output_option(default: str) -> Decorator:
     return click.option(
         "-o",
         "--output",
@@ -89,7 +69,7 @@ def output_option(default: str) -> Callable[[Callable[..., Any]], Callable[..., 
 
 
 def check_output(output: Path, force: bool) -> None:
-    """Fail before the work, and not after it."""
+    """Refuse an output that cannot be written, before the work and not after it."""
     from overlay.model import map_files
 
     for file in map_files(output):

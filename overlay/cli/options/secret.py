@@ -29,25 +29,22 @@ network_option = click.option(
 
 
 def find_secret(secret_file: Path | None) -> str | None:
-    """An empty OVERLAY_SECRET is an error later on, not a silent way to have no secret."""
-    secret = os.environ.get("OVERLAY_SECRET")
-    if secret_file is None:
-        return secret
-    if secret:
-        raise InvalidInput("the secret is given twice, in OVERLAY_SECRET and in --secret-file")
-    return read_secret_file(secret_file)
+    """Read the secret. An empty OVERLAY_SECRET is an error later on, not a way to have none."""
+    return _given_once("secret", os.environ.get("OVERLAY_SECRET"), secret_file)
 
 
 def find_secondary_secret(secret_file: Path | None) -> str | None:
-    """An empty OVERLAY_SECONDARY_SECRET means none, so that a manifest can always set it."""
+    """Read the second secret. An empty variable is none, so that a manifest can always set it."""
     secret = os.environ.get("OVERLAY_SECONDARY_SECRET") or None
+    return _given_once("secondary secret", secret, secret_file)
+
+
+def _given_once(what: str, secret: str | None, secret_file: Path | None) -> str | None:
     if secret_file is None:
         return secret
     if secret:
-        raise InvalidInput(
-            "the secondary secret is given twice, "
-            "in OVERLAY_SECONDARY_SECRET and in --secondary-secret-file"
-        )
+        variable, flag = what.upper().replace(" ", "_"), what.replace(" ", "-")
+        raise InvalidInput(f"the {what} is given twice, in OVERLAY_{variable} and in --{flag}-file")
     return read_secret_file(secret_file)
 
 

@@ -13,9 +13,8 @@ from overlay.cli.options.kinds import bundle
 from overlay.cli.options.target import swarm_name
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import note
-from overlay.core.errors import InvalidInput
 from overlay.swarm import Swarm
-from overlay.swarm.selection import best_linked, how_many, surveyed
+from overlay.swarm.selection import best_linked, how_many, surveyed, with_api
 from overlay.swarm.survey import Survey
 
 wait_option = click.option(
@@ -63,9 +62,7 @@ class Selection:
         if self.hubs is not None:
             return best_linked(survey.peers, self.hubs)
         ids = [surveyed(survey, name) for name in self.peers]
-        for peer_id in (each for each in ids if each not in survey.by_id):
-            raise InvalidInput(f"{peer_id} is outbound-only, so it has no HTTP API to ask")
-        return ids
+        return [with_api(survey, peer_id).id for peer_id in ids]
 
     def _require_one(self) -> None:
         if [bool(self.peers), self.random is not None, self.hubs is not None].count(True) != 1:

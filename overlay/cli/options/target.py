@@ -11,8 +11,9 @@ from typing import Any
 
 import click
 
-from overlay.cli.options.kinds import DURATION, Command, bundle
+from overlay.cli.options.kinds import DURATION, Command, bundle, together
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
+from overlay.cli.output.text import json_option
 from overlay.client import ApiClient
 from overlay.core.errors import InvalidInput
 from overlay.core.limits import DEFAULT_TIMEOUT_S
@@ -20,8 +21,8 @@ from overlay.node.routing.topologies.declarations import abilities
 from overlay.security.secret import api_token
 from overlay.swarm import Swarm
 from overlay.swarm.backends import load
-from overlay.swarm.selection import SHORTEST_PREFIX, named, surveyed
-from overlay.swarm.state import DEFAULT_NAME, Member, NoSuchSwarm, State, SwarmError
+from overlay.swarm.selection import SHORTEST_PREFIX, first_running, named, surveyed, with_api
+from overlay.swarm.state import DEFAULT_NAME, NoSuchSwarm, State, SwarmError
 from overlay.swarm.state_folder import StateFolder, folders
 from overlay.swarm.survey import Access, Survey, survey_from
 
@@ -76,6 +77,7 @@ class Target:
     network: str
     secret_file: Path | None
     tls_ca: Path | None
+    timeout: float = field(default=DEFAULT_TIMEOUT_S, kw_only=True)
     known_access: Access | None = field(default=None, kw_only=True)
 
     def resolved(self) -> "Target":
@@ -84,10 +86,8 @@ class Target:
             return self
         outer = os.environ.get("OVERLAY_VIA") or None
         network = replace(self, via=None if outer and _ID.fullmatch(outer) else outer)
-        survey = network.observer()()
-        if (peer_id := surveyed(survey, self.via)) not in survey.by_id:
-            raise InvalidInput(f"{self.via} is outbound-only, so it has no HTTP API to ask")
-        return replace(self, via=survey.by_id[peer_id].api, known_access=network.access)
+        peer = with_api(network.observer()(), self.via)
+        return replace(self, via=peer.api, known_access=network.access)
 
     @cached_property
     def access(self) -> Access:
@@ -100,13 +100,9 @@ class Target:
             return Access(os.environ.get("OVERLAY_TOKEN") or None, ca)
         return Access(api_token(secret, self.network), ca)
 
-    @property
-    def token(self) -> str | None:
-        return self.access.token
-
-    def client(self, timeout: float = DEFAULT_TIMEOUT_S) -> ApiClient:
-        address = self._first_running().api if self.via is None else self.via
-        return ApiClient(address, token=self.token, ca=self.access.ca, timeout=timeout)
+    def client(self) -> ApiClient:
+        address = first_running(self._swarm).api if self.via is None else self.via
+        return ApiClient(address, token=self.access.token, ca=self.access.ca, timeout=self.timeout)
 
     def observer(self) -> Callable[[], Survey]:
         """What surveys the local swarm, or the network behind --via."""
@@ -134,7 +130,7 @@ class Target:
             return member.id, coordinates
         if member.condition != "running":
             raise SwarmError(f"peer {peer} is {member.condition}")
-        with ApiClient(member.api, token=self.token) as client:
+        with self.access.client(member.api) as client:
             return member.id, client.status().record.coordinates
 
     def peer_id(self, peer: str) -> str:
@@ -182,17 +178,16 @@ class Target:
         except NoSuchSwarm as error:
             raise NoSuchSwarm(f"{error}; or name a peer with --via") from None
 
-    def _first_running(self) -> Member:
-        for member in self._swarm.having("running"):
-            return member
-        raise SwarmError(f"no peer of swarm {self._swarm.name} is running")
 
-
-def target_options(function: Command) -> Command:
-    """Add the options to a command, which receives them as one argument, `target`."""
-
+def _resolving(function: Command) -> Command:
     @wraps(function)
-    def with_address(*, target: Target, **values: Any) -> Any:
-        return function(target=target.resolved(), **values)
+    def with_address(*, target: Target, timeout: float = DEFAULT_TIMEOUT_S, **values: Any) -> Any:
+        return function(target=replace(target, timeout=timeout).resolved(), **values)
 
-    return bundle("target", Target, *_OPTIONS)(with_address)
+    return with_address
+
+
+target_options = together(bundle("target", Target, *_OPTIONS), _resolving)
+"""Gives a command one argument, `target`."""
+call_options = together(target_options, timeout_option, json_option)
+"""For a command that makes a call at one peer. It gets `target`, with a timeout, and `as_json`."""

@@ -4,7 +4,15 @@ from collections.abc import Mapping, Sequence
 
 from msgspec.structs import asdict
 
-from overlay.cli.output.text import counted, note, print_facts, print_json, print_table, say
+from overlay.cli.output.text import (
+    counted,
+    note,
+    print_facts,
+    print_json,
+    print_result,
+    print_table,
+    say,
+)
 from overlay.core.records import Route
 from overlay.swarm.check import CheckReport
 from overlay.swarm.logs import LogEntry
@@ -123,13 +131,10 @@ def print_check(report: CheckReport) -> None:
 
 
 def report_change(verb: str, members: Sequence[Member], as_json: bool) -> None:
-    if as_json:
-        peers = [{"id": m.id, "address": m.address, "index": m.index} for m in members]
-        print_json({"peers": peers})
-        return
+    peers = [{"id": m.id, "address": m.address, "index": m.index} for m in members]
     ids = " ".join(member.id[:SHORT_ID] for member in members)
     listed = f": {ids}" if 0 < len(members) <= _MOST_LISTED else ""
-    say(f"{verb} {counted(len(members), 'peer')}{listed}")
+    print_result(as_json, {"peers": peers}, f"{verb} {counted(len(members), 'peer')}{listed}")
 
 
 def print_log(state: State, entries: Sequence[LogEntry], as_json: bool) -> None:

@@ -50,6 +50,14 @@ def print_json(value: object, indent: int | None = 2) -> None:
     print(json.dumps(json.loads(msgspec.json.encode(value)), indent=indent), flush=True)
 
 
+def print_result(as_json: bool, value: object, line: str, indent: int | None = 2) -> None:
+    """Print a result that is one line in words, or else `value` as JSON."""
+    if as_json:
+        print_json(value, indent)
+    else:
+        say(line)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print aligned columns. A column of numbers, formatted or not, is aligned to the right."""
     import tabulate

@@ -6,7 +6,7 @@ from overlay.cli.options.swarm import Selection, opened, selection_options, wait
 from overlay.cli.options.target import Target, name_option, swarm_name, target_options
 from overlay.cli.options.testbed import LinkOptions, link_options
 from overlay.cli.output import swarm as reports
-from overlay.cli.output.text import json_option, print_json, say
+from overlay.cli.output.text import json_option, print_result
 from overlay.swarm import Swarm
 from overlay.swarm.shaping import shape_network
 
@@ -105,8 +105,6 @@ def shape(
             )
     else:
         conditions = Swarm(swarm_name(target.name)).state().settings.conditions
-    if as_json:
-        words = conditions.describe()
-        print_json({"everyone": conditions.everyone, "peers": conditions.peers, "described": words})
-    else:
-        say("; ".join(conditions.describe()) or "no conditions")
+    words = conditions.describe()
+    fields = {"everyone": conditions.everyone, "peers": conditions.peers, "described": words}
+    print_result(as_json, fields, "; ".join(words) or "no conditions")

@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from typing import Any
 
 import click
 
@@ -9,11 +10,11 @@ from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.target import Target, name_option, swarm_name, target_options
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.progress import Progress
-from overlay.cli.output.text import json_option, note, print_json, print_table, say
+from overlay.cli.output.text import json_option, note, print_json, print_result, print_table, say
 from overlay.core.errors import OverlayError
 from overlay.swarm import Swarm
 from overlay.swarm import check as checking
-from overlay.swarm.selection import named
+from overlay.swarm.selection import first_running, named
 from overlay.swarm.state import SwarmError
 from overlay.swarm.state_folder import folders
 
@@ -40,13 +41,8 @@ def status(target: Target, as_json: bool) -> None:
 def address(peer: str | None, name: str | None, as_json: bool) -> None:
     """Print where to reach PEER, by default any running one, as for --bootstrap or --via."""
     state = Swarm(swarm_name(name)).state()
-    members = state.having("running") if peer is None else named(state, [peer])
-    if not members:
-        raise SwarmError(f"no peer of swarm {state.name} is running")
-    if as_json:
-        print_json({"id": members[0].id, "address": members[0].api})
-    else:
-        say(members[0].api)
+    member = first_running(state) if peer is None else named(state, [peer])[0]
+    print_result(as_json, {"id": member.id, "address": member.api}, member.api)
 
 
 @click.command()
@@ -54,12 +50,14 @@ def address(peer: str | None, name: str | None, as_json: bool) -> None:
 @click.option("--all-pairs", is_flag=True, help="Route between all pairs of peers.")
 @click.option(
     "--patience",
+    "patience_s",
     type=DURATION,
     default=60.0,
     help="How long to wait for the peers to join and the tables to be right; 0 measures at once.",
 )
 @click.option(
     "--expect",
+    "expected",
     type=click.IntRange(min=1),
     metavar="N",
     help="Wait for the network to have this many peers, and fail with any other number.",
@@ -67,26 +65,11 @@ def address(peer: str | None, name: str | None, as_json: bool) -> None:
 @click.option("--seed", type=int, help="Fix the keys and the pairs.")
 @target_options
 @json_option
-def check(
-    lookups: int,
-    all_pairs: bool,
-    patience: float,
-    expect: int | None,
-    seed: int | None,
-    target: Target,
-    as_json: bool,
-) -> None:
+def check(seed: int | None, target: Target, as_json: bool, **choices: Any) -> None:
     """Measure lookups, routes and tables; fail if any is wrong."""
     with Progress() as progress:
         report = checking.check_when_ready(
-            target.observer(),
-            target.access,
-            patience_s=patience,
-            expected=expect,
-            lookups=lookups,
-            rng=random.Random(seed),
-            all_pairs=all_pairs,
-            show=progress,
+            target.observer(), target.access, rng=random.Random(seed), show=progress, **choices
         )
     if as_json:
         print_json(report)

@@ -7,7 +7,7 @@ import click
 
 from overlay.cli.options.secret import FILE
 from overlay.cli.options.target import Target, swarm_name, target_options
-from overlay.cli.output.text import counted, json_option, note, print_json, say
+from overlay.cli.output.text import counted, json_option, note, print_result
 from overlay.dashboard.disc import disc_of
 from overlay.dashboard.schemas import Disc
 from overlay.swarm.state import SwarmError
@@ -60,7 +60,5 @@ def _surveyed(target: Target) -> Disc:
 
 def _report(files: Sequence[Path], disc: Disc, as_json: bool) -> None:
     names, peers, links = list(map(str, files)), len(disc.peers), len(disc.links)
-    if as_json:
-        print_json({"files": names, "peers": peers, "links": links})
-    else:
-        say(f"wrote {counted(peers, 'peer')} and {counted(links, 'link')} to {' and '.join(names)}")
+    line = f"wrote {counted(peers, 'peer')} and {counted(links, 'link')} to {' and '.join(names)}"
+    print_result(as_json, {"files": names, "peers": peers, "links": links}, line)

@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
 import click
 from msgspec.structs import replace
@@ -17,8 +17,7 @@ from overlay.cli.options.testbed import LinkOptions, app_option, link_options, o
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.swarm import status_document, summary
 from overlay.cli.output.text import counted, json_option, print_json, say
-from overlay.core.forwarding import ALGORITHMS, Algorithm
-from overlay.core.partition_policy import OnPartition
+from overlay.core.forwarding import ALGORITHMS
 from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, GROWING, MapTopology
 from overlay.swarm import Swarm
 from overlay.swarm.harness import READY_TIMEOUT_S
@@ -56,25 +55,16 @@ from overlay.swarm.state_folder import folders
 def up(
     size: int | None,
     name: str,
-    processes: int | None,
-    seed: int | None,
-    data_dir: str | None,
-    backend: Literal["process", "docker"],
-    image: str,
     topology: str,
-    forwarding: Algorithm,
-    on_partition: OnPartition,
     map_file: Path | None,
     map_coordinates: Path | None,
     map_reader: MapReader,
-    network: str,
     secret_file: Path | None,
-    log_level: Literal["debug", "info", "warning", "error"],
     ready_timeout: float,
-    app: str | None,
     links: LinkOptions,
     dashboard: bool,
     as_json: bool,
+    **plain_settings: Any,
 ) -> None:
     """Start SIZE peers, and return when every table is right."""
     began = time.monotonic()
@@ -93,19 +83,10 @@ def up(
     elif size is None:
         raise click.UsageError("Give the number of peers, or --map.")
     settings = Settings(
-        backend=backend,
-        processes=processes,
-        seed=seed,
         topology=MapTopology.name if nodes else topology,
-        forwarding=forwarding,
         nodes=nodes,
-        network=network,
-        data_dir=data_dir,
-        image=image,
-        log_level=log_level,
-        app=app,
         conditions=conditions,
-        on_partition=on_partition,
+        **plain_settings,
     )
     with opened(name) as swarm:
         survey = swarm.up(
