@@ -1,5 +1,6 @@
 """The look that all figures share."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -18,39 +19,43 @@ _BAND = "band"
 Scale = Literal["linear", "logy", "loglog"]
 
 
-def panels(figure: "Figure", count: int) -> list["Axes"]:
-    rows = (count + 1) // 2
-    figure.set_size_inches(11, 3.9 * rows)
-    return [figure.add_subplot(rows, 2, place + 1) for place in range(count)]
+@dataclass(frozen=True)
+class Sheet:
+    """A figure, and the measurements that are drawn on it."""
 
+    figure: "Figure"
+    data: Measurements
 
-def plot(
-    axes: "Axes",
-    data: Measurements,
-    quantity: str,
-    series: str,
-    colour: int,
-    *,
-    band: bool = False,
-    **style: Any,
-) -> None:
-    """The mean over seeds, and with `band` their range."""
-    curve = data.curve(quantity, series)
-    shown = np.where(curve.mean > 0, curve.mean, np.nan)
-    style = {"marker": MARKERS[colour], "markersize": 4, "label": series, **style}
-    axes.plot(curve.x, shown, color=COLOURS[colour], linewidth=1.2, **style)
-    if band:
-        shade: dict[str, Any] = {"color": COLOURS[colour], "alpha": 0.13, "lw": 0, "gid": _BAND}
-        axes.fill_between(curve.x, curve.low, curve.high, **shade)
+    def panels(self, count: int) -> list["Axes"]:
+        rows = (count + 1) // 2
+        self.figure.set_size_inches(11, 3.9 * rows)
+        return [self.figure.add_subplot(rows, 2, place + 1) for place in range(count)]
 
+    def plot(
+        self,
+        axes: "Axes",
+        quantity: str,
+        series: str,
+        colour: int,
+        band: bool = False,
+        **style: Any,
+    ) -> None:
+        """Draw the mean over seeds, and with `band` their range."""
+        curve = self.data.curve(quantity, series)
+        shown = np.where(curve.mean > 0, curve.mean, np.nan)
+        style = {"marker": MARKERS[colour], "markersize": 4, "label": series, **style}
+        axes.plot(curve.x, shown, color=COLOURS[colour], linewidth=1.2, **style)
+        if band:
+            shade: dict[str, Any] = {"color": COLOURS[colour], "alpha": 0.13, "lw": 0, "gid": _BAND}
+            axes.fill_between(curve.x, curve.low, curve.high, **shade)
 
-def plot_all(axes: "Axes", data: Measurements, quantity: str, **style: Any) -> None:
-    for colour, series in enumerate(data.series(quantity)):
-        plot(axes, data, quantity, series, colour, **style)
+    def plot_all(self, axes: "Axes", quantity: str, **style: Any) -> None:
+        for colour, series in enumerate(self.data.series(quantity)):
+            self.plot(axes, quantity, series, colour, **style)
 
 
 def plot_slope(axes: "Axes", gamma: float, largest: float) -> None:
-    """A guide for the eye: the slope of a ccdf with this degree exponent."""
+    """Draw the slope of a ccdf with this degree exponent, as a guide for the eye."""
     k = np.array([10, largest])
     axes.plot(
         k, 0.6 * (k / 10) ** (1 - gamma), "k--", linewidth=1, label=f"slope for γ = {gamma:g}"

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from overlay.lab.drawing import Sheet
 from overlay.lab.plan import Plan
 from overlay.lab.results import Claim, Reproduction, Section
 
@@ -40,7 +41,7 @@ def figure_of(plan: Plan, section: Section) -> "Figure":
     from matplotlib.figure import Figure
 
     experiment, figure = section.experiment, Figure(layout="constrained")
-    experiment.draw(plan, section.measurements, figure)
+    experiment.draw(plan, Sheet(figure, section.measurements))
     figure.suptitle(f"{experiment.title}: {experiment.caption(plan)}", fontsize=10, color="0.3")
     return figure
 

@@ -14,7 +14,7 @@ from overlay.lab.plan import Plan
 from overlay.model.arrays import Floats
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from overlay.lab.drawing import Sheet
 
 Relation = Literal["=", "≈", ">", "<", "≤", "close to"]
 _TESTS = {"=": operator.eq, ">": operator.gt, "<": operator.lt, "≤": operator.le}
@@ -130,7 +130,7 @@ class Experiment:
     runs: Callable[[Plan], int]
     measure: Callable[[Plan, int], Iterator[Value]]
     """One run, from a seed. It happens in a worker process."""
-    draw: Callable[[Plan, Measurements, "Figure"], None]
+    draw: Callable[[Plan, "Sheet"], None]
     claims: Callable[[Plan, Measurements], Iterable[Claim]] = lambda *_: ()
     size: Callable[[Plan], str] = lambda plan: f"{plan.nodes:,} nodes"
     """For the figure's caption."""

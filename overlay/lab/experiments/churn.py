@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from statistics import fmean
-from typing import TYPE_CHECKING
 
 from overlay.lab import drawing, histograms
 from overlay.lab.experiments.forwarding import routing_values
@@ -10,9 +9,6 @@ from overlay.lab.plan import MEAN_DEGREE, Plan
 from overlay.lab.results import Claim, Experiment, Measurements, Value, values
 from overlay.model import churn, measure_routing
 from overlay.model.arrays import generator
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _ARRIVAL = 0.1
 _LIFETIMES = (0.1, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0)
@@ -50,27 +46,27 @@ def _measure(plan: Plan, seed: int) -> Iterator[Value]:
         yield from values("exponent", "all", [time], [histograms.tail_exponent(network.degrees)])
 
 
-def _draw(plan: Plan, data: Measurements, figure: "Figure") -> None:
-    degree, ccdf, success, stretch, walk, size = drawing.panels(figure, 6)
-    for run, series in enumerate(data.series("mean degree")):
-        drawing.plot(degree, data, "mean degree", series, 0, label=None if run else "one seed each")
+def _draw(plan: Plan, sheet: drawing.Sheet) -> None:
+    degree, ccdf, success, stretch, walk, size = sheet.panels(6)
+    for run, series in enumerate(sheet.data.series("mean degree")):
+        sheet.plot(degree, "mean degree", series, 0, label=None if run else "one seed each")
     degree.axhline(MEAN_DEGREE, color="k", linestyle="--", linewidth=1, label="the paper’s target")
     drawing.label(degree, "(a) Mean degree", _TIME, "mean degree")
-    drawing.plot_all(ccdf, data, "ccdf")
+    sheet.plot_all(ccdf, "ccdf")
     drawing.plot_slope(ccdf, 2, plan.nodes)
     drawing.label(ccdf, "(b) Degrees", "degree k", "share with k or more", "loglog")
-    drawing.plot_all(success, data, "share", band=True)
-    drawing.plot(success, data, "success ratio", "GPGF", 2, label="GPGF success", linestyle=":")
+    sheet.plot_all(success, "share", band=True)
+    sheet.plot(success, "success ratio", "GPGF", 2, label="GPGF success", linestyle=":")
     success.set_ylim(0, 1.05)
     drawing.label(success, "(c) Success and load", _TIME, "share")
-    drawing.plot(stretch, data, "mean stretch", "GPGF", 0, band=True, label="mean")
-    drawing.plot(stretch, data, "largest stretch", "GPGF", 1, band=True, label="largest")
+    sheet.plot(stretch, "mean stretch", "GPGF", 0, band=True, label="mean")
+    sheet.plot(stretch, "largest stretch", "GPGF", 1, band=True, label="largest")
     drawing.label(stretch, "(d) Stretch of GPGF", _TIME, "stretch")
     stretch.set_yscale("log", base=2)
     stretch.yaxis.set_major_formatter("{x:g}")
-    drawing.plot_all(walk, data, "walk", band=True)
+    sheet.plot_all(walk, "walk", band=True)
     drawing.label(walk, "(e) The exploration walk", _TIME, "share of live nodes", "logy")
-    drawing.plot(size, data, "nodes", "all", 0, band=True, label=None)
+    sheet.plot(size, "nodes", "all", 0, band=True, label=None)
     drawing.label(size, "(f) Size", _TIME, "live nodes")
 
 

@@ -1,7 +1,6 @@
 """The static model's degree distribution and clustering (the paper's figure 1)."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,9 +8,6 @@ from overlay.lab import drawing, histograms
 from overlay.lab.plan import MEAN_DEGREE, Plan
 from overlay.lab.results import Claim, Experiment, Measurements, Value, values
 from overlay.model import Graph, clustering, static_network, theory
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _GAMMAS = {f"γ = {gamma}": gamma for gamma in (2.1, 2.5, 3.0)}
 _REAL = "real AS graph"
@@ -46,17 +42,17 @@ def _statistics(graph: Graph, series: str) -> Iterator[Value]:
     yield from values("exponent", series, [0], [histograms.tail_exponent(degrees)])
 
 
-def _draw(plan: Plan, data: Measurements, figure: "Figure") -> None:
-    axes = drawing.panels(figure, 4 if plan.as_graph else 2)
+def _draw(plan: Plan, sheet: drawing.Sheet) -> None:
+    axes = sheet.panels(4 if plan.as_graph else 2)
     for colour, series in enumerate(_GAMMAS):
-        drawing.plot(axes[0], data, "P(k)", series, colour, linestyle="")
-        drawing.plot(axes[0], data, "predicted P(k)", series, colour, marker="", label=None)
-        drawing.plot(axes[1], data, "c(k)", series, colour)
+        sheet.plot(axes[0], "P(k)", series, colour, linestyle="")
+        sheet.plot(axes[0], "predicted P(k)", series, colour, marker="", label=None)
+        sheet.plot(axes[1], "c(k)", series, colour)
     drawing.label(axes[0], "(a) Degrees; lines are the exact P(k)", "degree k", "P(k)", "loglog")
     drawing.label(axes[1], "(b) Clustering", "degree k", "mean clustering c(k)", "loglog")
     for panel, letter, quantity in zip(axes[2:], "cd", ("P(k)", "c(k)"), strict=False):
-        drawing.plot(panel, data, quantity, "γ = 2.1", 0)
-        drawing.plot(panel, data, quantity, _REAL, 3)
+        sheet.plot(panel, quantity, "γ = 2.1", 0)
+        sheet.plot(panel, quantity, _REAL, 3)
         drawing.label(panel, f"({letter}) Model and Internet", "degree k", quantity, "loglog")
 
 

@@ -2,18 +2,14 @@
 
 from collections.abc import Iterator
 from math import pi, tau
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from overlay.lab.drawing import COLOURS
+from overlay.lab.drawing import COLOURS, Sheet
 from overlay.lab.plan import MEAN_DEGREE, Plan
-from overlay.lab.results import Experiment, Measurements, Value, values
+from overlay.lab.results import Experiment, Value, values
 from overlay.model import Network, Router, geodesic, static_network
 from overlay.model.arrays import Floats
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _NODES = 700
 _TURNS_FROM_SOURCE = (0.2, -0.08, -0.35)
@@ -41,10 +37,11 @@ def _flat(r: Floats, theta: Floats) -> Floats:
     return np.column_stack([r * np.cos(theta), r * np.sin(theta)])
 
 
-def _draw(plan: Plan, data: Measurements, figure: "Figure") -> None:
+def _draw(plan: Plan, sheet: Sheet) -> None:
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
+    figure, data = sheet.figure, sheet.data
     links = [(int(v.x), int(v.y)) for _, v in data.rows if v.quantity == "link"]
     network = Network(data.curve("r", "node").mean, data.curve("theta", "node").mean, links)
     places = _flat(network.r, network.theta)

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from itertools import pairwise
 from statistics import fmean
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,18 +12,9 @@ from overlay.lab import drawing
 from overlay.lab.experiments.forwarding import GREEDY, STYLES, routed_size, routing_values
 from overlay.lab.plan import MEAN_DEGREE, Plan
 from overlay.lab.results import Claim, Experiment, Measurements, Value
-from overlay.model import (
-    Network,
-    Router,
-    measure_routing,
-    random_pairs,
-    static_network,
-)
+from overlay.model import Network, Router, measure_routing, random_pairs, static_network
 from overlay.model.arrays import Ints, generator
 from overlay.model.routing import View
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MASS_FAILURE_GAMMAS = (2.1, 2.5, 3.0)
 _GAMMAS = (2.1, 2.3, 2.5, 2.7, 3.0)
@@ -102,16 +92,16 @@ def _mass_failures(
             yield from routing_values(report, f"{algorithm.upper()}, γ = {gamma}", percent)
 
 
-def _draw(plan: Plan, data: Measurements, figure: "Figure") -> None:
-    many, one = drawing.panels(figure, 2)
+def _draw(plan: Plan, sheet: drawing.Sheet) -> None:
+    many, one = sheet.panels(2)
     for colour, gamma in enumerate(_MASS_FAILURE_GAMMAS):
-        drawing.plot(many, data, "success ratio", f"MGF, γ = {gamma}", colour, band=True)
+        sheet.plot(many, "success ratio", f"MGF, γ = {gamma}", colour, band=True)
         dashed = {"linestyle": "--", **STYLES["OGF"]}
-        drawing.plot(many, data, "success ratio", f"OGF, γ = {gamma}", colour, **dashed)
+        sheet.plot(many, "success ratio", f"OGF, γ = {gamma}", colour, **dashed)
     drawing.label(many, "(a) Scenario 1: many links fail", "links removed (%)", "success ratio")
     many.legend(frameon=False, fontsize=9, ncols=2, loc="lower left")
-    for colour, name in enumerate(data.series("bypass ratio")):
-        drawing.plot(one, data, "bypass ratio", name, colour, band=True, **STYLES[name])
+    for colour, name in enumerate(sheet.data.series("bypass ratio")):
+        sheet.plot(one, "bypass ratio", name, colour, band=True, **STYLES[name])
     drawing.label(
         one, "(b) Scenario 2: one link fails", "degree exponent γ", "its paths that arrive"
     )

@@ -1,7 +1,6 @@
 """The paper's approximate formulas against numerical integration of its models."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,6 @@ from overlay.lab.integration import integrate
 from overlay.lab.plan import MEAN_DEGREE, Plan
 from overlay.lab.results import Claim, Experiment, Measurements, Value, values
 from overlay.model import theory
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _STATIC_ALPHAS = (0.25, 0.3, 0.4, 0.5, 0.55, 0.6, 0.75, 1.0, 1.25, 1.5)
 _SHOWN_ALPHAS = (0.3, 0.55, 1.0)
@@ -43,14 +39,14 @@ def _measure(plan: Plan, seed: int) -> Iterator[Value]:
         yield from values("f(r,t) ratio", series, exact.r, ratio)
 
 
-def _draw(plan: Plan, data: Measurements, figure: "Figure") -> None:
-    mean, *ratios = drawing.panels(figure, 4)
-    drawing.plot(mean, data, "integrated mean degree", "static", 0, label="integrated")
+def _draw(plan: Plan, sheet: drawing.Sheet) -> None:
+    mean, *ratios = sheet.panels(4)
+    sheet.plot(mean, "integrated mean degree", "static", 0, label="integrated")
     mean.axhline(MEAN_DEGREE, color="k", linestyle="--", linewidth=1, label="formula")
     drawing.label(mean, "(a) Static model: mean degree", "α", "mean degree")
     titles = {"k(r)": "(b) Static", "k(r,t)": "(c) Growing", "f(r,t)": "(d) Growing"}
     for axes, (quantity, title) in zip(ratios, titles.items(), strict=True):
-        drawing.plot_all(axes, data, f"{quantity} ratio", marker="")
+        sheet.plot_all(axes, f"{quantity} ratio", marker="")
         axes.axhline(1, color="k", linestyle="--", linewidth=1)
         drawing.label(axes, f"{title} model: {quantity}", "radius r", "formula / integrated")
     ratios[-1].set_ylim(0.8, 3)

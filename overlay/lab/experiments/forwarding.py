@@ -1,7 +1,7 @@
 """Success and stretch of OGF and MGF against the degree exponent (the paper's figure 2a, 2b)."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from overlay.core.forwarding import Algorithm
 from overlay.lab import drawing
@@ -9,9 +9,6 @@ from overlay.lab.plan import MEAN_DEGREE, Plan
 from overlay.lab.results import Claim, Experiment, Measurements, Value
 from overlay.model import RoutingReport, measure_routing, random_pairs, static_network
 from overlay.model.arrays import generator
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 GREEDY: tuple[Algorithm, ...] = ("ogf", "mgf")
 STYLES: dict[str, dict[str, Any]] = {
@@ -44,16 +41,16 @@ def _measure(plan: Plan, seed: int) -> Iterator[Value]:
             yield from routing_values(report, algorithm.upper(), gamma)
 
 
-def _draw(plan: Plan, data: Measurements, figure: "Figure") -> None:
-    success, stretch = drawing.panels(figure, 2)
-    for colour, name in enumerate(data.series("success ratio")):
-        drawing.plot(success, data, "success ratio", name, colour, band=True, **STYLES[name])
+def _draw(plan: Plan, sheet: drawing.Sheet) -> None:
+    success, stretch = sheet.panels(2)
+    for colour, name in enumerate(sheet.data.series("success ratio")):
+        sheet.plot(success, "success ratio", name, colour, band=True, **STYLES[name])
     drawing.label(success, "(a) Success", "degree exponent γ", "success ratio")
-    for colour, name in enumerate(data.series("mean stretch")):
+    for colour, name in enumerate(sheet.data.series("mean stretch")):
         solid = {"label": f"{name}, mean", **STYLES[name]}
-        drawing.plot(stretch, data, "mean stretch", name, colour, **solid)
+        sheet.plot(stretch, "mean stretch", name, colour, **solid)
         dashed = {"label": f"{name}, largest", "linestyle": "--", **STYLES[name]}
-        drawing.plot(stretch, data, "largest stretch", name, colour, band=True, **dashed)
+        sheet.plot(stretch, "largest stretch", name, colour, band=True, **dashed)
     drawing.label(stretch, "(b) Stretch of delivered packets", "degree exponent γ", "stretch")
 
 

@@ -1,7 +1,6 @@
 """The growing model against its predictions (the paper's figure 4)."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,9 +9,6 @@ from overlay.lab import drawing, histograms
 from overlay.lab.plan import Plan
 from overlay.lab.results import Claim, Experiment, Measurements, Value, values
 from overlay.model import growing_network, theory
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 ALPHA, C = 0.75, 0.0014
 _PLAIN, _REDRAWN, _FORMULA = "without the redraw", "with the redraw", "the paper’s formula"
@@ -41,13 +37,13 @@ def _measure(plan: Plan, seed: int) -> Iterator[Value]:
         yield from values("k(t)", _FORMULA, sizes, predicted)
 
 
-def _draw(plan: Plan, data: Measurements, figure: "Figure") -> None:
-    degree, ccdf, density, mean = drawing.panels(figure, 4)
+def _draw(plan: Plan, sheet: drawing.Sheet) -> None:
+    degree, ccdf, density, mean = sheet.panels(4)
     for axes, quantity in ((degree, "k(r,t)"), (density, "f(r,t)"), (mean, "k(t)")):
         for colour, series in enumerate((_PLAIN, _REDRAWN)):
-            drawing.plot(axes, data, quantity, series, colour, linestyle="")
-        drawing.plot(axes, data, quantity, _FORMULA, 2, marker="")
-    drawing.plot_all(ccdf, data, "ccdf")
+            sheet.plot(axes, quantity, series, colour, linestyle="")
+        sheet.plot(axes, quantity, _FORMULA, 2, marker="")
+    sheet.plot_all(ccdf, "ccdf")
     drawing.plot_slope(ccdf, 2 * ALPHA + 1, plan.nodes)
     drawing.label(degree, "(a) Degree by radius", "radius r", "k(r, t)", "logy")
     drawing.label(ccdf, f"(b) Degrees, {_PLAIN}", "degree k", "share with k or more", "loglog")
