@@ -20,7 +20,7 @@ from overlay.dashboard.schemas import Condition
 from overlay.dashboard.sources import Roster
 from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.state import Member
-from overlay.swarm.survey import Access, LivePeer
+from overlay.swarm.survey import Access, LivePeer, live_member
 from overlay.system.tasks import Tasks
 
 STEP_S = 0.25
@@ -165,15 +165,10 @@ class Crawler:
         if sighting.peer:
             self.hurry(before ^ now)
         sighting.error = None
-        sighting.peer = LivePeer(
-            **asdict(status),
-            api=sighting.api,
-            index=member.index if member else None,
-            name=nodes[member.index].name if member and nodes else None,
-            pid=member.worker.process.pid if member and member.worker else None,
-            container=member.container if member else None,
-            side=member.side if member else 0,
-        )
+        if member:
+            sighting.peer = live_member(status, member, nodes)
+        else:
+            sighting.peer = LivePeer(**asdict(status), api=sighting.api)
         self._by_id[status.id] = sighting
         # It has yet to drop a neighbour that is gone, or to finish its repairs.
         if not status.settled or self._lost(now):

@@ -2,7 +2,6 @@
 
 import random
 import time
-from itertools import pairwise
 
 from overlay.api.schemas import RouteView
 from overlay.client import ApiClient
@@ -10,7 +9,7 @@ from overlay.core.errors import InvalidInput, PeerNotFound, Unreachable
 from overlay.core.ring import position_of_key, theta_of
 from overlay.dashboard.client_pool import ClientPool
 from overlay.dashboard.schemas import LookupRequest, LookupResult
-from overlay.swarm.check.reference_routes import shortest_hops
+from overlay.swarm.check.reference_routes import stretch_of
 from overlay.swarm.survey import Access, LivePeer, Survey
 
 
@@ -39,11 +38,7 @@ async def look_up(
 def answer_of(
     question: LookupRequest, survey: Survey, route: RouteView, seconds: float
 ) -> LookupResult:
-    links, path = survey.links, route.path
-    shortest = stretch = None
-    if all(there in links.get(here, ()) for here, there in pairwise(path)):
-        shortest = shortest_hops(links, path[0], path[-1])
-        stretch = route.hops / shortest if shortest else 1.0
+    shortest, stretch = stretch_of(survey.links, route.path) or (None, None)
     key = question.key
     key_theta = None if key is None else theta_of(position_of_key(key.encode()))
     return LookupResult(route.trace, key_theta, shortest, stretch, seconds)

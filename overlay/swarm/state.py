@@ -173,13 +173,10 @@ class State(Struct, kw_only=True):
 
     def conditions_for(self, member: Member) -> NetworkConditions:
         """What that peer is to emulate. Containers are partitioned by their network instead."""
-        cut_off = frozenset(each.index for each in self.members if each.side)
         conditions = self.settings.conditions.for_site(member.index)
-        return (
-            conditions
-            if self.settings.backend == "docker"
-            else replace(conditions, cut_off=cut_off)
-        )
+        if self.settings.backend == "docker":
+            return conditions
+        return replace(conditions, cut_off=frozenset(m.index for m in self.members if m.side))
 
     def having(self, *conditions: Condition) -> list[Member]:
         return [member for member in self.members if member.condition in conditions]

@@ -140,6 +140,19 @@ class Survey:
         return right
 
 
+def live_member(status: Status, member: Member, nodes: Sequence[MapNode]) -> LivePeer:
+    """Join what a member says of itself with what the harness knows of it."""
+    return LivePeer(
+        **asdict(status),
+        api=member.api,
+        index=member.index,
+        name=nodes[member.index].name if nodes else None,
+        pid=member.worker.process.pid if member.worker else None,
+        container=member.container,
+        side=member.side,
+    )
+
+
 def survey_members(members: Sequence[Member], nodes: Sequence[MapNode], access: Access) -> Survey:
     """A swarm's members, and any other peers that have joined them."""
     deadline = time.monotonic() + _STATUS_TIMEOUT_S + _ALLOWANCE_S * len(members)
@@ -152,15 +165,7 @@ def survey_members(members: Sequence[Member], nodes: Sequence[MapNode], access: 
         status = _status(member.api, access) if time.monotonic() < deadline else None
         if status is None or status.id != member.id:
             return AbsentPeer(member.index, member.id, member.address, name, pid, "unreachable")
-        return LivePeer(
-            **asdict(status),
-            api=member.api,
-            index=member.index,
-            name=name,
-            pid=pid,
-            container=member.container,
-            side=member.side,
-        )
+        return live_member(status, member, nodes)
 
     with ThreadPoolExecutor(_AT_ONCE) as pool:
         observed = list(pool.map(observe, members))

@@ -7,7 +7,7 @@ import click
 
 from overlay.cli.options.maps import check_output, encoding_option, force_option, output_option
 from overlay.cli.output.progress import Progress
-from overlay.cli.output.text import counted, json_option, note, print_facts, print_json
+from overlay.cli.output.text import as_facts, counted, json_option, note, print_facts, print_json
 
 _NOT_WRITTEN = {".gml": "GML", ".gexf": "GEXF", ".net": "Pajek", ".mtx": "Matrix Market"}
 
@@ -59,14 +59,5 @@ def command(
         size = {"nodes": len(network), "links": len(network.links)}
         print_json({**size, **found, "seed": seed, "notes": network.caveats, "files": files})
         return
-    print_facts(
-        [
-            ("map", f"{counted(len(network), 'node')}, {counted(len(network.links), 'link')}"),
-            *(
-                (key.replace("_", " "), f"{value:.4g}" if isinstance(value, float) else value)
-                for key, value in found.items()
-            ),
-            ("seed", seed),
-            ("wrote", ", ".join(files)),
-        ]
-    )
+    extent = f"{counted(len(network), 'node')}, {counted(len(network.links), 'link')}"
+    print_facts(as_facts({"map": extent, **found, "seed": seed, "wrote": ", ".join(files)}, 4))

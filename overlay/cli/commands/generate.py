@@ -9,7 +9,7 @@ import click
 
 from overlay.cli.options.kinds import together
 from overlay.cli.options.maps import check_output, force_option, output_option
-from overlay.cli.output.text import json_option, note, print_facts, print_json
+from overlay.cli.output.text import as_facts, json_option, note, print_facts, print_json
 
 if TYPE_CHECKING:
     from overlay.model import Network
@@ -137,8 +137,4 @@ def _generate(
     if as_json:
         print_json({**result, "files": files})
     else:
-        facts = [
-            (key.replace("_", " "), f"{value:.5g}" if isinstance(value, float) else value)
-            for key, value in result.items()
-        ]
-        print_facts([*facts, ("wrote", ", ".join(files))])
+        print_facts(as_facts({**result, "wrote": ", ".join(files)}, 5))

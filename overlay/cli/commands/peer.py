@@ -22,7 +22,13 @@ from overlay.cli.options.secret import (
     secret_file_option,
     tls_options,
 )
-from overlay.cli.options.testbed import LinkOptions, app_option, link_options, on_partition_option
+from overlay.cli.options.testbed import (
+    LinkOptions,
+    app_option,
+    join_timeout_option,
+    link_options,
+    on_partition_option,
+)
 from overlay.cli.output.text import json_option, print_result
 from overlay.core.conditions import NetworkConditions
 from overlay.core.forwarding import ALGORITHMS, Algorithm
@@ -67,12 +73,7 @@ log = logging.getLogger(__name__)
 @click.option(
     "--coordinates", type=(float, float), metavar="R THETA", help="This peer's place on a map."
 )
-@click.option(
-    "--join-timeout",
-    type=DURATION,
-    default=120.0,
-    help="How long to keep trying the bootstrap peers.",
-)
+@join_timeout_option(120.0)
 @click.option(
     "--drain",
     "drain_s",

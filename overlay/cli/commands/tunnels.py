@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from overlay.cli.options.kinds import DURATION, bundle
+from overlay.cli.options.kinds import bundle
 from overlay.cli.options.limits import limit_option
 from overlay.cli.options.logs import log_options
 from overlay.cli.options.secret import (
@@ -17,6 +17,7 @@ from overlay.cli.options.secret import (
     tls_options,
 )
 from overlay.cli.options.target import timeout_option
+from overlay.cli.options.testbed import join_timeout_option
 from overlay.cli.output.text import json_option, print_result
 from overlay.core.addresses import parse_address
 from overlay.core.limits import Limits
@@ -38,8 +39,9 @@ class Membership:
     secret_file: Path | None
     join_timeout: float
     max_streams: int | None
+    tls: TlsFiles
 
-    def peer(self, tls: TlsFiles) -> Peer:
+    def peer(self) -> Peer:
         if not (self.bootstrap or self.data_dir):
             raise click.UsageError("Name a peer of the network with --bootstrap.")
         if self.data_dir is None:
@@ -51,7 +53,7 @@ class Membership:
             network=self.network,
             secret=find_secret(self.secret_file),
             data_dir=self.data_dir,
-            tls=tls.load(),
+            tls=self.tls.load(),
             limits=Limits(max_streams=self.max_streams) if self.max_streams else None,
             join_timeout=self.join_timeout,
         )
@@ -69,13 +71,9 @@ _membership_options = bundle(
     click.option("--data-dir", metavar="FOLDER", help="Keep this end's identity here."),
     network_option,
     secret_file_option,
-    click.option(
-        "--join-timeout",
-        type=DURATION,
-        default=30.0,
-        help="How long to keep trying the bootstrap peers.",
-    ),
+    join_timeout_option(30.0),
     limit_option("max_streams"),
+    tls_options,
 )
 
 
@@ -90,23 +88,17 @@ _membership_options = bundle(
     help="A peer that may connect; repeat it, or use commas. `overlay id` prints an id.",
 )
 @_membership_options
-@tls_options
 @log_options
 @json_option
 def expose(
-    name: str,
-    target: str,
-    allow: tuple[str, ...],
-    membership: Membership,
-    tls: TlsFiles,
-    as_json: bool,
+    name: str, target: str, allow: tuple[str, ...], membership: Membership, as_json: bool
 ) -> None:
     """Let the allowed peers reach the TCP service at HOST:PORT under NAME, until interrupted.
 
     Once it has joined, it prints the id that `overlay forward` needs.
     """
     allowed = [checked_id(part) for text in allow for part in text.split(",")]
-    peer, target = membership.peer(tls), parse_address(target)
+    peer, target = membership.peer(), parse_address(target)
     expose_service(peer, name, target, allow=allowed)
 
     async def serve() -> None:
@@ -128,18 +120,11 @@ def expose(
     help="Whoever can reach this address can use the tunnel. Port 0 takes any.",
 )
 @_membership_options
-@tls_options
 @timeout_option
 @log_options
 @json_option
 def forward(
-    peer_id: str,
-    name: str,
-    listen: str,
-    membership: Membership,
-    tls: TlsFiles,
-    timeout: float,
-    as_json: bool,
+    peer_id: str, name: str, listen: str, membership: Membership, timeout: float, as_json: bool
 ) -> None:
     """Carry each connection to a local port to what the peer ID exposes as NAME.
 
@@ -147,7 +132,7 @@ def forward(
     """
     peer_id, name = checked_id(peer_id), checked_name(name, Limits().max_key_bytes)
     listen, timeout = parse_address(listen, listening=True), checked_timeout(timeout)
-    peer = membership.peer(tls)
+    peer = membership.peer()
 
     async def serve() -> None:
         async with peer, forward_port(peer, peer_id, name, listen, timeout=timeout) as address:

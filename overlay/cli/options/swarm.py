@@ -5,19 +5,22 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import wraps
 from random import sample
+from typing import Any
 
 import click
 
-from overlay.cli.options.kinds import bundle
-from overlay.cli.options.target import swarm_name
+from overlay.cli.options.kinds import Command, Decorator, bundle, together
+from overlay.cli.options.target import name_option, swarm_name
 from overlay.cli.output.progress import Progress
-from overlay.cli.output.text import note
+from overlay.cli.output.swarm import report_change
+from overlay.cli.output.text import json_option, note
 from overlay.swarm import Swarm
 from overlay.swarm.selection import best_linked, how_many, surveyed, with_api
 from overlay.swarm.survey import Survey
 
-wait_option = click.option(
+_wait_option = click.option(
     "--wait/--no-wait", default=True, help="Return only when every table is right again."
 )
 
@@ -38,6 +41,24 @@ def opened(name: str | None) -> Iterator[Swarm]:
             note(line)
 
         yield Swarm(swarm_name(name), show=progress, note=remark)
+
+
+def changes_peers(verb: str, *, waits: bool = False) -> Decorator:
+    """Make a command of a function that changes a swarm, and returns the peers that it changed."""
+
+    def decorate(change: Command) -> Command:
+        @together(name_option, *([_wait_option] if waits else []), json_option)
+        @wraps(change)
+        def command(*, name: str | None, as_json: bool, wait: bool = False, **values: Any) -> None:
+            with opened(name) as swarm:
+                members = change(swarm, **values)
+                if wait:
+                    swarm.wait_until_ready()
+            report_change(verb, members, as_json)
+
+        return command
+
+    return decorate
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,11 @@
-"""The options for apps, for partitions and for emulated network conditions."""
+"""The options for apps, for joining, for partitions and for emulated network conditions."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import click
 
-from overlay.cli.options.kinds import Quantity, bundle
+from overlay.cli.options.kinds import DURATION, Decorator, Quantity, bundle
 from overlay.cli.options.secret import FILE
 from overlay.cli.output.text import note
 from overlay.core.conditions import Conditions, NetworkConditions
@@ -21,6 +21,12 @@ on_partition_option = click.option(
     default="continue",
     help="Whether to serve a key without a majority of its replicas, or to wait for one.",
 )
+
+
+def join_timeout_option(default_s: float) -> Decorator:
+    text = "How long to keep trying the bootstrap peers."
+    return click.option("--join-timeout", type=DURATION, default=default_s, help=text)
+
 
 _DELAY = Quantity("duration", parse_delay)
 

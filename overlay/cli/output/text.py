@@ -5,7 +5,7 @@ Everything passes through `escape`, so no key, file name or remote error can ste
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import click
@@ -77,6 +77,14 @@ def print_facts(facts: Iterable[tuple[str, object]]) -> None:
     width = max((len(label) for label, _ in pairs), default=0)
     for label, value in pairs:
         say(f"{label:<{width}}  {value}")
+
+
+def as_facts(fields: Mapping[str, object], digits: int) -> list[tuple[str, object]]:
+    """Turn the fields of a JSON object into labels, and values of so many digits."""
+    return [
+        (key.replace("_", " "), f"{value:.{digits}g}" if isinstance(value, float) else value)
+        for key, value in fields.items()
+    ]
 
 
 def write_bytes(data: bytes) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from overlay.core.errors import InvalidInput
-from overlay.dashboard.export.picture import Picture, picture_of
+from overlay.dashboard.export.picture import Picture
 from overlay.dashboard.export.svg import svg_of
 from overlay.dashboard.schemas import Disc
 from overlay.model import Network
@@ -29,10 +29,6 @@ def encoder_for(path: Path) -> Callable[[Picture], bytes]:
 
             return png_of
     raise InvalidInput(f"{path}: a picture's name must end in .svg or .png")
-
-
-def write_picture(disc: Disc, title: str, path: Path) -> None:
-    save(picture_of(disc, title), path)
 
 
 def save(picture: Picture, path: Path) -> None:

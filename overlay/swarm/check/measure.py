@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import pairwise, permutations
+from itertools import permutations
 from math import ceil
 from statistics import fmean
 
@@ -15,7 +15,11 @@ from overlay.core.errors import InvalidInput, NoRoute, OverlayError
 from overlay.core.ring import owner, position_of_key
 from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.check.probes import Probe, Result, send_probes
-from overlay.swarm.check.reference_routes import count_offline_differences, shortest_hops
+from overlay.swarm.check.reference_routes import (
+    count_offline_differences,
+    shortest_hops,
+    stretch_of,
+)
 from overlay.swarm.logs import Report, ignore
 from overlay.swarm.state import SwarmError
 from overlay.swarm.survey import Access, LivePeer, Survey
@@ -88,7 +92,8 @@ def check(
 
     hops = [len(result.path) - 1 for result in found if result.path and result.delivered]
     relayed = Counter(relay for result in found for relay in set((result.path or [])[1:-1]))
-    stretches = _stretches(survey, routed)
+    paths = (result.path for result in routed if result.path and result.delivered)
+    stretches = [each.ratio for path in paths if (each := stretch_of(survey.links, path))]
     differences = None if keyed else count_offline_differences(survey, routed)
     # OGF and MGF drop packets by design. That they drop the right ones is all there is to ask.
     must_arrive = survey.peers[0].forwarding == "gpgf"
@@ -137,14 +142,11 @@ def _replication(survey: Survey, access: Access) -> tuple[int, int]:
     return sum(stored for stored, _ in counts), sum(lacking for _, lacking in counts)
 
 
-def key_probe(survey: Survey, origin: LivePeer, key: str) -> Probe:
-    """A lookup of `key`, with its true owner among the peers that `origin` can reach."""
+def _key(survey: Survey, rng: random.Random) -> Probe:
+    """A lookup of a random key, with its true owner among the peers that its origin can reach."""
+    origin, key = rng.choice(survey.peers), rng.randbytes(8).hex()
     ids = (peer.id for peer in survey.sides[origin.side])
     return Probe(origin, survey.by_id[owner(position_of_key(key.encode()), ids)], key)
-
-
-def _key(survey: Survey, rng: random.Random) -> Probe:
-    return key_probe(survey, rng.choice(survey.peers), rng.randbytes(8).hex())
 
 
 def _pair(survey: Survey, rng: random.Random) -> Probe:
@@ -178,17 +180,6 @@ def _send_routes(
 
 def _missed(results: Sequence[Result]) -> int:
     return sum(not result.delivered for result in results)
-
-
-def _stretches(survey: Survey, results: Sequence[Result]) -> list[float]:
-    links = survey.links
-    stretches = []
-    for path in (result.path for result in results if result.path and result.delivered):
-        # While tables change, a route can take a link that is newer than the survey.
-        if all(there in links.get(here, ()) for here, there in pairwise(path)):
-            shortest = shortest_hops(links, path[0], path[-1])
-            stretches.append((len(path) - 1) / shortest if shortest else 1.0)
-    return stretches
 
 
 def _latency(results: Sequence[Result]) -> Latency:

@@ -1,7 +1,8 @@
 """What the routes on a surveyed network are measured against."""
 
-from collections.abc import Iterable, Mapping, Set
-from typing import cast
+from collections.abc import Iterable, Mapping, Sequence, Set
+from itertools import pairwise
+from typing import NamedTuple, cast
 
 from overlay.core.errors import NoRoute
 from overlay.core.forwarding import Algorithm
@@ -24,6 +25,19 @@ def shortest_hops(links: Mapping[str, Set[str]], source: str, destination: str) 
         seen |= near
         hops += 1
     return hops
+
+
+class Stretch(NamedTuple):
+    shortest: int | None
+    ratio: float
+
+
+def stretch_of(links: Mapping[str, Set[str]], path: Sequence[str]) -> Stretch | None:
+    """Measure a path against the shortest. None if it took a link that is newer than `links`."""
+    if not all(there in links.get(here, ()) for here, there in pairwise(path)):
+        return None
+    shortest = shortest_hops(links, path[0], path[-1])
+    return Stretch(shortest, (len(path) - 1) / shortest if shortest else 1.0)
 
 
 def count_offline_differences(survey: Survey, results: Iterable[Result]) -> int:

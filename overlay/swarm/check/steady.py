@@ -1,10 +1,10 @@
 """A check is only true of a network whose peers stay the same while it is measured."""
 
-import random
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from msgspec import structs
 
@@ -20,17 +20,15 @@ def check_when_ready(
     observe: Callable[[], Survey],
     access: Access,
     *,
-    lookups: int,
-    rng: random.Random,
     patience_s: float = 0.0,
     expected: int | None = None,
-    all_pairs: bool = False,
-    at_once: int = 8,
     show: Report = ignore,
+    **choices: Any,
 ) -> CheckReport:
     """Wait until the network is ready, and measure it. If its peers change meanwhile, start again.
 
     After `patience_s`, the report is of the network as it is, and names any such change.
+    The `choices` are those of `check`.
     """
     deadline = time.monotonic() + patience_s
 
@@ -44,15 +42,7 @@ def check_when_ready(
 
     while True:
         before = await_ready(survey, deadline - time.monotonic(), show)
-        report = check(
-            before,
-            access,
-            lookups=lookups,
-            rng=rng,
-            all_pairs=all_pairs,
-            at_once=at_once,
-            show=show,
-        )
+        report = check(before, access, show=show, **choices)
         changed = before.by_id.keys() ^ survey().by_id.keys()
         if not changed:
             return report

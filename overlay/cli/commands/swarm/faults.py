@@ -2,51 +2,39 @@
 
 import click
 
-from overlay.cli.options.swarm import Selection, opened, selection_options, wait_option
+from overlay.cli.options.swarm import Selection, changes_peers, opened, selection_options
 from overlay.cli.options.target import Target, name_option, swarm_name, target_options
 from overlay.cli.options.testbed import LinkOptions, link_options
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.text import json_option, print_result
-from overlay.swarm import Swarm
+from overlay.swarm import Member, Swarm
 from overlay.swarm.shaping import shape_network
 
 
 @click.command()
 @selection_options
 @click.option("--graceful", is_flag=True, help="Let them say goodbye and hand over their values.")
-@name_option
-@json_option
-def kill(selection: Selection, graceful: bool, name: str | None, as_json: bool) -> None:
+@changes_peers("killed")
+def kill(swarm: Swarm, selection: Selection, graceful: bool) -> list[Member]:
     """End peers without warning, as a crash would."""
-    with opened(name) as swarm:
-        members = swarm.kill(selection.ids(swarm), graceful=graceful)
-    reports.report_change("killed", members, as_json)
+    return swarm.kill(selection.ids(swarm), graceful=graceful)
 
 
 @click.command()
 @click.argument("peers", nargs=-1)
-@name_option
-@wait_option
-@json_option
-def restart(peers: tuple[str, ...], name: str | None, wait: bool, as_json: bool) -> None:
+@changes_peers("restarted", waits=True)
+def restart(swarm: Swarm, peers: tuple[str, ...]) -> list[Member]:
     """Start killed peers again, by default all, with the same ids."""
-    with opened(name) as swarm:
-        members = swarm.restart(peers or None)
-        if wait:
-            swarm.wait_until_ready()
-    reports.report_change("restarted", members, as_json)
+    return swarm.restart(peers or None)
 
 
 @click.command()
 @selection_options
 @click.option("--whole-processes", is_flag=True, help="Also freeze the peers packed with them.")
-@name_option
-@json_option
-def freeze(selection: Selection, whole_processes: bool, name: str | None, as_json: bool) -> None:
+@changes_peers("froze")
+def freeze(swarm: Swarm, selection: Selection, whole_processes: bool) -> list[Member]:
     """Stop peers with their sockets open."""
-    with opened(name) as swarm:
-        members = swarm.freeze(selection.ids(swarm), whole_processes=whole_processes)
-    reports.report_change("froze", members, as_json)
+    return swarm.freeze(selection.ids(swarm), whole_processes=whole_processes)
 
 
 @click.command()
@@ -60,15 +48,12 @@ def thaw(peers: tuple[str, ...], name: str | None, as_json: bool) -> None:
 
 @click.command()
 @selection_options
-@name_option
-@json_option
-def partition(selection: Selection, name: str | None, as_json: bool) -> None:
+@changes_peers("cut off")
+def partition(swarm: Swarm, selection: Selection) -> list[Member]:
     """Cut peers off from the rest, by default a random half."""
     if selection == Selection((), None, None):
         selection = Selection((), "50%", None)
-    with opened(name) as swarm:
-        members = swarm.partition(selection.ids(swarm))
-    reports.report_change("cut off", members, as_json)
+    return swarm.partition(selection.ids(swarm))
 
 
 @click.command()

@@ -22,12 +22,13 @@ def plot(file: Path, target: Target, as_json: bool) -> None:
 
     FILE ends in .svg, or in .png, which needs the lab extra.
     """
-    from overlay.dashboard.export.files import encoder_for, write_picture
+    from overlay.dashboard.export.files import encoder_for, save
+    from overlay.dashboard.export.picture import picture_of
 
     encoder_for(file)  # a wrong name fails before the survey
     disc = _surveyed(target)
     title = f"via {target.via}" if target.via else f"swarm {swarm_name(target.name)}"
-    write_picture(disc, title, file)
+    save(picture_of(disc, title), file)
     _report([file], disc, as_json)
 
 

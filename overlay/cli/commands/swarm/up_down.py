@@ -11,7 +11,7 @@ from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.logs import LEVELS
 from overlay.cli.options.maps import MapReader, map_options
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
-from overlay.cli.options.swarm import opened, wait_option
+from overlay.cli.options.swarm import changes_peers, opened
 from overlay.cli.options.target import name_option, swarm_name
 from overlay.cli.options.testbed import LinkOptions, app_option, link_options, on_partition_option
 from overlay.cli.output import swarm as reports
@@ -19,7 +19,7 @@ from overlay.cli.output.swarm import status_document, summary
 from overlay.cli.output.text import counted, json_option, print_json, say
 from overlay.core.forwarding import ALGORITHMS
 from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, GROWING, MapTopology
-from overlay.swarm import Swarm
+from overlay.swarm import Member, Swarm
 from overlay.swarm.harness import READY_TIMEOUT_S
 from overlay.swarm.state import DEFAULT_IMAGE, DEFAULT_NAME, MapNode, Settings
 from overlay.swarm.state_folder import folders
@@ -109,16 +109,10 @@ def up(
 
 @click.command()
 @click.argument("count", type=int, default=1)
-@name_option
-@wait_option
-@json_option
-def add(count: int, name: str | None, wait: bool, as_json: bool) -> None:
+@changes_peers("added", waits=True)
+def add(swarm: Swarm, count: int) -> list[Member]:
     """Start COUNT more peers."""
-    with opened(name) as swarm:
-        members = swarm.add(count)
-        if wait:
-            swarm.wait_until_ready()
-    reports.report_change("added", members, as_json)
+    return swarm.add(count)
 
 
 @click.command()
