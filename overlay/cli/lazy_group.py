@@ -25,7 +25,8 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         command = self.commands.get(cmd_name)
         if cmd_name in self._lazy:
-            module, _, function = self._lazy[cmd_name][0].partition(":")
+            place, _ = self._lazy[cmd_name]
+            module, function = place.split(":")
             command = getattr(import_module(f"overlay.cli.commands.{module}"), function)
         if command is not None:
             bind_environment(command)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 from tempfile import TemporaryFile
+from typing import NamedTuple
 
 from overlay.core.errors import InvalidInput, OverlayError
 from overlay.lab.experiments import EXPERIMENTS
@@ -20,8 +21,12 @@ from overlay.lab.report import REPORT, output_files, write_output
 from overlay.lab.results import Measurements, Reproduction, Section, Value
 from overlay.model.extras import require
 
-_Trial = tuple[str, int]
 _Progress = Callable[[int, int], None]
+
+
+class _Trial(NamedTuple):
+    name: str
+    seed: int
 
 
 def reproduce(
@@ -45,16 +50,12 @@ def reproduce(
     chosen = [experiment for name, experiment in EXPERIMENTS.items() if not only or name in only]
     _prepare(Path(folder), [experiment.name for experiment in chosen], force)
     started = time.monotonic()
-    trials = [(e.name, plan.first_seed + run) for e in chosen for run in range(e.runs(plan))]
+    trials = [_Trial(e.name, plan.first_seed + run) for e in chosen for run in range(e.runs(plan))]
     measured = _run(plan, trials, min(jobs or _cores(), len(trials)), progress)
     sections = []
     for experiment in chosen:
-        data = Measurements(
-            (seed, value)
-            for name, seed in trials
-            if name == experiment.name
-            for value in measured[name, seed]
-        )
+        own = (trial for trial in trials if trial.name == experiment.name)
+        data = Measurements((trial.seed, value) for trial in own for value in measured[trial])
         claims = [replace(c, is_judged=not plan.is_reduced) for c in experiment.claims(plan, data)]
         sections.append(Section(experiment, data, claims))
     result = Reproduction(plan, sections, Path(folder, REPORT), time.monotonic() - started)
@@ -91,7 +92,7 @@ def _run(
     lifeline, held = context.Pipe(duplex=False)
     pool = ProcessPoolExecutor(jobs, context, _start_worker, (lifeline,))
     # Experiments with few runs have the long ones. Starting with them keeps every core busy.
-    queue = sorted(trials, key=lambda trial: EXPERIMENTS[trial[0]].runs(plan))
+    queue = sorted(trials, key=lambda trial: EXPERIMENTS[trial.name].runs(plan))
     try:
         pending = {pool.submit(_measure, plan, *trial): trial for trial in queue}
         while pending:

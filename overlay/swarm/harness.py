@@ -7,7 +7,6 @@ link is the peers' own doing, except on a map.
 import os
 import random
 import secrets
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -29,7 +28,6 @@ from overlay.swarm.logs import LogEntry, Report, ignore, merge
 from overlay.swarm.state import (
     DEFAULT_NAME,
     Condition,
-    Event,
     Member,
     NoSuchSwarm,
     Settings,
@@ -42,7 +40,6 @@ from overlay.swarm.watchdog import Watchdog
 
 MOST_PEERS = 20_000
 READY_TIMEOUT_S = 180.0
-_MOST_EVENTS = 50
 
 
 class Swarm:
@@ -177,7 +174,7 @@ class Swarm:
     def sample(self, amount: int | str = 1) -> list[str]:
         """The ids of running peers, chosen at random: a count, or a share such as "20%"."""
         with self._changing() as (state, _):
-            return selection.at_random(state, amount, _next_random(state))
+            return selection.at_random(state, amount, state.next_random())
 
     def add(self, count: int = 1) -> list[Member]:
         """Start more peers and wait until they have joined: all of them, or none."""
@@ -188,15 +185,15 @@ class Swarm:
             _check_size(count, MOST_PEERS - first)
             newcomers = [Member(index=first + offset) for offset in range(count)]
             self._join(state, backend, newcomers)
-            return _record(state, "added", newcomers)
+            return state.record("added", newcomers)
 
     def restart(self, peers: Iterable[str] | None = None) -> list[Member]:
         """Start killed peers again, by default all, with the same ids and data directories."""
         with self._changing() as (state, backend):
-            members = _chosen(state, peers, "killed")
+            members = selection.chosen(state, peers, "killed")
             if members:
                 self._join(state, backend, members)
-            return _record(state, "restarted", members)
+            return state.record("restarted", members)
 
     def launch(self, contacts: Mapping[int, Sequence[str]]) -> list[Member]:
         """Start new or killed members by their indices, each through the peers given for it.
@@ -205,7 +202,7 @@ class Swarm:
         cannot join gets an `ending`. A container may not have opened its port yet.
         """
         with self._changing() as (state, backend), ThreadPoolExecutor(MOST_JOINS_AT_ONCE) as pool:
-            _refuse_if_partitioned(state)
+            state.refuse_if_partitioned()
             bootstraps = [[m.address for m in selection.named(state, c)] for c in contacts.values()]
             _check_size(size := max(contacts) + 1, MOST_PEERS)
             state.members += (Member(index=index) for index in range(len(state.members), size))
@@ -214,7 +211,7 @@ class Swarm:
             state.draws += 1
             backend.prepare(_mark(members, "starting"), self._note)
             list(pool.map(partial(backend.start, wait=False), members, bootstraps))
-            return _record(state, "started", _mark(members, "running"))
+            return state.record("started", _mark(members, "running"))
 
     def dismiss(self, peers: Iterable[str]) -> Callable[[], None]:
         """Count peers as stopped, and return what makes them leave gracefully.
@@ -222,20 +219,22 @@ class Swarm:
         That takes no turn, so other changes can be made while they hand over their values.
         """
         with self._changing() as (state, backend):
-            members = _record(state, "stopped", _mark(_chosen(state, peers, "running"), "killed"))
+            members = state.record(
+                "stopped", _mark(selection.chosen(state, peers, "running"), "killed")
+            )
         return partial(backend.kill, members, graceful=True)
 
     def kill(self, peers: Iterable[str], *, graceful: bool = False) -> list[Member]:
         """End peers without warning, as in a crash, or else let them say goodbye first."""
         with self._changing() as (state, backend):
-            members = _chosen(state, peers, "running", "frozen")
+            members = selection.chosen(state, peers, "running", "frozen")
             backend.kill(members, graceful=graceful)
-            return _record(state, "stopped" if graceful else "killed", _mark(members, "killed"))
+            return state.record("stopped" if graceful else "killed", _mark(members, "killed"))
 
     def freeze(self, peers: Iterable[str], *, whole_processes: bool = False) -> list[Member]:
         """Stop peers with their sockets open. Only a whole process or container can be frozen."""
         with self._changing() as (state, backend):
-            members = _chosen(state, peers, "running")
+            members = selection.chosen(state, peers, "running")
             companions = backend.companions(members)
             if companions and not whole_processes:
                 raise SwarmError(
@@ -244,18 +243,18 @@ class Swarm:
                 )
             if members:
                 backend.freeze(members)
-            return _record(state, "froze", _mark(members + companions, "frozen"))
+            return state.record("froze", _mark(members + companions, "frozen"))
 
     def thaw(self, peers: Iterable[str] | None = None) -> list[Member]:
         """Let frozen peers go on, by default all, with any that share their processes."""
         with self._changing() as (state, backend):
-            members = _chosen(state, peers, "frozen")
+            members = selection.chosen(state, peers, "frozen")
             if members:
                 backend.thaw(members)
             members = _mark(members + backend.companions(members), "running")
             with suppress(SwarmError):  # a peer of an earlier release has none to catch up on
                 shaping.tell(state, members)
-            return _record(state, "thawed", members)
+            return state.record("thawed", members)
 
     def shape(
         self,
@@ -274,23 +273,21 @@ class Swarm:
             new = shaping.reshaped(state.settings.conditions, changes, sites, round_trips_ms, reset)
             state.settings = replace(state.settings, conditions=new)
             shaping.tell(state, state.having("running"))
-            _note_event(
-                state, "shaped the links: " + ("; ".join(new.describe()) or "no conditions")
-            )
+            state.note_event("shaped the links: " + ("; ".join(new.describe()) or "no conditions"))
             return new
 
     def partition(self, peers: Iterable[str]) -> list[Member]:
         """Cut these peers off from the rest. Each side stays connected within itself."""
         with self._changing() as (state, backend):
-            _refuse_if_partitioned(state)
-            members = _chosen(state, peers, "running")
+            state.refuse_if_partitioned()
+            members = selection.chosen(state, peers, "running")
             rest = [member for member in state.having("running", "frozen") if member not in members]
             if not (members and rest):
                 raise InvalidInput("a partition needs peers on both sides")
             for member in members:  # first, so that half a cut can be healed too
                 member.side = 1
             backend.separate([rest, members])
-            return _record(state, "cut off", members)
+            return state.record("cut off", members)
 
     def heal(self) -> list[Member]:
         """End the partition. The peers find each other again by themselves."""
@@ -307,7 +304,7 @@ class Swarm:
                 for member in cut_off:
                     member.side = 1
                 raise
-            return _record(state, "reconnected", returning)
+            return state.record("reconnected", returning)
 
     def logs(self, peers: Iterable[str] | None = None) -> list[LogEntry]:
         state = self.state()
@@ -359,7 +356,7 @@ class Swarm:
         processes.kill(state.adopted, state.tag)  # the watchdog last, in case this is cut short
 
     def _join(self, state: State, backend: Backend, members: Sequence[Member]) -> None:
-        _refuse_if_partitioned(state)
+        state.refuse_if_partitioned()
         if state.having("frozen") and not state.having("running"):
             raise SwarmError("every peer is frozen, so nobody could let a newcomer in")
         self._end_remains(state, members)
@@ -373,7 +370,7 @@ class Swarm:
             raise
 
     def _start(self, state: State, backend: Backend, members: Sequence[Member]) -> None:
-        rng = _next_random(state)
+        rng = state.next_random()
         backend.prepare(members, self._note)
         self._folder.save(state)
         grow(state, backend, members, rng, self._show)
@@ -415,43 +412,13 @@ def _check_size(count: int, most: int) -> None:
         raise InvalidInput(f"the number of peers must be from 1 to {most}, not {count}")
 
 
-def _next_random(state: State) -> random.Random:
-    state.draws += 1
-    return random.Random(state.derive("harness", state.draws))
-
-
-def _chosen(state: State, peers: Iterable[str] | None, *conditions: Condition) -> list[Member]:
-    if peers is None:
-        return state.having(*conditions)
-    members = selection.named(state, peers)
-    for member in members:
-        if member.condition not in conditions:
-            raise SwarmError(f"peer {member.id} is {member.condition}, not {conditions[0]}")
-    return members
-
-
 def _mark(members: Sequence[Member], condition: Condition) -> list[Member]:
     for member in members:
         member.condition = condition
     return list(members)
 
 
-def _record(state: State, verb: str, members: Sequence[Member]) -> list[Member]:
-    if members:
-        _note_event(state, f"{verb} {len(members):,} peer{'s' * (len(members) > 1)}")
-    return list(members)
-
-
-def _note_event(state: State, text: str) -> None:
-    state.events = [*state.events, Event(time.time(), text)][-_MOST_EVENTS:]
-
-
 def _mark_ended(backend: Backend, members: Sequence[Member]) -> None:
     if members:
         backend.kill(members, graceful=False)
         _mark(members, "killed")
-
-
-def _refuse_if_partitioned(state: State) -> None:
-    if any(member.side for member in state.members):
-        raise SwarmError(f"swarm {state.name} is partitioned: heal it first")

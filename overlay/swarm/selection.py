@@ -4,7 +4,7 @@ import random
 from collections.abc import Iterable
 
 from overlay.core.errors import InvalidInput
-from overlay.swarm.state import Member, State, SwarmError
+from overlay.swarm.state import Condition, Member, State, SwarmError
 from overlay.swarm.survey import LivePeer, Survey
 
 SHORTEST_PREFIX = 4
@@ -14,6 +14,17 @@ def named(state: State, names: Iterable[str]) -> list[Member]:
     """The members with these ids, beginnings of ids, addresses, or names on the map."""
     members = (_member_named(state, name.strip()) for name in names)
     return list({member.index: member for member in members}.values())
+
+
+def chosen(state: State, names: Iterable[str] | None, *conditions: Condition) -> list[Member]:
+    """The named members, which must be in one of these conditions, or by default all that are."""
+    if names is None:
+        return state.having(*conditions)
+    members = named(state, names)
+    for member in members:
+        if member.condition not in conditions:
+            raise SwarmError(f"peer {member.id} is {member.condition}, not {conditions[0]}")
+    return members
 
 
 def how_many(amount: str, available: int) -> int:

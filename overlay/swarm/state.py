@@ -3,6 +3,8 @@
 Coordinates and links are not here. They are the peers' own, and are asked of them.
 """
 
+import random
+import time
 from hashlib import sha256
 from typing import TYPE_CHECKING, Literal
 
@@ -23,6 +25,7 @@ VERSION = 1
 DEFAULT_NAME = "default"
 DEFAULT_IMAGE = "hyperbolic-overlay"
 JOIN_TIMEOUT_S = 60.0
+_MOST_EVENTS = 50
 
 Condition = Literal["starting", "running", "frozen", "killed"]
 STOPPED_BY_APP = "its app stopped it"
@@ -180,3 +183,20 @@ class State(Struct, kw_only=True):
 
     def having(self, *conditions: Condition) -> list[Member]:
         return [member for member in self.members if member.condition in conditions]
+
+    def next_random(self) -> random.Random:
+        self.draws += 1
+        return random.Random(self.derive("harness", self.draws))
+
+    def record(self, verb: str, members: list[Member]) -> list[Member]:
+        """Note as an event what was done to these members, and return them."""
+        if members:
+            self.note_event(f"{verb} {len(members):,} peer{'s' * (len(members) > 1)}")
+        return list(members)
+
+    def note_event(self, text: str) -> None:
+        self.events = [*self.events, Event(time.time(), text)][-_MOST_EVENTS:]
+
+    def refuse_if_partitioned(self) -> None:
+        if any(member.side for member in self.members):
+            raise SwarmError(f"swarm {self.name} is partitioned: heal it first")

@@ -145,10 +145,10 @@ class Target:
                 return named(self._swarm, [peer])[0].id
         except InvalidInput as error:
             with suppress(InvalidInput):  # a peer that the harness did not start
-                return self._surveyed(peer, None)[0]
+                return surveyed(self.observer()(), peer)
             raise error from None
         try:
-            return self._surveyed(peer, None)[0]
+            return surveyed(self.observer()(), peer)
         except InvalidInput as error:
             raise InvalidInput(f"{error}; a peer that has gone needs all 32") from None
 
