@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 
 
 async def echo(message: Message) -> bytes:
-    """Every peer of a command or of the simulator serves this, with or without an app."""
+    """Reply with the payload. Every peer of a command or of the simulator serves this."""
     return message.payload
 
 
@@ -113,7 +113,7 @@ class RunningApp:
         began: Callable[[], object],
         failed: Callable[[str], object] = lambda _: None,
     ) -> None:
-        """`began` is called when `main` has reached its first await, `failed` with its error."""
+        """Start `main`. `began` is called at its first await, and `failed` with its error."""
         self.status = AppStatus("running")
         self._peer_id: str = peer.id
         self._failed = failed
@@ -124,7 +124,10 @@ class RunningApp:
         asyncio.get_running_loop().call_soon(began)
 
     def cancel(self, excused: type[BaseException] = BaseException) -> None:
-        """Its peer is stopping. If that is its own doing, it has a moment to return or to raise."""
+        """Cancel the app, since its peer is stopping.
+
+        If that is its own doing, it has a moment to return or to raise.
+        """
         if self._excused:
             return
         self._stops_its_peer = _caller.get() is self
@@ -136,7 +139,7 @@ class RunningApp:
             self.task.cancel()
 
     async def stop(self) -> None:
-        """Give its clean-up a moment, while the peer can still make calls."""
+        """Cancel the app, and give its clean-up a moment while the peer can still make calls."""
         self.cancel(OverlayError)
         if not self._stops_its_peer:
             await asyncio.wait([self.task], timeout=_STOP_S)
@@ -166,7 +169,7 @@ def _as_json(result: object) -> Any:
 
 
 def _plain(value: Any) -> object:
-    """numpy's numbers and arrays have `tolist`."""
+    """Turn what JSON cannot hold into what it can. numpy's numbers and arrays have `tolist`."""
     return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
@@ -183,7 +186,7 @@ def _summary(error: BaseException) -> str:
 
 
 def _traceback_of(error: BaseException) -> str:
-    """From the app's own first frame on."""
+    """Format an error's traceback from the app's own first frame on."""
     frames = error.__traceback__
     while frames is not None and frames.tb_frame.f_code.co_filename == __file__:
         frames = frames.tb_next

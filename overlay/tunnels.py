@@ -52,7 +52,7 @@ async def forward(
     *,
     timeout: float = DEFAULT_TIMEOUT_S,
 ) -> AsyncIterator[str]:
-    """Inside the block, each connection to the address that it gives goes to `name` at `other`."""
+    """Give an address, and in the block carry each connection there to `name` at `other`."""
     tasks = Tasks()
 
     async def carry(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

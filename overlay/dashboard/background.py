@@ -36,7 +36,7 @@ class _Launch(msgspec.Struct, frozen=True):
 
 
 def start(name: str) -> str:
-    """Returns the page's address, with its token, once it is served."""
+    """Start a swarm's dashboard. Returns the page's address, with its token, once it is served."""
     swarm, folder, token = Swarm(name), StateFolder(name), secrets.token_hex(16)
     log_file = folder.path / "dashboard.log"
     with socket.create_server(("127.0.0.1", 0)) as listening, log_file.open("wb") as log:

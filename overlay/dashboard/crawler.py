@@ -82,7 +82,7 @@ class Crawler:
         return self._by_id.get(peer_id)
 
     def wake(self) -> None:
-        """After a time without steps, nothing that was heard before can be trusted."""
+        """Make every peer due, since what was heard before a pause cannot be trusted."""
         for sighting in self._sightings.values():
             sighting.fresh, sighting.due_at = False, -inf
 
@@ -175,7 +175,10 @@ class Crawler:
             self.hurry([status.id])
 
     def _answers_at_own_address(self, status: Status, entry: Sighting) -> bool:
-        """That is the better one to use, since an entry may be a name for many peers."""
+        """Whether the peer behind an entry also answers at its own address, which this notes.
+
+        That is the better one to use, since an entry may be a name for many peers.
+        """
         news = Sighting(status.address, expected_id=status.id, fresh=True)
         own = self._sightings.setdefault(status.address, news)
         return own is not entry and own.answers

@@ -11,8 +11,9 @@ _LEAST_RIM = 1.0
 
 
 def disc_of(peers: Sequence[LivePeer], ailing: Mapping[str, Condition] | None = None) -> Disc:
-    """Give the peers oldest answer first: where the ends of a link disagree, the later is right.
+    """Lay out the peers and their links on the disc.
 
+    Give the peers oldest answer first: where the ends of a link disagree, the later is right.
     The `ailing` ones have no say, so they keep only the links that their neighbours still hold.
     """
     ailing = ailing or {}

@@ -16,7 +16,7 @@ from overlay.swarm.survey import Access, LivePeer, Survey
 async def look_up(
     question: LookupRequest, survey: Survey, access: Access, clients: ClientPool, timeout_s: float
 ) -> tuple[RouteView, float]:
-    """The route, and the seconds that it took, the HTTP call included."""
+    """Have a peer look up. Returns the route, and its seconds with the HTTP call included."""
     if (question.key is None) == (question.to is None):
         raise InvalidInput("give either a key or a peer to route to")
     if not survey.peers:

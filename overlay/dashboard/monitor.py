@@ -47,7 +47,7 @@ class Monitor:
 
     @property
     def has_secret(self) -> bool:
-        """This can change, since a swarm may give way to another of the same name."""
+        """Whether the network has a secret now. A swarm may give way to another of its name."""
         return self._crawler.roster.access.token is not None
 
     async def run(self) -> None:

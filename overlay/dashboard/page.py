@@ -17,7 +17,7 @@ _TYPES = {
 
 
 def add_page(app: web.Application) -> None:
-    """The headers go on every response of `app`."""
+    """Serve the page's files from `app`, and put the headers on its every response."""
     folder = files("overlay.dashboard") / "static"
     headers = {
         "Content-Security-Policy": _policy_for((folder / "index.html").read_text("utf-8")),
@@ -36,7 +36,7 @@ def add_page(app: web.Application) -> None:
 
 
 def _policy_for(html: str) -> str:
-    """Of inline scripts it allows only the page's own, by its hash."""
+    """The page's security policy. Of inline scripts it allows only the page's own, by its hash."""
     (script,) = re.findall("<script>(.*?)</script>", html, re.DOTALL)
     digest = b64encode(sha256(script.encode()).digest()).decode()
     return (

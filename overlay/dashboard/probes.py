@@ -78,7 +78,10 @@ class Probes:
 
 
 def _is_right(question: LookupRequest, end: str, known: Iterable[str]) -> bool:
-    """A key's owner may be a peer that is not known yet, but no known one may be nearer."""
+    """Whether a probe ended where it should.
+
+    A key's owner may be a peer that is not known yet, but no known one may be nearer.
+    """
     if question.key is None:
         return end == question.to
     return end == owner(position_of_key(question.key.encode()), [end, *known])

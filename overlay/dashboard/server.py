@@ -35,14 +35,14 @@ _MAX_BODY_BYTES = 64 * KIB
 
 
 def url_of(listening: socket.socket, token: str | None) -> str:
-    """The token goes into the fragment, which a browser sends to nobody."""
+    """The page's address. The token goes into the fragment, which a browser sends to nobody."""
     host, port = listening.getsockname()[:2]
     url = f"http://{join_address('127.0.0.1' if is_wildcard(host) else host, port)}/"
     return url if token is None else f"{url}#token={token}"
 
 
 async def serve(source: Source, listening: socket.socket, token: str, probes_per_s: float) -> None:
-    """Until cancelled. What a network's secret guards, the dashboard guards with its token."""
+    """Serve until cancelled. What a network's secret guards, this guards with its token."""
     private = (await asyncio.to_thread(roster_of, source)).access.token is not None
     monitor = Monitor(source, probes_per_s)
     swarm = source if isinstance(source, Swarm) else None
@@ -143,7 +143,10 @@ class Routes:
 
 
 def _apply_control(control: Control, swarm: Swarm, survey: Survey) -> list[Member]:
-    """Blocks, and returns the peers that were changed. Hubs are those that the page shows."""
+    """Do what a button asks, and return the peers that were changed.
+
+    It blocks. Hubs are those that the page shows.
+    """
     named = None if control.peer is None else [control.peer]
     match control.action:
         case "add":

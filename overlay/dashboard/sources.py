@@ -25,7 +25,7 @@ Source = Swarm | Roster
 
 
 def roster_of(source: Source) -> Roster:
-    """Blocks, and raises `OverlayError` if the swarm is gone."""
+    """Read a source's roster. It blocks, and raises `OverlayError` if the swarm is gone."""
     if isinstance(source, Roster):
         return source
     state = source.state()

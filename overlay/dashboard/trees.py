@@ -14,7 +14,7 @@ _TIMEOUT_S = 2.0
 
 
 async def tree_of(topic: str, survey: Survey, access: Access, clients: ClientPool) -> TopicTree:
-    """What hangs below a peer that does not answer is left out. A silent owner is an error."""
+    """Find a topic's tree, less what hangs below a silent peer. A silent owner is an error."""
     if not survey.peers:
         raise Unreachable("no peer answers")
     nodes: dict[str, TreeNode] = {}

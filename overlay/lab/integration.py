@@ -37,7 +37,9 @@ class Expectation(NamedTuple):
 
 
 def integrate(discs: Floats, alpha: float) -> Expectation:
-    """Node i lies on a disc of radius discs[i], and links to the earlier nodes within that.
+    """Compute the nodes and link ends that are expected at each radius.
+
+    Node i lies on a disc of radius discs[i], and links to the earlier nodes within that.
 
     Equal radii give the static model, and ascending ones the growing model without the redraw.
     """

@@ -96,7 +96,7 @@ class Claim:
 
     @property
     def agrees(self) -> bool | None:
-        """None when there is nothing to judge by."""
+        """Whether our values bear the claim out. None when there is nothing to judge by."""
         if self.relation == "close to" or not self.is_judged:
             return None
         if self.relation == "≈":

@@ -64,7 +64,7 @@ def reproduce(
 
 
 def _prepare(folder: Path, names: list[str], force: bool) -> None:
-    """Fail now, and not after minutes of work, if the results could not be kept."""
+    """Make the folder. If the results could not be kept, fail now and not after minutes of work."""
     try:
         for file in output_files(folder, names):
             if file.exists() and not force:

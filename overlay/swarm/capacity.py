@@ -33,7 +33,7 @@ def raise_open_file_limit() -> int:
 
 
 def open_files_needed(settings: Settings, size: int, peers_in_process: int) -> int:
-    """A generous estimate for one process of a swarm of `size`, with the biggest hub in it."""
+    """Estimate generously the open files of the process that has a swarm's biggest hub."""
     if settings.nodes:
         degrees = [len(node.neighbors) for node in settings.nodes]
         mean_links, most_links = sum(degrees) / size, max(degrees)
@@ -76,7 +76,10 @@ def arp_limit() -> int | None:
 
 
 def arp_warning(containers: int, limit: int | None) -> str | None:
-    """Each container may hold an entry for each other one and for the host, and the host too."""
+    """A warning if the ARP table is too small for so many containers.
+
+    Each container may hold an entry for each other one and for the host, and the host too.
+    """
     needed = containers * (containers + 1)
     if needed <= (limit or 1024):
         return None

@@ -137,7 +137,7 @@ class Swarm:
         return survey_members(state.members, state.settings.nodes, Access(state.api_token))
 
     def wait_until_ready(self, timeout_s: float = READY_TIMEOUT_S) -> Survey:
-        """Ready means that every running peer has joined and settled, and every table is right."""
+        """Wait until every running peer has joined and settled, and every table is right."""
         survey = await_ready(self.status, timeout_s, self._show)
         if survey.problems:
             problems = ", ".join(survey.problems)
@@ -323,7 +323,7 @@ class Swarm:
         self._launcher = self._watchdog = None
 
     def _end_remains(self, state: State, members: Sequence[Member]) -> None:
-        """Before members start again: a peer that has ended by itself may have left its process."""
+        """End the processes left by peers that ended by themselves, before they start again."""
         _mark_ended(self._backend(state), [member for member in members if member.ending])
         for member in members:
             member.ending = None

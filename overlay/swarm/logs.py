@@ -25,7 +25,7 @@ class LogEntry(msgspec.Struct):
 
 
 def merge(lines: Iterable[tuple[int | None, str]]) -> list[LogEntry]:
-    """In order of time. A line that is no log record, as in a crash, follows the one before it."""
+    """Sort lines by time. One that is no log record, as in a crash, follows the one before it."""
     entries, time = [], ""
     for writer, line in lines:
         try:

@@ -11,7 +11,7 @@ from overlay.swarm.state import MapNode
 
 
 def nodes_of(network: Network) -> tuple[MapNode, ...]:
-    """For `Settings(topology="map", nodes=...)`."""
+    """A map's nodes, for `Settings(topology="map", nodes=...)`."""
     return tuple(
         MapNode(name, *network.coordinates(node), tuple(network.neighbors(node).tolist()))
         for node, name in enumerate(network.names)
@@ -21,7 +21,7 @@ def nodes_of(network: Network) -> tuple[MapNode, ...]:
 def conditions_of_links(
     path: Path, nodes: Sequence[MapNode], encoding: str | None = None
 ) -> dict[int, dict[int, Conditions]]:
-    """For `NetworkConditions(links=...)`. Of the map formats, only Mini-NDN's has any."""
+    """Read a map's conditions, for `NetworkConditions(links=...)`. Only Mini-NDN's has any."""
     source = Source(path, ReadOptions(lambda _: None, encoding=encoding))
     sites = {node.name: site for site, node in enumerate(nodes)}
     links: dict[int, dict[int, Conditions]] = {}

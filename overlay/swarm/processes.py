@@ -32,7 +32,7 @@ def find(identity: ProcessId, tag: str | None = None) -> psutil.Process | None:
 
 
 def kill(identities: Iterable[ProcessId], tag: str) -> None:
-    """SIGKILL, also for what they have started, and wait until their ports and files are free."""
+    """Kill processes and what they have started, and wait until their ports and files are free."""
     killed = _send(identities, tag, signal.SIGKILL)
     for process in killed:
         with suppress(ProcessLookupError, PermissionError):  # it led no group, or that is empty

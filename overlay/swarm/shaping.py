@@ -26,7 +26,10 @@ def reshaped(
     round_trips_ms: RoundTrips | None,
     reset: bool,
 ) -> NetworkConditions:
-    """`changes` are fields of `Conditions`. A reset comes first, and keeps a map's conditions."""
+    """Apply `changes`, which are fields of `Conditions`, to some sites or to all.
+
+    A reset comes first, and keeps a map's conditions.
+    """
     if sites is not None and round_trips_ms is not None:
         raise InvalidInput("a latency matrix is for all peers, so name none")
     if reset and sites is None:
@@ -56,7 +59,7 @@ def shape_network(
     round_trips_ms: RoundTrips | None,
     reset: bool,
 ) -> NetworkConditions:
-    """As `Swarm.shape`, for peers that no harness started. Each holds its own conditions."""
+    """Do as `Swarm.shape`, for peers that no harness started. Each holds its own conditions."""
     held = _ask_each([peer.api for peer in survey.peers], access, ApiClient.conditions)
     sites = None if ids is None else [held[survey.by_id[each].api].site or 0 for each in ids]
     new = {

@@ -49,7 +49,7 @@ def derive(entropy: str, purpose: str, number: int) -> bytes:
 
 
 def identity_of(entropy: str, index: int) -> "Identity":
-    """That of a swarm's member. It is the same on every backend, and in the simulator."""
+    """The identity of a swarm's member. It is the same on every backend, and in the simulator."""
     from overlay.security.identity import Identity  # slow to import, and few commands need it
 
     return Identity.from_seed(derive(entropy, "identity", index))

@@ -59,7 +59,7 @@ class StateFolder:
         self._file = self.path / "state.json"
 
     def load(self) -> State:
-        """Raises `NoSuchSwarm`, or `StorageError` for a file that this release cannot read."""
+        """Read the state. Raises `NoSuchSwarm`, or `StorageError` for an unreadable file."""
         try:
             data = self._file.read_bytes()
         except FileNotFoundError:
@@ -79,14 +79,14 @@ class StateFolder:
             ) from None
 
     def save(self, state: State) -> None:
-        """Call with the lock held."""
+        """Replace the state file. Call with the lock held."""
         draft = self._file.with_suffix(".new")
         with open(draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
             file.write(msgspec.json.encode(state))
         draft.replace(self._file)
 
     def remove(self) -> None:
-        """Call with the lock held."""
+        """Delete the folder. Call with the lock held."""
         shutil.rmtree(self.path)
 
     @contextmanager

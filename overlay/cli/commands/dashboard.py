@@ -60,7 +60,7 @@ def command(
 
 
 def _source(target: Target) -> Source:
-    """Bad options fail here. A peer that is down does not: the page says so, and waits for it."""
+    """Find where to look. Bad options fail here, but the page waits for a peer that is down."""
     access = target.access
     if target.via is None:
         return Swarm(swarm_name(target.name))

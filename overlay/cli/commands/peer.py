@@ -147,7 +147,7 @@ def _conditions(links: LinkOptions, shapeable: bool, given: str | None) -> Netwo
 
 
 def _drain(peer: Peer, drain_s: float) -> float:
-    """How long to go on serving. A peer that is still joining has no clients to wait for."""
+    """Begin to drain, and return how long to go on serving. A joining peer has no clients yet."""
     if not (drain_s and peer.ready):
         return 0.0
     peer.drain()

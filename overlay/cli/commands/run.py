@@ -209,7 +209,7 @@ def _split(setting: str) -> tuple[str, str]:
 
 
 def _value(text: str) -> Any:
-    """As the file would hold it, where text needs no quotes."""
+    """Read a value as the file would hold it, except that text needs no quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

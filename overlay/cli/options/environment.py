@@ -51,7 +51,7 @@ def bind_environment(command: click.Command) -> None:
 def typed_first(
     command: click.Command, arguments: Sequence[str], parent: click.Context
 ) -> Iterator[None]:
-    """Within the block, the environment lacks the variables that these arguments displace."""
+    """Hide, within the block, the environment's variables that these arguments displace."""
     typed = _typed(command, arguments, parent)
     displaced = {other for name in typed for other in _DISPLACED.get(name, "").split()}
     # `shape` changes what is named. What a peer was started with, in its own shell, is not named.

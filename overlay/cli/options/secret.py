@@ -49,7 +49,7 @@ def _given_once(what: str, secret: str | None, secret_file: Path | None) -> str 
 
 
 def create_secret_file(path: Path) -> None:
-    """Unless it exists. Of several processes that try at once, all end up with the same one."""
+    """Make a secret file unless it exists. Processes that try at once all get the same one."""
     if path.exists():
         return
     try:

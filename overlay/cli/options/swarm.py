@@ -76,7 +76,7 @@ class Selection:
         return list(self.peers) if self.hubs is None else swarm.hubs(self.hubs)
 
     def ids_in(self, survey: Survey) -> list[str]:
-        """For a network that no harness started."""
+        """The ids of the chosen peers, in a network that no harness started."""
         self._require_one()
         if self.random is not None:
             return sample(list(survey.by_id), how_many(self.random, len(survey.peers)))

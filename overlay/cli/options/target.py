@@ -81,7 +81,7 @@ class Target:
     known_access: Access | None = field(default=None, kw_only=True)
 
     def resolved(self) -> "Target":
-        """With an id in `via` replaced by its address, in the network that `status` would show."""
+        """Replace an id in `via` by its address, in the network that `status` would show."""
         if self.via is None or not _ID.fullmatch(self.via):
             return self
         outer = os.environ.get("OVERLAY_VIA") or None
@@ -165,7 +165,7 @@ class Target:
         return peer_id, coordinates
 
     def node_names(self) -> dict[str, str]:
-        """By id. Empty unless this is a local swarm on a map."""
+        """The names of the peers, by id. Empty unless this is a local swarm on a map."""
         if self.via is not None:
             return {}
         pairs = zip(self._swarm.members, self._swarm.settings.nodes, strict=False)

@@ -13,13 +13,13 @@ from overlay.system.files import reason
 
 
 def network_of(disc: Disc) -> Network:
-    """For `write_map`. Nodes are named by id, or as on the map that the swarm was started from."""
+    """The disc as a map. Nodes are named by id, or as on the map that the swarm started from."""
     r, theta = [peer.r for peer in disc.peers], [peer.theta for peer in disc.peers]
     return Network(r, theta, disc.links, [peer.name or peer.id for peer in disc.peers])
 
 
 def encoder_for(path: Path) -> Callable[[Picture], bytes]:
-    """By the file's extension. Raises `OverlayError` if such a picture cannot be made."""
+    """Choose an encoder by the file's extension. Raises `OverlayError` if there is none for it."""
     match path.suffix.lower():
         case ".svg":
             return svg_of

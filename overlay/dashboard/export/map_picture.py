@@ -28,7 +28,7 @@ _STROKES = {"gravity": "#0072b2", "pressure": "#d55e00", "geodesic": COLOURS["te
 
 
 def map_picture(network: Network, title: str, trace: Trace | None = None, to: int = 0) -> Picture:
-    """`to` is the destination of the traced packet, which may not have arrived."""
+    """Draw a map. `to` is the destination of the traced packet, which may not have arrived."""
     nodes = zip(network.names, network.r.tolist(), network.theta.tolist(), strict=True)
     dots = [Dot(name, name, r, theta, False, "running") for name, r, theta in nodes]
     disc = Disc(max(1.0, 1.02 * float(network.r.max())), dots, network.links.tolist())

@@ -97,7 +97,7 @@ def ring_step(rim: float) -> int:
 def picture_of(
     disc: Disc, title: str, noun: str = "peer", drawn: Sequence[int] | None = None
 ) -> Picture:
-    """`drawn` holds the places of the links to draw, by default all."""
+    """Draw a disc. `drawn` holds the places of the links to draw, by default all."""
     unit = _SCALE / disc.rim
     rings = range(ring_step(disc.rim), ceil(0.97 * disc.rim), ring_step(disc.rim))
     face = [Mark(_CENTRE, _CENTRE, _SCALE, COLOURS["disc"], COLOURS["line"])]

@@ -50,5 +50,5 @@ def _points(points: Iterable[Sequence[float]]) -> str:
 
 
 def _text(text: str) -> str:
-    """XML has no way to hold a control character."""
+    """Escape text for XML, which has no way to hold a control character."""
     return escape("".join(c if c.isprintable() else "\N{REPLACEMENT CHARACTER}" for c in text))

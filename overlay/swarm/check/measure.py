@@ -165,7 +165,10 @@ def _all_pairs(survey: Survey) -> list[Probe]:
 def _send_routes(
     survey: Survey, pairs: Sequence[Probe], access: Access, at_once: int, show: Report
 ) -> list[Result]:
-    """As offline, a packet for another piece of a map is not sent: GPGF would search in vain."""
+    """Send the routes, except those to another piece of a map.
+
+    Nor does the offline router send those: GPGF would search in vain.
+    """
     sent, unsent = [], []
     for pair in pairs:
         if (

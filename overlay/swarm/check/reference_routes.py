@@ -11,7 +11,7 @@ from overlay.swarm.survey import Survey
 
 
 def shortest_hops(links: Mapping[str, Set[str]], source: str, destination: str) -> int | None:
-    """Breadth first from both ends. None if there is no path."""
+    """The hops of the shortest path, or None. It searches breadth first from both ends."""
     near, far = {source}, {destination}
     seen = near | far
     hops = 0

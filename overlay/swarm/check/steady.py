@@ -52,7 +52,7 @@ def check_when_ready(
 
 
 def _of_a_changed_network(report: CheckReport, changes: int) -> CheckReport:
-    """Who owned a key is not known then, so no answer is called wrong."""
+    """Fail a report for the changes. Who owned a key is not known, so no answer is called wrong."""
     failures = {
         ("peers_changed" if k == "wrong_owner" else k): n for k, n in report.failures.items()
     }

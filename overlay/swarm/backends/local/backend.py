@@ -119,7 +119,7 @@ class ProcessBackend:
         processes.resume((worker.process for worker in _workers(members)), self._state.tag)
 
     def separate(self, sides: Sequence[Sequence[Member]]) -> None:
-        """The peers drop the traffic themselves. The state already says who is on which side."""
+        """Have the peers drop the traffic themselves. The state says who is on which side."""
         shaping.tell(self._state, self._state.having("running"))
 
     def log_lines(self, members: Sequence[Member]) -> list[tuple[int | None, str]]:
@@ -224,7 +224,7 @@ class ProcessBackend:
         return ""
 
     def _status(self, worker: Worker) -> str | None:
-        """None if the process is gone."""
+        """The status of a worker's process, or None if that is gone."""
         with suppress(psutil.Error):
             process = processes.find(worker.process, self._state.tag)
             return process.status() if process else None
@@ -245,7 +245,7 @@ def _assign(members: Iterable[Member], load: Counter[Worker]) -> None:
 
 
 def _map_identity_seeds(state: State) -> list[bytes]:
-    """One for each node of the map, in the order of their ids.
+    """An identity's seed for each node of the map, in the order of their ids.
 
     Of two equally near neighbours, a peer takes the lower id and the offline router the earlier
     node. With ids in this order the two agree.

@@ -63,7 +63,7 @@ def run(launch: Launch, control: socket.socket) -> None:
 
 
 def _log_printed(line: str) -> None:
-    """Not through `logging`, which an app may have set up to print."""
+    """Log a line that an app printed, but not through `logging`, which it may have set to print."""
     record = logging.makeLogRecord({"name": "overlay.app", "levelname": "INFO", "msg": line})
     os.write(2, f"{_MemberFormatter().format(record)}\n".encode())
 
