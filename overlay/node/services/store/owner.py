@@ -34,8 +34,9 @@ class Owner:
         if self._coordinator.may_read_here(key, position, item):
             if item is None or item.rank.dead:
                 return b""
-            if item.value is not None:
-                return FOUND + item.value
+            entry = await self._storage.read(key)  # The disk may be ahead by the time it answers.
+            if entry and (entry.stamp.rank, entry.stamp.epoch) == (item.rank, item.epoch):
+                return FOUND + entry.value
         return await self.submit(request, key, _value_of, needs_value=True)
 
     async def get_entry(self, request: Forward) -> bytes:
