@@ -33,6 +33,10 @@ from overlay.swarm.state import (
     Settings,
     State,
     SwarmError,
+    next_random,
+    note_event,
+    record,
+    refuse_if_partitioned,
 )
 from overlay.swarm.state_folder import StateFolder
 from overlay.swarm.survey import Access, Survey, await_ready, survey_members
@@ -174,7 +178,7 @@ class Swarm:
     def sample(self, amount: int | str = 1) -> list[str]:
         """The ids of running peers, chosen at random: a count, or a share such as "20%"."""
         with self._changing() as (state, _):
-            return selection.at_random(state, amount, state.next_random())
+            return selection.at_random(state, amount, next_random(state))
 
     def add(self, count: int = 1) -> list[Member]:
         """Start more peers and wait until they have joined: all of them, or none."""
@@ -185,7 +189,7 @@ class Swarm:
             _check_size(count, MOST_PEERS - first)
             newcomers = [Member(index=first + offset) for offset in range(count)]
             self._join(state, backend, newcomers)
-            return state.record("added", newcomers)
+            return record(state, "added", newcomers)
 
     def restart(self, peers: Iterable[str] | None = None) -> list[Member]:
         """Start killed peers again, by default all, with the same ids and data directories."""
@@ -193,7 +197,7 @@ class Swarm:
             members = selection.chosen(state, peers, "killed")
             if members:
                 self._join(state, backend, members)
-            return state.record("restarted", members)
+            return record(state, "restarted", members)
 
     def launch(self, contacts: Mapping[int, Sequence[str]]) -> list[Member]:
         """Start new or killed members by their indices, each through the peers given for it.
@@ -202,7 +206,7 @@ class Swarm:
         cannot join gets an `ending`. A container may not have opened its port yet.
         """
         with self._changing() as (state, backend), ThreadPoolExecutor(MOST_JOINS_AT_ONCE) as pool:
-            state.refuse_if_partitioned()
+            refuse_if_partitioned(state)
             bootstraps = [[m.address for m in selection.named(state, c)] for c in contacts.values()]
             _check_size(size := max(contacts) + 1, MOST_PEERS)
             state.members += (Member(index=index) for index in range(len(state.members), size))
@@ -211,7 +215,7 @@ class Swarm:
             state.draws += 1
             backend.prepare(_mark(members, "starting"), self._note)
             list(pool.map(partial(backend.start, wait=False), members, bootstraps))
-            return state.record("started", _mark(members, "running"))
+            return record(state, "started", _mark(members, "running"))
 
     def dismiss(self, peers: Iterable[str]) -> Callable[[], None]:
         """Count peers as stopped, and return what makes them leave gracefully.
@@ -219,8 +223,8 @@ class Swarm:
         That takes no turn, so other changes can be made while they hand over their values.
         """
         with self._changing() as (state, backend):
-            members = state.record(
-                "stopped", _mark(selection.chosen(state, peers, "running"), "killed")
+            members = record(
+                state, "stopped", _mark(selection.chosen(state, peers, "running"), "killed")
             )
         return partial(backend.kill, members, graceful=True)
 
@@ -229,7 +233,7 @@ class Swarm:
         with self._changing() as (state, backend):
             members = selection.chosen(state, peers, "running", "frozen")
             backend.kill(members, graceful=graceful)
-            return state.record("stopped" if graceful else "killed", _mark(members, "killed"))
+            return record(state, "stopped" if graceful else "killed", _mark(members, "killed"))
 
     def freeze(self, peers: Iterable[str], *, whole_processes: bool = False) -> list[Member]:
         """Stop peers with their sockets open. Only a whole process or container can be frozen."""
@@ -243,7 +247,7 @@ class Swarm:
                 )
             if members:
                 backend.freeze(members)
-            return state.record("froze", _mark(members + companions, "frozen"))
+            return record(state, "froze", _mark(members + companions, "frozen"))
 
     def thaw(self, peers: Iterable[str] | None = None) -> list[Member]:
         """Let frozen peers go on, by default all, with any that share their processes."""
@@ -254,7 +258,7 @@ class Swarm:
             members = _mark(members + backend.companions(members), "running")
             with suppress(SwarmError):  # a peer of an earlier release has none to catch up on
                 shaping.tell(state, members)
-            return state.record("thawed", members)
+            return record(state, "thawed", members)
 
     def shape(
         self,
@@ -273,13 +277,13 @@ class Swarm:
             new = shaping.reshaped(state.settings.conditions, changes, sites, round_trips_ms, reset)
             state.settings = replace(state.settings, conditions=new)
             shaping.tell(state, state.having("running"))
-            state.note_event("shaped the links: " + ("; ".join(new.describe()) or "no conditions"))
+            note_event(state, "shaped the links: " + ("; ".join(new.describe()) or "no conditions"))
             return new
 
     def partition(self, peers: Iterable[str]) -> list[Member]:
         """Cut these peers off from the rest. Each side stays connected within itself."""
         with self._changing() as (state, backend):
-            state.refuse_if_partitioned()
+            refuse_if_partitioned(state)
             members = selection.chosen(state, peers, "running")
             rest = [member for member in state.having("running", "frozen") if member not in members]
             if not (members and rest):
@@ -287,7 +291,7 @@ class Swarm:
             for member in members:  # first, so that half a cut can be healed too
                 member.side = 1
             backend.separate([rest, members])
-            return state.record("cut off", members)
+            return record(state, "cut off", members)
 
     def heal(self) -> list[Member]:
         """End the partition. The peers find each other again by themselves."""
@@ -304,7 +308,7 @@ class Swarm:
                 for member in cut_off:
                     member.side = 1
                 raise
-            return state.record("reconnected", returning)
+            return record(state, "reconnected", returning)
 
     def logs(self, peers: Iterable[str] | None = None) -> list[LogEntry]:
         state = self.state()
@@ -356,7 +360,7 @@ class Swarm:
         processes.kill(state.adopted, state.tag)  # the watchdog last, in case this is cut short
 
     def _join(self, state: State, backend: Backend, members: Sequence[Member]) -> None:
-        state.refuse_if_partitioned()
+        refuse_if_partitioned(state)
         if state.having("frozen") and not state.having("running"):
             raise SwarmError("every peer is frozen, so nobody could let a newcomer in")
         self._end_remains(state, members)
@@ -370,7 +374,7 @@ class Swarm:
             raise
 
     def _start(self, state: State, backend: Backend, members: Sequence[Member]) -> None:
-        rng = state.next_random()
+        rng = next_random(state)
         backend.prepare(members, self._note)
         self._folder.save(state)
         grow(state, backend, members, rng, self._show)

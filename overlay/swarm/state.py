@@ -184,19 +184,23 @@ class State(Struct, kw_only=True):
     def having(self, *conditions: Condition) -> list[Member]:
         return [member for member in self.members if member.condition in conditions]
 
-    def next_random(self) -> random.Random:
-        self.draws += 1
-        return random.Random(self.derive("harness", self.draws))
 
-    def record(self, verb: str, members: list[Member]) -> list[Member]:
-        """Note as an event what was done to these members, and return them."""
-        if members:
-            self.note_event(f"{verb} {len(members):,} peer{'s' * (len(members) > 1)}")
-        return list(members)
+def next_random(state: State) -> random.Random:
+    state.draws += 1
+    return random.Random(state.derive("harness", state.draws))
 
-    def note_event(self, text: str) -> None:
-        self.events = [*self.events, Event(time.time(), text)][-_MOST_EVENTS:]
 
-    def refuse_if_partitioned(self) -> None:
-        if any(member.side for member in self.members):
-            raise SwarmError(f"swarm {self.name} is partitioned: heal it first")
+def record(state: State, verb: str, members: list[Member]) -> list[Member]:
+    """Note as an event what was done to these members, and return them."""
+    if members:
+        note_event(state, f"{verb} {len(members):,} peer{'s' * (len(members) > 1)}")
+    return list(members)
+
+
+def note_event(state: State, text: str) -> None:
+    state.events = [*state.events, Event(time.time(), text)][-_MOST_EVENTS:]
+
+
+def refuse_if_partitioned(state: State) -> None:
+    if any(member.side for member in state.members):
+        raise SwarmError(f"swarm {state.name} is partitioned: heal it first")
