@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import secrets
+import signal
+import threading
 import time
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -47,7 +49,7 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
         swarm.up(scenario.peers, _settings(scenario, name), tied=True)
         is_starting = False
         with closing(_RealTestbed(swarm, harness, waiting)) as testbed:
-            asyncio.run(experiment(testbed))
+            asyncio.run(_with_sigterm_between_tasks(experiment(testbed)))
         ids = {member.index: member.id for member in swarm.state().members}
         for entry in swarm.logs():
             peer_id = "-" if entry.member is None else ids.get(entry.member, "-")
@@ -55,6 +57,21 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
             recording.log_lines.append(f"{line}\n{entry.exception or ''}".rstrip())
             if entry.app_error is not None:
                 recording.app_errors.setdefault(peer_id, entry.app_error)
+
+
+async def _with_sigterm_between_tasks(work: Coroutine[Any, Any, None]) -> None:
+    """Await the work, and meanwhile have the loop call the program's handler of SIGTERM.
+
+    An exit that is raised within a task, as it waits for a thread to start, prints a traceback.
+    """
+    handler, loop = signal.getsignal(signal.SIGTERM), asyncio.get_running_loop()
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        return await work
+    signal.signal(signal.SIGTERM, lambda n, frame: loop.call_soon_threadsafe(handler, n, frame))
+    try:
+        await work
+    finally:
+        signal.signal(signal.SIGTERM, handler)
 
 
 def _settings(scenario: Scenario, network: str) -> Settings:
