@@ -11,15 +11,7 @@ from overlay.api.coordination_routes import COORDINATION_ENDPOINTS, Coordination
 from overlay.api.event_stream import Events, serve_events
 from overlay.api.openapi import BINARY, JSON, Endpoint, describe
 from overlay.api.query import Call, Query
-from overlay.api.schemas import (
-    Counters,
-    Holdings,
-    Neighbors,
-    PeerView,
-    Probe,
-    RouteView,
-    Status,
-)
+from overlay.api.schemas import Counters, Holdings, Neighbors, PeerView, Probe, RouteView, Status
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning, Unsupported
 from overlay.core.records import AppStatus

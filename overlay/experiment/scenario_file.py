@@ -24,14 +24,7 @@ from overlay.experiment.plan import Plan
 from overlay.experiment.scenario import BACKENDS, COMPARISONS, Expectation, Scenario, Workload
 from overlay.experiment.summary import FIGURES
 from overlay.experiment.toml_table import ScenarioError as ScenarioError
-from overlay.experiment.toml_table import (
-    Table,
-    flattened,
-    number_up_to,
-    one_of,
-    text,
-    whole_number,
-)
+from overlay.experiment.toml_table import Table, flattened, number_up_to, one_of, text, whole_number
 from overlay.model.files.source import ReadOptions, Source
 from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, GROWING, abilities
 from overlay.swarm.harness import MOST_PEERS

@@ -6,14 +6,7 @@ from typing import Literal
 import numpy as np
 
 from overlay.core.errors import InvalidInput
-from overlay.core.forwarding import (
-    ALGORITHMS,
-    Algorithm,
-    Pressure,
-    gpgf_step,
-    mgf_step,
-    ogf_step,
-)
+from overlay.core.forwarding import ALGORITHMS, Algorithm, Pressure, gpgf_step, mgf_step, ogf_step
 from overlay.core.geometry import cosh_distance
 from overlay.model.arrays import Floats
 from overlay.model.network import Network

@@ -7,11 +7,7 @@ import click
 
 from overlay.api.schemas import RouteView
 from overlay.cli.options.payloads import json_fields, read_payload
-from overlay.cli.options.target import (
-    Target,
-    call_options,
-    coordinates_option,
-)
+from overlay.cli.options.target import Target, call_options, coordinates_option
 from overlay.cli.output.swarm import print_trace
 from overlay.cli.output.text import counted, print_json, say, write_bytes
 

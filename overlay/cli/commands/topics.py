@@ -8,11 +8,7 @@ import click
 
 from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields, piped_unless, read_payload
-from overlay.cli.options.target import (
-    Target,
-    call_options,
-    count_option,
-)
+from overlay.cli.options.target import Target, call_options, count_option
 from overlay.cli.output.text import counted, escape, note, print_json, say
 
 

@@ -9,19 +9,8 @@ import click
 from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.logs import set_up_logging
 from overlay.cli.options.payloads import json_fields, piped_unless, read_payload
-from overlay.cli.options.target import (
-    Target,
-    call_options,
-    count_option,
-)
-from overlay.cli.output.text import (
-    Absent,
-    escape,
-    print_json,
-    print_result,
-    say,
-    write_bytes,
-)
+from overlay.cli.options.target import Target, call_options, count_option
+from overlay.cli.output.text import Absent, escape, print_json, print_result, say, write_bytes
 from overlay.core.records import VersionedValue
 
 _if_version_option = click.option(

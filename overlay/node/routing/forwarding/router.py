@@ -9,8 +9,8 @@ passes on an error which promises that the request had no effect.
 """
 
 import asyncio
-from collections.abc import Awaitable, Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -42,7 +42,7 @@ from overlay.node.routing.neighbors.link_manager import LinkManager
 from overlay.node.routing.neighbors.table import Neighbor, Table
 from overlay.node.runtime import Runtime
 
-Responder = Callable[[Forward], Awaitable[bytes]]
+Responder = Callable[[Forward], Coroutine[Any, Any, bytes]]
 """Answers a request that has arrived. It may raise an `OverlayError`."""
 
 Target = int | str | PeerRecord

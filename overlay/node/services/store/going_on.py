@@ -1,7 +1,7 @@
 """Decides when the store gives up its promise and goes on without a majority, and says so."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import inf
 
 from overlay.core.arcs import replicas_of
@@ -30,11 +30,11 @@ class GoingOn:
     def __init__(
         self,
         runtime: Runtime,
+        routing: Routing,
         policy: OnPartition,
         placement: Placement,
-        routing: Routing,
         forgetting: Forgetting,
-        former_ring: FormerRing,
+        remembered: Sequence[str],
     ) -> None:
         self._now = runtime.now
         self._stats = runtime.stats
@@ -42,7 +42,7 @@ class GoingOn:
         self._placement = placement
         self._missing = routing.ring.missing
         self._forgetting = forgetting
-        self._former_ring = former_ring
+        self._former_ring = FormerRing(routing.table, remembered)
         self.started_at = runtime.now()
         self.has_restarted = False
         self._linked_at = -inf

@@ -22,7 +22,6 @@ from overlay.node.services.store.going_on import GoingOn
 from overlay.node.services.store.leases import Grants, Leases
 from overlay.node.services.store.legacy.bridge import Bridge
 from overlay.node.services.store.legacy.caller import LegacyCaller
-from overlay.node.services.store.legacy.former_ring import FormerRing
 from overlay.node.services.store.legacy.protocol import LegacyProtocol
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.owner import Owner
@@ -53,9 +52,8 @@ class Store(Service):
         self._table, self._missing = routing.table, routing.ring.missing
         self._had_neighbors = bool(remembered)
         # Peers may share a seed, so whatever must differ between them is not drawn from it.
-        run = int.from_bytes(
-            blake2b(f"{routing.id} {runtime.incarnation}".encode(), digest_size=8).digest()
-        )
+        name = f"{routing.id} {runtime.incarnation}".encode()
+        run = int.from_bytes(blake2b(name, digest_size=8).digest())
         self._clock = ExpiryClock(runtime, routing, disk)
         self.storage = storage = LocalStorage(runtime, disk, self._clock)
         self.record = record = ViewRecord(runtime, disk, Member(routing.id, run >> 3 | 1))
@@ -65,14 +63,7 @@ class Store(Service):
         polls = Polls(runtime, routing, placement)
         reconciliation = Reconciliation(polls, placement, record, storage)
         forgetting = Forgetting(routing, record)
-        self._going_on = GoingOn(
-            runtime,
-            on_partition,
-            placement,
-            routing,
-            forgetting,
-            FormerRing(routing.table, remembered),
-        )
+        self._going_on = GoingOn(runtime, routing, on_partition, placement, forgetting, remembered)
         replica.has_former_ring = self._going_on.has_former_ring
         self._elections = elections = Elections(
             runtime, polls, placement, record, reconciliation, self._going_on, run

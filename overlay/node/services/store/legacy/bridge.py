@@ -1,7 +1,8 @@
 """Gives each request to the protocol that is in charge of its key, and starts the old one."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
 from functools import partial
+from typing import Any
 
 from overlay.core.arcs import WHOLE
 from overlay.core.coordination import CONDITIONAL_WRITE
@@ -91,13 +92,13 @@ class Bridge:
     def _hand_off(self) -> None:
         self._woken().hand_off()
 
-    def _at_owner(self, by_views: Responder, request: Forward) -> Awaitable[bytes]:
+    def _at_owner(self, by_views: Responder, request: Forward) -> Coroutine[Any, Any, bytes]:
         if not self._placement.layout.is_mixed:
             return by_views(request)
         legacy = self._woken()
         return (legacy.serve_as_owner if request.service in legacy.services else _refuse)(request)
 
-    def _at_replica(self, request: Forward) -> Awaitable[bytes]:
+    def _at_replica(self, request: Forward) -> Coroutine[Any, Any, bytes]:
         return self._woken().services[request.service](request)
 
     async def _put(self, request: Forward) -> bytes:

@@ -81,7 +81,10 @@ class LegacyProtocol:
     async def serve_as_owner(self, request: Forward) -> bytes:
         """Serve a request, but send the caller back as soon as views or another owner take over."""
         position = int(request.target[:16], 16)
-        ownership, task = self._ownership, self._runtime.spawn(self._answer(request))
+        ownership, task = (
+            self._ownership,
+            self._runtime.spawn(self.services[request.service](request)),
+        )
         was_owner = includes(ownership.owned, position)
         try:
             while not task.done():
@@ -117,9 +120,6 @@ class LegacyProtocol:
         if intersection(self.history, arcs):
             self._ownership.history = difference(self.history, arcs)
             self._ownership.doubt()
-
-    async def _answer(self, request: Forward) -> bytes:
-        return await self.services[request.service](request)
 
     def _take_charge(self) -> bool:
         if is_in_charge := self.is_in_charge():
