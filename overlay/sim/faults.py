@@ -31,6 +31,7 @@ _CLOCK_STEPS_S = (5, 600, 7200, 30 * 86_400)
 _SMALL_LIMITS = (Limits(max_stored_bytes=5 * KIB), Limits(max_payload_bytes=16 * KIB))
 _FEWEST_PEERS = 3
 _MERGE_S = 30.0
+_WAKING_S = 6.0
 _RECOVERY_S = 120.0
 _REPAIR_S = 15.0
 """A peer that is gone, or has recovered, counts as impaired for this much longer."""
@@ -82,7 +83,8 @@ class FaultMix:
 
     If `survivable`, only a partition impairs a majority of any key's replicas.
     If `fair`, it leaves out what no store can cope with: a newcomer that founds a second network,
-    the loss of every peer that knows the first, and a clock that steps while its peer is down.
+    the loss of every peer that knows the first, a clock that steps while its peer is down, and the
+    loss of every witness of a sleep that the sleepers' clocks miss.
     If `patient`, peers are lost for good only one at a time, or gracefully, and only from a network
     that has had time to recover. Then every key's majority comes back when the faults end.
     """
@@ -113,6 +115,8 @@ class FaultMix:
         self._impaired_until: dict[str, float] = {}
         self._have_joined: set[str] = set()
         self._restarted: list[SimPeer] = []
+        self._witnesses: dict[SimPeer, list[SimPeer]] = {}
+        """For each peer whose clock misses its sleep, those that were awake when that began."""
         self._faults: dict[str, Callable[[list[SimPeer]], None]] = {
             "crash": simulation.crash,
             "hubs": simulation.crash,
@@ -155,6 +159,8 @@ class FaultMix:
             if is_loss and self._patient:
                 self._recover()
             victims = self._victims(fault, is_loss)
+            if self._fair and fault in (*_LOSSES, *_RESTARTS, "suspend"):
+                self._wake_unwitnessed(victims)
             self.may_have_lost_a_majority |= is_loss and not (self._patient and self._is_recovered)
             self._tell(f"{fault} {len(victims)}", victims)
             self.inflicted.add(fault)
@@ -285,7 +291,18 @@ class FaultMix:
             simulation.start([p.address for p in self._rng.sample(contacts, min(3, len(contacts)))])
 
     def _suspend(self, peers: list[SimPeer]) -> None:
-        self._simulation.suspend(peers, hidden=self._rng.random() < 0.5)
+        self._simulation.suspend(peers, hidden=(is_hidden := self._rng.random() < 0.5))
+        if is_hidden:
+            self._witnesses |= dict.fromkeys(peers, self._simulation.live)
+
+    def _wake_unwitnessed(self, victims: list[SimPeer]) -> None:
+        """End a hidden sleep before its last witness goes, or it would pass for a clock step."""
+        simulation = self._simulation
+        self._witnesses = {peer: seen for peer, seen in self._witnesses.items() if peer.frozen}
+        staying = set(simulation.peers) - set(victims)
+        if any(staying.isdisjoint(seen) for seen in self._witnesses.values()):
+            simulation.thaw(simulation.peers)
+            simulation.run_for(_WAKING_S)
 
     def _draw_step_s(self) -> float:
         return self._rng.choice((-1, 1)) * self._rng.choice(_CLOCK_STEPS_S)
