@@ -1,4 +1,4 @@
-"""Puts, gets, hops and joins, over those of release 0.2.0 from git history. Exits 1 on a miss.
+"""Puts, gets, lookups and joins, over those of release 0.2.0 or another commit. Exits 1 on a miss.
 
 The two take turns, each in a process of its own. A figure is the median ratio of the pairs.
 """
@@ -29,13 +29,15 @@ def measure(code: Path, part: str, seed: int) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--against", default=RELEASE, metavar="COMMIT")
     parser.add_argument("--pairs", type=int, default=5)
     arguments, targets = parser.parse_args(), Targets()
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "overlay"], cwd=PROJECT)
+        command = ["git", "archive", "--end-of-options", arguments.against, "overlay"]
+        archive = subprocess.check_output(command, cwd=PROJECT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for part in arguments.parts:
-            targets.heading(f"{part}, over {RELEASE}")
+            targets.heading(f"{part}, over {arguments.against}")
             pairs = [
                 (measure(PROJECT, part, seed), measure(Path(folder), part, seed))
                 for seed in range(arguments.pairs)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import sys
 import tempfile
 import time
@@ -53,10 +54,13 @@ async def over_sockets(size: int, durable: bool) -> dict[str, float]:
         async def get(key: str) -> None:
             assert await rng.choice(peers).get(key) == VALUE
 
+        async def lookup(key: str) -> None:
+            await rng.choice(peers).lookup(key)
+
         where = f"{size} peers{' with disks' * durable}"
         return {
             f"{call.__name__}s/s, {where}, {in_flight} in flight": await rate(call, in_flight)
-            for call in (put, get)
+            for call in (put, get, lookup)[: 2 if durable else 3]
             for in_flight in (32, 1)
         }
 
@@ -94,6 +98,7 @@ def simulated(seed: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
+    logging.disable()  # The peers end as in a crash, and the last ones say so.
     part, seed = sys.argv[1], int(sys.argv[2])
     if part == "joins":
         print(json.dumps(simulated(seed)))
