@@ -4,7 +4,9 @@ The default topology's is in `topologies.resilient.next_hop`.
 """
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal
+
+from msgspec import Struct
 
 from overlay.core.errors import NoRoute
 from overlay.core.forwarding import Algorithm, Pressure, gpgf_step, mgf_step, ogf_step
@@ -13,7 +15,7 @@ from overlay.core.messages import Forward, Heading
 from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
 
 
-class Onward(NamedTuple):
+class Onward(Struct, gc=False):
     neighbor: Neighbor
     mode: Heading
     pressure: Pressure[str] | None = None

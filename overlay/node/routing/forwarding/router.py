@@ -10,7 +10,7 @@ passes on an error which promises that the request had no effect.
 
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -55,7 +55,7 @@ _FAN_OUT = 6
 """Each request that a peer makes or serves can lead to a few more that it makes itself."""
 
 
-class _Service(NamedTuple):
+class _Service(Struct, frozen=True):
     responder: Responder | None = None
     perishable: bool = False
     for_users: bool = False
@@ -271,7 +271,7 @@ class MessageRouter:
             self._fail(pending, step)
 
     def _send_onward(self, pending: _Pending, step: Onward, is_rerouted: bool) -> None:
-        frame, (next_hop, mode, pressure) = pending.frame, step
+        frame, next_hop, mode, pressure = pending.frame, step.neighbor, step.mode, step.pressure
         if frame.hops >= self._runtime.limits.max_hops:
             return self._fail(pending, NoRoute(f"{frame.target} not reached in {frame.hops} hops"))
         if len(frame.payload) > MIB and not next_hop.can_carry(len(frame.payload)):

@@ -239,13 +239,13 @@ class Table:
         """The neighbour with the best claim on `position`, or None if this peer's is better."""
         neighbors, count = self.neighbors, len(self.neighbors)
         start = bisect_left(self.positions, position)
-        best, best_claim = None, (separation(position, self.position), self.id)
-        for direction, first in ((1, start - count), (-1, start - 1)):
-            for index in range(first, first + direction * count, direction):
+        best, best_id, least = None, self.id, separation(position, self.position)
+        for direction, index in ((1, start - count), (-1, start - 1)):
+            while start - count <= index < start:
                 neighbor = neighbors[index]
-                gap = direction * (neighbor.position - position) % CIRCLE
-                if gap > best_claim[0]:
+                if (gap := direction * (neighbor.position - position) % CIRCLE) > least:
                     break
-                if neighbor.health <= worst_health and (gap, neighbor.id) < best_claim:
-                    best, best_claim = neighbor, (gap, neighbor.id)
+                if neighbor.health <= worst_health and (gap < least or neighbor.id < best_id):
+                    best, best_id, least = neighbor, neighbor.id, gap
+                index += direction
         return best

@@ -102,6 +102,13 @@ class LocalStorage:
         item = self.get(key)
         return None if item is None else Entry(key, self.stamp(item), b"", item.recent)
 
+    async def value_of(self, item: Item) -> bytes | None:
+        """Return this very item's value, or None if the disk has a later one by now."""
+        if self._disk is None:
+            return item.value
+        row = await self._disk.read(item.key)
+        return row.value if row and (row.rank, row.epoch) == (item.rank, item.epoch) else None
+
     async def read(self, key: bytes) -> Entry | None:
         item = self.get(key)
         value = None if item is None else item.value

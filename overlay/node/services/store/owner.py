@@ -34,9 +34,8 @@ class Owner:
         if self._coordinator.may_read_here(key, position, item):
             if item is None or item.rank.dead:
                 return b""
-            entry = await self._storage.read(key)  # The disk may be ahead by the time it answers.
-            if entry and (entry.stamp.rank, entry.stamp.epoch) == (item.rank, item.epoch):
-                return FOUND + entry.value
+            if (value := await self._storage.value_of(item)) is not None:
+                return FOUND + value
         return await self.submit(request, key, _value_of, needs_value=True)
 
     async def get_entry(self, request: Forward) -> bytes:

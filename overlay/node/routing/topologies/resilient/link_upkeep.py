@@ -126,12 +126,13 @@ class LinkUpkeep:
         if self._mending.is_set and separation(position, self._table.position) > self._former_reach:
             return False
         table = self._table
-        if any(
-            claim(c.id, position) < claim(table.id, position) for c in self._candidates.hoped_for
-        ):
-            return False
-        hears_one = any(neighbor.health != SILENT for neighbor in table.ring)
-        return hears_one or not (table.neighbors or self._missing.has_lost_one)
+        for candidate in self._candidates.hoped_for:
+            if claim(candidate.id, position) < claim(table.id, position):
+                return False
+        for neighbor in table.ring:
+            if neighbor.health != SILENT:
+                return True
+        return not (table.neighbors or self._missing.has_lost_one)
 
     def chase_answers(self) -> None:
         """Probe the ring members that owe an answer, since something waits for the ring."""

@@ -80,17 +80,15 @@ class GpgfThenRing:
         if not (is_gravity or may_press):
             return None
         weighs_delay = is_gravity and self._round_trips.typical_s > 0
-        own, theirs = distances(table, frame, position, of_all=weighs_delay or not is_gravity)
-        if weighs_delay and (nearer := {n: d for n, d in theirs.items() if d < own}):
-            quickest = min(nearer, key=lambda n: self._expected_s(n, nearer[n], frame))
-            theirs = {quickest: nearer[quickest]}
-        ids, pressure = {n.id: n for n in theirs}, None if is_gravity else pressure_of(frame)
-        chosen, pressure = gpgf_step(
-            table.id, own, frame.target, [*ids], [*theirs.values()], pressure
-        )
+        own, among, theirs = distances(table, frame, position, weighs_delay or not is_gravity)
+        if weighs_delay and (nearer := [i for i, each in enumerate(theirs) if each < own]):
+            quickest = min(nearer, key=lambda i: self._expected_s(among[i], theirs[i], frame))
+            among, theirs = [among[quickest]], [theirs[quickest]]
+        ids, pressure = [n.id for n in among], None if is_gravity else pressure_of(frame)
+        chosen, pressure = gpgf_step(table.id, own, frame.target, ids, theirs, pressure)
         if chosen is None or (pressure and not may_press):
             return None
-        return Onward(ids[chosen], "pressure" if pressure else "gravity", pressure)
+        return Onward(among[ids.index(chosen)], "pressure" if pressure else "gravity", pressure)
 
     def _expected_s(self, neighbor: Neighbor, distance: float, frame: Forward) -> float:
         """Estimate the delay through a neighbour, for a network whose round trips differ.
@@ -112,23 +110,26 @@ class GpgfThenRing:
 
 def distances(
     table: Table, frame: Forward, position: int, of_all: bool
-) -> tuple[float, dict[Neighbor, float]]:
-    """Return cosh of the distance to the target from this peer, and from responsive neighbours.
+) -> tuple[float, list[Neighbor], list[float]]:
+    """Return cosh of this peer's distance to the target, some responsive neighbours, and theirs.
 
-    Unless it is `of_all`, it looks outward from the target's angle, and stops once the angle alone
-    rules the rest out as the nearest. So a hub looks at about as many neighbours as a leaf.
+    Unless it is `of_all`, it looks outward from the target's angle, keeps each that is the nearest
+    so far, and stops once the angle alone rules the rest out. So a hub is as quick as a leaf.
     """
     neighbors, count, own, r = table.neighbors, len(table.neighbors), table.own, frame.r
     half_sin, half_cos, scale = sin(frame.theta / 2), cos(frame.theta / 2), 2 * sinh(r)
-    start, found, least = bisect_left(table.positions, position), {}, inf
-    for side in (range(start - count, start), range(start - 1, start - 1 - count, -1)):
+    start, among, theirs, least = bisect_left(table.positions, position), [], [], inf
+    sides = range(start - count, start), range(start - 1, start - 1 - count, -1)
+    for side in sides[:1] if of_all else sides:
         for index in side:
             neighbor = neighbors[index]
-            spread = scale * (neighbor.half_sin * half_cos - neighbor.half_cos * half_sin) ** 2
-            if neighbor in found or (table.least_sinh_r * spread >= least and not of_all):
+            sine = neighbor.half_sin * half_cos - neighbor.half_cos * half_sin
+            if table.least_sinh_r * (spread := scale * sine * sine) >= least:
                 break
-            if neighbor.health == RESPONSIVE:
-                found[neighbor] = distance = cosh(neighbor.r - r) + neighbor.sinh_r * spread
-                least = min(least, distance)
-    spread = scale * (own.half_sin * half_cos - own.half_cos * half_sin) ** 2
-    return cosh(own.r - r) + own.sinh_r * spread, found
+            distance = cosh(neighbor.r - r) + neighbor.sinh_r * spread
+            if distance < least and neighbor.health == RESPONSIVE:
+                among.append(neighbor)
+                theirs.append(distance)
+                least = inf if of_all else distance
+    sine = own.half_sin * half_cos - own.half_cos * half_sin
+    return cosh(own.r - r) + own.sinh_r * scale * sine * sine, among, theirs
