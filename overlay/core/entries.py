@@ -25,7 +25,7 @@ RESERVED_PREFIX = b"\xffoverlay/"
 """Starts the keys that the overlay uses itself. No text key can, since it is not UTF-8."""
 
 
-class Rank(Struct, frozen=True, order=True, gc=False):
+class Rank(Struct, frozen=True, array_like=True, order=True, gc=False):
     """Orders the states of a key."""
 
     counter: int
