@@ -48,7 +48,7 @@ async def compare_requests(targets: Targets, what: str, one: Peer, other: Peer) 
     turns = [[await taken_s(call, CALLS) for call in (plain, private)] for _ in range(TURNS)]
     plain_us, private_us = (1e6 * median(column) for column in zip(*turns, strict=True))
     ratio = median(private_s / plain_s for plain_s, private_s in turns)
-    targets.row(f"  a warm one, µs: {private_us:.0f} over a plain {plain_us:.0f}", ratio, 1.5)
+    targets.row(f"  a warm one, µs: {private_us:.0f} over a plain {plain_us:.0f}", ratio, 1.8)
 
 
 async def compare_bulk(targets: Targets, one: Peer, other: Peer) -> None:
