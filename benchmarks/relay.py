@@ -211,7 +211,6 @@ class OverlayRelay(Relay):
     async def close(self) -> None:
         for neighbor in self.neighbors:
             await neighbor.links.close()
-            await neighbor.dialer.close()
 
 
 async def compare(targets: Targets, links: int, rng: Random) -> None:
