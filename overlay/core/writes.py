@@ -11,6 +11,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from overlay.core.bounds import BoundedDict
 from overlay.core.entries import (
     BRIEF_TOMBSTONE_S,
     MAX_RECENT_BYTES,
@@ -64,7 +65,7 @@ class BusyKeys:
     """Longer lists for keys whose own are full. Each holds while it ends in the entry's list."""
 
     def __init__(self) -> None:
-        self._lists: dict[bytes, tuple[bytes, bytes]] = {}
+        self._lists = BoundedDict[bytes, tuple[bytes, bytes]](_MAX_BUSY_KEYS)
 
     def longest(self, key: bytes, recent: bytes) -> bytes:
         end, long = self._lists.get(key, (recent, recent))
@@ -75,10 +76,7 @@ class BusyKeys:
         end = remembering(recent, write.id, counter)
         if len(recent) == MAX_RECENT_BYTES:
             long = self.longest(write.key, recent)
-            self._lists.pop(write.key, None)
             self._lists[write.key] = end, remembering(long, write.id, counter, _MAX_LONG_BYTES)
-            if len(self._lists) > _MAX_BUSY_KEYS:
-                del self._lists[next(iter(self._lists))]
         return end
 
 

@@ -10,12 +10,12 @@ from aiohttp import web
 
 from overlay.api.access import AccessControl, Unauthorized
 from overlay.api.dispatch import STATUS_OF
+from overlay.api.event_format import failure_of
 from overlay.api.query import Query
 from overlay.api.schemas import Probe
 from overlay.core.addresses import is_loopback, is_wildcard, join_address
 from overlay.core.errors import InvalidInput, OverlayError, Overloaded, Unsupported
 from overlay.core.limits import KIB
-from overlay.core.records import Failure, Problem
 from overlay.dashboard.monitor import Monitor
 from overlay.dashboard.page import add_page
 from overlay.dashboard.schemas import Control, LookupRequest, TreeRequest
@@ -100,8 +100,7 @@ class Routes:
                 return _json(await serve(request))
             except OverlayError as error:
                 status = next(_STATUS_OF[k] for k in type(error).__mro__ if k in _STATUS_OF)
-                message = str(error).encode(errors="replace").decode()
-                return _json(Failure(Problem(error.code, message)), status)
+                return _json(failure_of(error), status)
 
         return handle
 
