@@ -138,3 +138,28 @@ def test_a_mini_ndn_map_gives_its_links_conditions_in_mininets_units(tmp_path):
     file.write_text(f"[nodes]\n{nodes}[links]\na:b delay=soon\n")
     with pytest.raises(InvalidInput, match="line 6: 'soon' is not a duration"):
         conditions_of_links(file, nodes_of(read_map(file)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,1,104\n0,2,170\n1,2,123\n",
+        "0,1,2\n1,2,104\n1,3,170\n2,3,123\n",
+        ",0,1,2\n0,0,1,104\n1,0,2,170\n2,1,2,123\n",
+        "0,1,2\n1,2,283\n2,1,283\n",
+        "0,0,0,0\n1,0,1,200\n2,1,0,200\n3,1,1,0\n",
+    ],
+)
+def test_pairs_that_happen_to_form_a_square_are_refused(saved, text):
+    with pytest.raises(InvalidInput, match=r"may be a pair of sites.* from, to"):
+        read_latency_matrix(saved(text))
+
+
+def test_a_square_whose_sites_are_nearest_to_themselves_is_no_list_of_pairs(saved):
+    assert read_latency_matrix(saved("0,10,10\n11,0,11\n10,11,0\n"))[2] == (10, 11, 0)
+
+
+def test_numbered_sites_above_an_empty_diagonal_are_no_round_trips(saved):
+    assert read_latency_matrix(saved("1,,10,20\n2,11,,30\n3,21,31,\n")) == THREE
+    text = ",70,20,90\n70,,10.0,20.0\n20,11.0,,30.0\n90,21.0,31.0,\n"
+    assert read_latency_matrix(saved(text)) == THREE

@@ -340,3 +340,77 @@ def test_a_small_list_is_not_taken_for_a_matrix_or_for_counts(read):
         rows = [link + [rng.randint(1, 9) for _ in range(weights)] for link in links]
         text = "".join(separator.join(map(str, row)) + "\n" for row in rows)
         assert read(text)[0] == pairs(links), text
+
+
+TENS = [(10 * one, 10 * other) for one, other in KITE]
+TOWNS = [("New York", "San Jose"), ("New York", "Le Mans")]
+
+
+@pytest.mark.parametrize(
+    ("text", "links"),
+    [
+        ("0,1\n" + lines("{},{}", TENS), TENS),
+        ("0,1,2\n" + lines("{},{},0.5"), KITE),
+        ("0;1;2\n0;2;1,0\n2;3;0,5\n3;1;2,5\n", [(0, 2), (2, 3), (3, 1)]),
+        (" who whom\n" + numbered("{} {} {}", 0), KITE),
+        ("70,20,90\n0,1,0\n1,0,1\n0,1,0\n", [(70, 20), (20, 90)]),
+        ("0.0,2.5\n2.5,0.0\n", [(0, 1)]),
+        ("a,b\n0.0,1.0\n1.0,0.0\n", ["ab"]),
+        ("a,0.0,1.0\nb,1.0,0.0\n", ["ab"]),
+    ],
+)
+def test_what_pandas_writes_around_the_links_is_no_link(read, text, links):
+    assert read(text)[0] == pairs(links)
+
+
+@pytest.mark.parametrize(
+    ("text", "is_noted"),
+    [
+        ("0,1\n1,2\n2,3\n", True),
+        ("0,1\n2,3\n3,4\n", True),
+        ("0,1,2\n1,2,0.5\n", True),
+        ("0,1\n0,2\n1,2\n", False),
+        ("0,1\n" + "10,20\n" * 1000 + "0,10\n", False),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_first_link_from_0_to_1_is_noted_if_it_may_be_a_header(read, text, is_noted):
+    found, notes = read(text)
+    assert found == pairs(line.split(",")[:2] for line in text.split())
+    assert any("read '0 1" in note for note in notes) == is_noted
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0,a,b\n", "may only number the rows"),
+        ("0,a,b\n1,b,c\n", "may only number the rows"),
+        ("0,0,1\n", "may only number the rows"),
+        (lines("{},{},{}", [(at, at**3 + 3, (at + 1) ** 3 + 3) for at in range(9)]), "only number"),
+        ("0,70,20\n1,20,90\n", "may only number the rows"),
+        ("a b c\nb d e\nc f g\n", "extension .adjlist"),
+        ("700 200 900\n200 300 400\n900 500 600\n", "extension .adjlist"),
+        ("New York\t1\nSan Jose\t{}\nSan Jose\t0\n", "multiline adjacency list"),
+    ],
+)
+def test_a_short_table_whose_third_column_holds_nodes_is_refused(read, text, message):
+    with pytest.raises(MapError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize("text", ["3 5\n0 6\n2 7\n1 7\n", "0 1 2\n1 2 0.5\n2 3 1.5\n1 3 2.5\n"])
+def test_a_first_link_that_fits_among_the_others_is_kept(read, text):
+    assert read(text)[0] == pairs(line.split()[:2] for line in text.splitlines())
+
+
+def test_a_single_line_that_may_list_neighbours_is_noted(read):
+    found, notes = read("7 12 40\n")
+    assert found == pairs([(7, 12)])
+    assert "extension .adjlist" in notes[0]
+
+
+@pytest.mark.parametrize("name", ["graph", "graph.adjlist"])
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_the_leaves_of_an_adjacency_list_do_not_hide_its_separator(read, tmp_path, delimiter, name):
+    nx.write_adjlist(nx.Graph(TOWNS), tmp_path / "written", delimiter=delimiter)
+    assert read((tmp_path / "written").read_text(), name) == (pairs(TOWNS), [])

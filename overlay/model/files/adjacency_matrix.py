@@ -9,7 +9,7 @@ from typing import NamedTuple
 from overlay.model.files.link_list.opening import heads_ends
 from overlay.model.files.listing import Listing, Node, listing_of_neighbors
 from overlay.model.files.placed import Link
-from overlay.model.files.table import Row, Table, count_in, is_number, number_in
+from overlay.model.files.table import FRACTION, Row, Table, count_in, is_number, number_in
 
 _TITLE_ROWS = 5
 _WIDEST_LIST = 8
@@ -75,7 +75,7 @@ def _named_on_both_sides(table: Table, header: Row, rows: list[Row]) -> _Matrix 
 
 
 def _unnamed(table: Table, rows: list[Row]) -> _Matrix | None:
-    if len(rows) < 3 or not (matrix := _square(rows)):
+    if not (matrix := _square(rows)) or _is_too_small(matrix):
         return None
     if _is_evident(matrix):
         return matrix
@@ -91,15 +91,27 @@ def _unnamed(table: Table, rows: list[Row]) -> _Matrix | None:
 def _named_on_one_side(first: Row, below: list[Row]) -> _Matrix | None:
     columns = first.filled
     numbers = ([str(number + start) for number in range(len(below))] for start in (0, 1))
-    is_header = len(set(columns)) == len(columns) == len(below) > 2
-    is_header &= columns in numbers or not _values(columns)
-    if is_header and (matrix := _square(below)) and _is_evident(matrix):
-        return matrix._replace(column_names=columns)
+    is_header = len(set(columns)) == len(columns) == len(below)
+    if is_header and (matrix := _square(below)) and not _is_too_small(matrix):
+        may_be_entries = columns not in numbers and bool(_values(columns))
+        if _is_undirected(matrix.values) if may_be_entries else _is_evident(matrix):
+            return matrix._replace(column_names=columns)
     names = [row.fields[0] for row in (first, *below)]
-    if len(set(names)) == len(names) > 2 and (matrix := _square([first, *below], skip=1)):
+    if len(set(names)) == len(names) and (matrix := _square([first, *below], skip=1)):
         is_evident = _is_evident(matrix, strictly=any(map(is_number, names)))
-        return matrix._replace(row_names=names) if is_evident else None
+        return (
+            matrix._replace(row_names=names) if is_evident and not _is_too_small(matrix) else None
+        )
     return None
+
+
+def _is_too_small(matrix: _Matrix) -> bool:
+    """Whether a square has too few rows to be told from links.
+
+    Two are enough where 0 is written as no node is, such as 0.0.
+    """
+    has_fractions = FRACTION.fullmatch(matrix.rows[0].fields[0])
+    return len(matrix.rows) < 3 and not (has_fractions and _is_undirected(matrix.values))
 
 
 def _square(rows: list[Row], skip: int = 0) -> _Matrix | None:
@@ -182,6 +194,10 @@ def _is_evident(matrix: _Matrix, *, strictly: bool = False) -> bool:
     )
     has_zeros = len(values) > 4 and sum(row.count(0) for row in values) > 2 * len(values)
     return is_no_list and (has_zeros or _has_zero_diagonal(values) or _is_symmetric(values))
+
+
+def _is_undirected(values: list[list[float]]) -> bool:
+    return _has_zero_diagonal(values) and _is_symmetric(values) and any(map(any, values))
 
 
 def _has_zero_diagonal(values: list[list[float]]) -> bool:

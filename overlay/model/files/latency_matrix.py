@@ -10,6 +10,7 @@ from overlay.core.conditions import MAX_DELAY_S
 from overlay.model.arrays import Floats
 from overlay.model.files.latency.cells import MS_IN, VALUE, Square, is_gap
 from overlay.model.files.latency.layout import LEAST_SHARE_KEPT, square_of
+from overlay.model.files.latency.pairs import check_not_pairs
 from overlay.model.files.node_link import is_json
 from overlay.model.files.source import MapError, ReadOptions, Source
 from overlay.model.files.xml_document import is_xml
@@ -38,6 +39,7 @@ def read_latency_matrix(
         kind = "JSON" if is_json(source) else "HTML or XML"
         raise source.error(None, f"is {kind}, which is not supported; save the table as CSV")
     square = square_of(source)
+    check_not_pairs(source, square)
     unit = _stated_unit(source, square)
     matrix = _without_gaps(source, square, _round_trips_ms(source, square, unit or "ms"))
     if unit is None and not re.search(r"s\b", "".join(square.rows[0].fields), re.IGNORECASE):

@@ -10,6 +10,7 @@ from overlay.model.files.source import Source
 
 MARKS = "\t;|,"
 """What may separate fields beside white space, with the least likely to occur in a field first."""
+FRACTION = re.compile(r"-?\d++[.,]\d++(?:e[-+]?\d++)?")
 
 _NUMBER = re.compile(r"[-+−]?(\d++[.,]?\d*+|[.,]\d++)([eE][-+]?\d++)?", re.ASCII)
 _QUOTED = r'"(?:[^"]|"")*"'

@@ -5,6 +5,7 @@ import re
 from overlay.model.files.source import HEAD, Source, plain_suffix
 
 _COMMENTS = r"(?:\s|[#%].*+|//.*+|```.*+|/\*(?s:.*?)\*/)*+"
+_FIRST_FIELD = r"(?:[^\s,]++ |[^\t\n,]++[,\t])"
 _AS_LINKS = "write its links as two names a line"
 _GEPHI = "open it in Gephi and export it as GraphML"
 _GRAPH6 = ("graph6 or sparse6", "convert it with networkx.read_graph6 or read_sparse6")
@@ -44,7 +45,7 @@ _SIGNATURES = (
     (
         "a multiline adjacency list",
         "convert it with networkx.read_multiline_adjlist",
-        r"(?:[^\s,]++[ ,\t]0\n)*+[^\s,]++[ ,\t]\d++\n[^\s,]++[ ,\t]\{(?:\}|')",
+        rf"(?:{_FIRST_FIELD}0\n)*+{_FIRST_FIELD}\d++\n{_FIRST_FIELD}\{{[}}']",
     ),
 )
 _SUFFIXES = {

@@ -83,6 +83,9 @@ def _numbers_columns(source: Source, rows: list[Row], above: Row | None) -> bool
         return not corner or is_name(corner[0])
     if sorted(columns) != sorted(row.fields[0] for row in below):
         return False
+    cells = (cell for row in below for cell in row.fields[1:])
+    if len(below) > 2 and all(map(str.isdecimal, columns)) and not any(map(str.isdecimal, cells)):
+        return True  # only the names are written as whole numbers
     if has_no_diagonal and len(below) > 1:
         source.note(
             first.line,

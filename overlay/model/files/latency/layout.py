@@ -36,12 +36,18 @@ def square_of(source: Source) -> Square:
 
 
 def _names_rows(header: Row | None, body: list[Row]) -> bool:
-    """Whether each row starts with a name. A number is one if the header has it too."""
+    """Whether each row starts with a name.
+
+    A number is one if the header has it too, or if an empty diagonal starts beside it.
+    """
     firsts = [row.filled[0] for row in body]
     columns = header.filled[-len(body) :] if header else []
     has_room = any(len(row.filled) > len(body) or "" in row.fields[1 : row.width] for row in body)
     is_headed = header is not None and len(header.filled) > len(body)
     if columns == firsts or (sorted(columns) == sorted(firsts) and (has_room or is_headed)):
+        return True
+    diagonal = [row.fields[at + 1 : at + 2] for at, row in enumerate(body) if row.fields[0]]
+    if len(body) > 1 and diagonal == [[""]] * len(body):
         return True
     if all(len(row.filled) > len(body) for row in body):
         is_numbered = columns[:1] == ["V1"] and counts_rows(body)  # as R writes it

@@ -1,9 +1,12 @@
 """A latency table in long form: two sites and their round trip on each line."""
 
+from itertools import combinations
+
 from overlay.model.files.latency.cells import Square, is_name
+from overlay.model.files.link_list.data_frames import counts_rows
 from overlay.model.files.link_list.opening import heads_ends
 from overlay.model.files.source import Source
-from overlay.model.files.table import Row
+from overlay.model.files.table import Row, number_in
 
 
 def lists_pairs(header: Row | None, rows: list[Row]) -> bool:
@@ -16,6 +19,32 @@ def lists_pairs(header: Row | None, rows: list[Row]) -> bool:
         return True
     is_square = len(rows) == 3 or (header is not None and len(ones) == len(rows))
     return len(rows) > 2 and not is_square and all(map(str.isdecimal, ones | others))
+
+
+def check_not_pairs(source: Source, square: Square) -> None:
+    """Refuse a few pairs of numbered sites that form a square by chance.
+
+    They name each pair of their sites, and as a square have one that is no nearer to itself than
+    to another.
+    """
+    rows = square.rows
+    if len(rows) not in (3, 4) or any(map(is_name, square.names or ())):
+        return
+    times = [[number_in(cell) or 0 for cell in row.fields] for row in rows]
+    if all(row[at] < min(row[:at] + row[at + 1 :]) for at, row in enumerate(times)):
+        return
+    if len(rows) == 4 and not counts_rows(rows):
+        return
+    ends = [tuple(row.fields[-3:-1]) for row in rows]
+    for pairs in (ends, ends[1:]) if rows[0].fields == ["0", "1", "2"] else (ends,):
+        sites = {site for pair in pairs for site in pair}
+        is_whole = all(pair in pairs or pair[::-1] in pairs for pair in combinations(sites, 2))
+        if is_whole and len(set(pairs)) == len(pairs) and all(map(str.isdecimal, sites)):
+            raise source.error(
+                square.first_line,
+                "each line may be a pair of sites and their round trip, or a row of a square; "
+                "head pairs from, to and ms, or name the sites of a square by words",
+            )
 
 
 def square_of_pairs(source: Source, header: Row | None, rows: list[Row]) -> Square:

@@ -8,9 +8,7 @@ from overlay.model.files.link_list.data_frames import has_row_numbers
 from overlay.model.files.link_list.opening import extra_fields
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source
-from overlay.model.files.table import Row, Table, is_number, number_in, shared_share
-
-FRACTION = re.compile(r"-?\d++[.,]\d++(?:e[-+]?\d++)?")
+from overlay.model.files.table import FRACTION, Row, Table, is_number, number_in, shared_share
 
 _ANY_SEPARATOR = re.compile(r"[\s,;|]+")
 _ARROW = re.compile(r"\s*+\S++\s++(?:<?[-=]{1,2}>|--|[→↔])\s")

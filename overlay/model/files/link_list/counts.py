@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from itertools import pairwise
 
+from overlay.model.files.link_list.data_frames import are_scattered
 from overlay.model.files.placed import Link
 from overlay.model.files.table import Row, Table, count_in
 
@@ -120,6 +121,8 @@ def _is_no_link(row: Row, count: int, nodes: set[str], links: list[Link], stands
         return True
     largest = max(count_in(node) or 0 for node in nodes)
     is_apart = count == len(nodes) and one not in nodes and other not in nodes
+    in_gaps = max(int(one), int(other)) < largest and not are_scattered(nodes)
+    is_apart &= not in_gaps or nodes.isdisjoint(("0", "1"))
     return (is_apart and len(links) > 2) or max(int(one), int(other)) > max(largest, count) + 1
 
 

@@ -5,11 +5,10 @@ from collections import Counter
 from itertools import chain, islice
 
 from overlay.model.files.link_list import NAME_THE_COLUMNS
-from overlay.model.files.link_list.columns import FRACTION
 from overlay.model.files.link_list.opening import heads_ends
 from overlay.model.files.placed import Link
 from overlay.model.files.source import Source
-from overlay.model.files.table import Row, Table, number_in
+from overlay.model.files.table import FRACTION, Row, Table, number_in
 
 _NUMBER_AND_MORE = re.compile(r"\d++(?:[,;|]|[\s,;|]++(?:[\d.\s,;|]++|#.*))")
 _HEADING = re.compile(r"(?i)\W*+(?:nodes|vertices|edges|arcs|links|total|sum|source|src|from)\W*+")
