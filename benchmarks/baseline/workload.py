@@ -12,7 +12,7 @@ from random import Random
 
 import uvloop
 
-from overlay import Peer
+from overlay import Identity, Peer
 from overlay.sim import Simulation, converge, measure_lookups
 
 KEYS = [f"key {number}" for number in range(2000)]
@@ -35,13 +35,15 @@ async def rate(call: Callable[[str], Awaitable[object]], in_flight: int) -> floa
     return calls / (time.perf_counter() - began)
 
 
-async def over_sockets(size: int, durable: bool) -> dict[str, float]:
-    rng, peers = Random(0), list[Peer]()
+async def over_sockets(size: int, durable: bool, seed: int) -> dict[str, float]:
+    rng, peers = Random(seed), list[Peer]()
     async with AsyncExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         for number in range(size):
             data_dir = f"{folder}/{number}" if durable else None
-            peers.append(Peer(bootstrap=[each.address for each in peers[:1]], data_dir=data_dir))
+            # Both releases get the same ids, and so share the keys out alike.
+            identity, first = Identity.from_seed(rng.randbytes(32)), [p.address for p in peers[:1]]
+            peers.append(Peer(bootstrap=first, data_dir=data_dir, identity=identity, seed=number))
             await peers[-1].start()
             stack.push_async_callback(peers[-1].abort)
         await asyncio.sleep(2)
@@ -103,6 +105,5 @@ if __name__ == "__main__":
     if part == "joins":
         print(json.dumps(simulated(seed)))
     else:
-        print(
-            json.dumps(uvloop.run(over_sockets(*((5, True) if part == "disks" else (30, False)))))
-        )
+        size, durable = (5, True) if part == "disks" else (30, False)
+        print(json.dumps(uvloop.run(over_sockets(size, durable, seed))))

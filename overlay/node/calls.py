@@ -164,7 +164,7 @@ class Calls:
         call = partial(self._routing.call, target, "lookup", b"", trace=True)
         return ROUTE.decode(await self._admission.run(call, timeout_s, wait))
 
-    async def _looked_up(self, request: Forward) -> bytes:
+    def _looked_up(self, request: Forward) -> bytes:
         return encode(Route(self._routing.table.own.record, request.trace or ()))
 
     def _keyed(self) -> Keyspace:

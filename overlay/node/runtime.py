@@ -14,8 +14,21 @@ from overlay.node.stats import Stats
 from overlay.system.tasks import start_task
 
 T = TypeVar("T")
+Ended = Callable[[asyncio.Task[Any]], None]
 
 _MIN_STEP_S = 0.1
+
+
+def report_unexpected(error: BaseException) -> None:
+    """Hand an error to the event loop's handler, unless it is an `OverlayError`."""
+    if not isinstance(error, OverlayError):
+        context = {"message": "a task of the overlay failed", "exception": error}
+        asyncio.get_running_loop().call_exception_handler(context)
+
+
+def _check(task: asyncio.Task[Any]) -> None:
+    if not task.cancelled() and (error := task.exception()) is not None:
+        report_unexpected(error)
 
 
 class WallClock:
@@ -136,7 +149,7 @@ class Runtime:
         self.stopped = False
         self.fail: Callable[[OverlayError], None]
         """Stops the node for good, with this cause."""
-        self._tasks: dict[asyncio.Task[Any], None] = {}  # ordered, so that a seed replays
+        self._tasks: dict[asyncio.Task[Any], Ended] = {}  # ordered, so that a seed replays
         self._alarms: list[Alarm] = []
 
     def alarm(self, callback: Callable[[], object]) -> Alarm:
@@ -149,22 +162,17 @@ class Runtime:
         self._alarms.append(ticker := Ticker(self, callback, period_s))
         return ticker
 
-    def spawn(self, work: Coroutine[Any, Any, T]) -> "asyncio.Task[T]":
-        """Run `work` until it ends or the node stops. An `OverlayError` just ends it."""
+    def spawn(self, work: Coroutine[Any, Any, T], ended: Ended = _check) -> "asyncio.Task[T]":
+        """Run `work` until it ends or the node stops. By default an `OverlayError` just ends it."""
         task = start_task(work)
-        self._tasks[task] = None
+        self._tasks[task] = ended
         task.add_done_callback(self._reap)
         if self.stopped:
             task.cancel()
         return task
 
     def _reap(self, task: "asyncio.Task[Any]") -> None:
-        del self._tasks[task]
-        error = None if task.cancelled() else task.exception()
-        if error is not None and not isinstance(error, OverlayError):
-            task.get_loop().call_exception_handler(
-                {"message": "a task of the overlay failed", "exception": error, "task": task}
-            )
+        self._tasks.pop(task)(task)
 
     def jitter(self, mean_s: float) -> float:
         return mean_s * self.rng.uniform(0.5, 1.5)

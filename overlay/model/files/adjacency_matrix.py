@@ -99,9 +99,8 @@ def _named_on_one_side(first: Row, below: list[Row]) -> _Matrix | None:
     names = [row.fields[0] for row in (first, *below)]
     if len(set(names)) == len(names) and (matrix := _square([first, *below], skip=1)):
         is_evident = _is_evident(matrix, strictly=any(map(is_number, names)))
-        return (
-            matrix._replace(row_names=names) if is_evident and not _is_too_small(matrix) else None
-        )
+        if is_evident and not _is_too_small(matrix):
+            return matrix._replace(row_names=names)
     return None
 
 

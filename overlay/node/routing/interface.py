@@ -1,6 +1,6 @@
 """All that a service may use of routing. An import contract keeps services from the rest."""
 
-from overlay.node.routing.forwarding.router import Responder, Target
+from overlay.node.routing.forwarding.router import Answer, AsyncResponder, Responder, Target
 from overlay.node.routing.neighbors.failure_detector import HEARTBEAT_S, STAND_IN_AFTER_S
 from overlay.node.routing.neighbors.link_manager import CloseReason
 from overlay.node.routing.neighbors.missing_peers import GO_ON_ALONE_S
@@ -23,6 +23,8 @@ __all__ = [
     "SILENT",
     "STAND_IN_AFTER_S",
     "SUSPECT",
+    "Answer",
+    "AsyncResponder",
     "CloseReason",
     "Neighbor",
     "Responder",

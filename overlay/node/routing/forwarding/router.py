@@ -10,6 +10,7 @@ passes on an error which promises that the request had no effect.
 
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
+from functools import partial
 from typing import Any
 
 from msgspec import Struct
@@ -40,10 +41,12 @@ from overlay.node.routing.forwarding.reply_queue import ReplyQueue
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
 from overlay.node.routing.neighbors.link_manager import LinkManager
 from overlay.node.routing.neighbors.table import Neighbor, Table
-from overlay.node.runtime import Runtime
+from overlay.node.runtime import Runtime, report_unexpected
 
-Responder = Callable[[Forward], Coroutine[Any, Any, bytes]]
-"""Answers a request that has arrived. It may raise an `OverlayError`."""
+AsyncResponder = Callable[[Forward], Coroutine[Any, Any, bytes]]
+Answer = bytes | asyncio.Future[bytes] | Coroutine[Any, Any, bytes]
+Responder = Callable[[Forward], Answer]
+"""Answers a request that has arrived, at once or later. It may raise an `OverlayError`."""
 
 Target = int | str | PeerRecord
 """The owner of a position, the peer with an id, or the peer at a full address."""
@@ -264,9 +267,9 @@ class MessageRouter:
         elif step == "here":
             self._stats.delivered += 1
             self._stats.hops.observe(frame.hops)
-            self._runtime.spawn(self._respond(pending, pending.service.responder))
+            self._deliver(pending, pending.service.responder or self._refuse_unknown)
         elif isinstance(step, PeerNotFound) and pending.service.for_users and self.redirect:
-            self._runtime.spawn(self._respond(pending, self.redirect))
+            self._deliver(pending, self.redirect)
         else:
             self._fail(pending, step)
 
@@ -300,18 +303,42 @@ class MessageRouter:
         else:
             self._fail(pending, Overloaded(f"the link to {next_hop.id} is congested"))
 
-    async def _respond(self, pending: _Pending, responder: Responder | None) -> None:
+    def _refuse_unknown(self, request: Forward) -> bytes:
+        raise Unsupported(f"{self._table.id} does not offer {request.service!r}")
+
+    def _deliver(self, pending: _Pending, responder: Responder) -> None:
+        if pending.upstream is None:
+            self._runtime.spawn(self._respond_later(pending, responder))
+        elif not self._runtime.stopped:
+            self._respond(pending, responder)
+
+    async def _respond_later(self, pending: _Pending, responder: Responder) -> None:
+        """A peer's call to itself takes a turn of the loop, as any other call does."""
+        self._respond(pending, responder)
+
+    def _respond(self, pending: _Pending, responder: Responder) -> None:
         try:
-            if responder is None:
-                raise Unsupported(f"{self._table.id} does not offer {pending.frame.service!r}")
-            reply = await responder(pending.frame)
-        except OverlayError as error:
-            self._fail(pending, error)
+            answer = responder(pending.frame)
         except Exception as error:
-            self._fail(pending, RemoteError(repr(error)))
-            raise
+            return self._responder_failed(pending, error)
+        if isinstance(answer, bytes):
+            self._finish(pending, answer)
+        elif isinstance(answer, asyncio.Future):
+            answer.add_done_callback(partial(self._responded, pending))
         else:
-            self._finish(pending, reply)
+            self._runtime.spawn(answer, partial(self._responded, pending))
+
+    def _responded(self, pending: _Pending, answer: "asyncio.Future[bytes]") -> None:
+        if answer.cancelled():
+            return
+        if (error := answer.exception()) is None:
+            self._finish(pending, answer.result())
+        else:
+            self._responder_failed(pending, error)
+
+    def _responder_failed(self, pending: _Pending, error: BaseException) -> None:
+        self._fail(pending, error if isinstance(error, OverlayError) else RemoteError(repr(error)))
+        report_unexpected(error)
 
     def _reply_received(self, sender: Neighbor, reply: Reply) -> None:
         pending = self._held.get(reply.tag)

@@ -165,7 +165,7 @@ class LocalStorage:
             if entry.key.startswith(prefix)
         )
 
-    async def merge(self, entries: Sequence[Entry]) -> None:
+    def merge(self, entries: Sequence[Entry]) -> asyncio.Future[None]:
         """Keep each entry that is admitted, outranks ours and fits.
 
         If one does not fit, `TooLarge` or `StorageFull` is raised once the others are kept.
@@ -183,7 +183,7 @@ class LocalStorage:
             )
             if until is not None:
                 self._clock.rely()
-        await self._change(self._plan_merge, items)
+        return self._change(self._plan_merge, items)
 
     async def forget(self, items: Sequence[Item]) -> None:
         """Drop these very items; a newer one for the same key stays."""
@@ -273,25 +273,29 @@ class LocalStorage:
             self._stats.tombstones_dropped += lasting
         return True
 
-    async def _change(self, planner: _Planner, items: Sequence[Item]) -> None:
+    def _change(self, planner: _Planner, items: Sequence[Item]) -> asyncio.Future[None]:
+        """Without a disk, the future is done at once."""
+        done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         if self._disk is None:
             plan: _Plan = {}
             try:
                 planner(items, plan)
+                done.set_result(None)
+            except OverlayError as error:
+                done.set_exception(error)
             finally:
                 self._apply_all(plan)
-            return
+            return done
         size = sum(item.cost for item in items if item.value is not None)  # not yet on the disk
         if self._queued_bytes + size > self._limits.max_in_flight_bytes and self._queue:
             raise Overloaded("a replica's disk cannot keep up")
         if self._runtime.stopped:
             raise NotRunning("the peer is closed")
-        done: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._queue.append((partial(planner, items), done))
         self._queued_bytes += size
         if self._committer is None:
             self._committer = self._runtime.spawn(self._commit_queue(self._disk))
-        await done
+        return done
 
     async def _commit_queue(self, disk: Disk) -> None:
         """Commit until nothing waits. All that gathers during one commit shares the next."""

@@ -1,5 +1,6 @@
 """The requests that arrive at a key's owner, as operations for its coordinator."""
 
+import asyncio
 from collections.abc import Callable
 from functools import partial
 
@@ -8,8 +9,10 @@ from overlay.core.errors import Refused
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
 from overlay.core.writes import WRITE, Applied, BusyKeys, apply
+from overlay.node.routing.interface import Answer
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.coordinator import Coordinator, Operation
+from overlay.node.services.store.index import Item
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.quorums import cancelling
 from overlay.node.services.store.term import Term
@@ -28,26 +31,30 @@ class Owner:
         self._coordinator = coordinator
         self._busy_keys = BusyKeys()
 
-    async def get(self, request: Forward) -> bytes:
+    def get(self, request: Forward) -> Answer:
         key, position = request.payload, int(request.target[:16], 16)
         item = self._storage.get(key)
-        if self._coordinator.may_read_here(key, position, item):
-            if item is None or item.rank.dead:
-                return b""
-            if (value := await self._storage.value_of(item)) is not None:
-                return FOUND + value
-        return await self.submit(request, key, _value_of, needs_value=True)
+        if not self._coordinator.may_read_here(key, position, item):
+            return self.submit(request, key, _value_of, needs_value=True)
+        if item is None or item.rank.dead:
+            return b""
+        return self._get_from_disk(request, item) if item.value is None else FOUND + item.value
 
-    async def get_entry(self, request: Forward) -> bytes:
+    async def _get_from_disk(self, request: Forward, item: Item) -> bytes:
+        if (value := await self._storage.value_of(item)) is not None:
+            return FOUND + value
+        return await self.submit(request, item.key, _value_of, needs_value=True)
+
+    def get_entry(self, request: Forward) -> Answer:
         query = ENTRY_QUERY.decode(request.payload)
 
         def report(entry: Entry | None) -> Applied:
             value = entry.value if entry and query.with_value else b""
             return entry, encode(entry and Entry(entry.key, entry.stamp, value))
 
-        return await self.submit(request, query.key, report, needs_value=query.with_value)
+        return self.submit(request, query.key, report, needs_value=query.with_value)
 
-    async def write(self, request: Forward) -> bytes:
+    def write(self, request: Forward) -> Answer:
         write = WRITE.decode(request.payload)
         if self._storage.is_guarded(write.key):
             raise Refused(_SIGNED)
@@ -56,9 +63,7 @@ class Owner:
             clock_us = max(0, int(self._wall_clock.now() * 1e6))
             return apply(write, request.origin, clock_us, entry, self._busy_keys)
 
-        return await self.submit(
-            request, write.key, change, write.is_repeat, len(write.value or b"")
-        )
+        return self.submit(request, write.key, change, write.is_repeat, len(write.value or b""))
 
     async def put(self, request: Forward) -> bytes:
         """Keep a write whose caller has chosen the version, if that is the greatest."""
@@ -82,18 +87,18 @@ class Owner:
         operation = Operation(change, self._now() + _REWRITE_TIMEOUT_S, True, 0, found, term)
         await self._coordinator.submit(found.key, position_of_key(found.key), operation)
 
-    async def submit(
+    def submit(
         self,
         request: Forward,
         key: bytes,
         change: Callable[[Entry | None], Applied],
         needs_value: bool = False,
         value_bytes: int = 0,
-    ) -> bytes:
+    ) -> asyncio.Future[bytes]:
         # Early enough that the caller learns why, rather than just timing out.
         deadline = self._now() + request.timeout_ms / 1000 * 0.97
         operation = Operation(change, deadline, needs_value, value_bytes)
-        return await self._coordinator.submit(key, position_of_key(key), operation)
+        return self._coordinator.submit(key, position_of_key(key), operation)
 
 
 _SIGNED = "the key is that of a signed value, which only its writer can change"

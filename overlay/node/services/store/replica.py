@@ -1,5 +1,6 @@
 """A replica's side of the protocol. It serves only the ballot that it has promised last."""
 
+import asyncio
 from collections.abc import Callable, Sequence
 from itertools import islice
 
@@ -9,7 +10,7 @@ from overlay.core.errors import Conflict, OverlayError, StorageFull, Unavailable
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
 from overlay.core.views import ACCEPT, CLAIM, COPY, READ, SURVEY, Listing, Promise, arcs_of
-from overlay.node.routing.interface import Routing
+from overlay.node.routing.interface import Answer, Routing
 from overlay.node.services.store.leases import Grants
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.view_record import ViewRecord
@@ -42,17 +43,20 @@ class Replica:
     async def store_own(self, ballot: int, entry: Entry) -> bytes | OverlayError:
         """Keep a `Copy` from this very peer, and return the outcome."""
         try:
-            return await self._keep(ballot, [entry])
+            return await self._once_kept([entry], self._keep(ballot, [entry]))
         except OverlayError as error:
             return error
 
-    async def _keep(self, ballot: int, entries: Sequence[Entry]) -> bytes:
+    def _keep(self, ballot: int, entries: Sequence[Entry]) -> asyncio.Future[None]:
         for entry in entries:
             held = self._storage.get(entry.key)
             position = position_of_key(entry.key) if held is None else held.position
             self._require(ballot, self._record.at(position).promised)
+        return self._storage.merge(entries)
+
+    async def _once_kept(self, entries: Sequence[Entry], kept: asyncio.Future[None]) -> bytes:
         try:
-            await self._storage.merge(entries)
+            await kept
         except StorageFull:
             if len(entries) > 1 or not entries[0].stamp.dead or self._storage.get(entries[0].key):
                 raise
@@ -104,9 +108,15 @@ class Replica:
         self._grants.grant(request.origin, arcs)
         return self._reply(b"")
 
-    async def _store(self, request: Forward) -> bytes:
+    def _store(self, request: Forward) -> Answer:
         copy = COPY.decode(request.payload)
-        return self._reply(await self._keep(copy.ballot, copy.entries))
+        kept = self._keep(copy.ballot, copy.entries)
+        if kept.done() and not kept.exception():
+            return self._reply(b"")
+        return self._reply_once_kept(copy.entries, kept)
+
+    async def _reply_once_kept(self, entries: Sequence[Entry], kept: asyncio.Future[None]) -> bytes:
+        return self._reply(await self._once_kept(entries, kept))
 
     async def _read(self, request: Forward) -> bytes:
         read, storage = READ.decode(request.payload), self._storage

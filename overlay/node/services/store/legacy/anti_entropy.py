@@ -40,7 +40,7 @@ from overlay.core.errors import (
 )
 from overlay.core.messages import SPREAD_SERVICE, Forward, encode
 from overlay.core.ring import position_of_key
-from overlay.node.routing.interface import SILENT, Neighbor, Responder, Routing
+from overlay.node.routing.interface import SILENT, AsyncResponder, Neighbor, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.ownership import Ownership
 from overlay.node.services.store.local_storage import LocalStorage
@@ -81,7 +81,7 @@ class AntiEntropy:
         self._oversized = BoundedDict[bytes, Rank](_MAX_OVERSIZED)
         """Versions that are over this peer's limit, and need not be fetched again to see that."""
         self.leaving = False
-        self.services: dict[str, Responder] = {
+        self.services: dict[str, AsyncResponder] = {
             "digest": self._digest_received,
             "push": self._pushed,
             "pull": self._pulled,

@@ -23,7 +23,7 @@ from overlay.core.errors import Unavailable
 from overlay.core.limits import KIB
 from overlay.core.messages import Forward, encode
 from overlay.core.versions import version_of
-from overlay.node.routing.interface import Responder
+from overlay.node.routing.interface import AsyncResponder
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.caller import REGISTER_LIFETIME_S, LegacyCaller
 from overlay.node.services.store.legacy.paxos import Register
@@ -40,7 +40,7 @@ class Arbiter:
         self._keys = keys
         self._nonce = keys.nonce
         self._turns: WeakValueDictionary[bytes, asyncio.Lock] = WeakValueDictionary()
-        self.services: dict[str, Responder] = {"compare-and-set": self._asked}
+        self.services: dict[str, AsyncResponder] = {"compare-and-set": self._asked}
 
     async def _asked(self, request: Forward) -> bytes:
         write = CONDITIONAL_WRITE.decode(request.payload)

@@ -1,8 +1,7 @@
 """Gives each request to the protocol that is in charge of its key, and starts the old one."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from overlay.core.arcs import WHOLE
 from overlay.core.coordination import CONDITIONAL_WRITE
@@ -11,7 +10,7 @@ from overlay.core.errors import Conflict, TooLarge, Unavailable, Unsupported
 from overlay.core.messages import Forward, encode
 from overlay.core.versions import split_version, version_of
 from overlay.core.writes import Applied, TooOld, new_stamp, recalled, remembering
-from overlay.node.routing.interface import Neighbor, Responder, Routing
+from overlay.node.routing.interface import Answer, Neighbor, Responder, Routing
 from overlay.node.services.store.going_on import GoingOn
 from overlay.node.services.store.legacy.protocol import LegacyProtocol
 from overlay.node.services.store.owner import Owner
@@ -92,13 +91,13 @@ class Bridge:
     def _hand_off(self) -> None:
         self._woken().hand_off()
 
-    def _at_owner(self, by_views: Responder, request: Forward) -> Coroutine[Any, Any, bytes]:
+    def _at_owner(self, by_views: Responder, request: Forward) -> Answer:
         if not self._placement.layout.is_mixed:
             return by_views(request)
         legacy = self._woken()
         return (legacy.serve_as_owner if request.service in legacy.services else _refuse)(request)
 
-    def _at_replica(self, request: Forward) -> Coroutine[Any, Any, bytes]:
+    def _at_replica(self, request: Forward) -> Answer:
         return self._woken().services[request.service](request)
 
     async def _put(self, request: Forward) -> bytes:

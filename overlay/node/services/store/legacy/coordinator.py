@@ -16,7 +16,7 @@ from overlay.core.errors import OverlayError, Refused, StorageError, TooLarge, U
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import claim
-from overlay.node.routing.interface import SILENT, STAND_IN_AFTER_S, Responder, Routing
+from overlay.node.routing.interface import SILENT, STAND_IN_AFTER_S, AsyncResponder, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import without_epoch
 from overlay.node.services.store.legacy.copies import Copies
@@ -55,7 +55,7 @@ class Coordinator:
         self._hurry_repair = hurry_repair
         self._ring_is_ready = routing.ring.is_ready
         self.acknowledged: list[Callable[[Entry], None]] = []
-        self.services: dict[str, Responder] = {
+        self.services: dict[str, AsyncResponder] = {
             "get": self._get,
             "get-entry": self._get_entry,
             "put": self._put,

@@ -14,7 +14,7 @@ from overlay.core.entries import DIGEST, Entry
 from overlay.core.errors import OverlayError, Unavailable
 from overlay.core.messages import Forward
 from overlay.core.views import arcs_of
-from overlay.node.routing.interface import Responder, Routing
+from overlay.node.routing.interface import AsyncResponder, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import AntiEntropy
 from overlay.node.services.store.legacy.arbiter import Arbiter
@@ -59,7 +59,7 @@ class LegacyProtocol:
         coordinator = Coordinator(runtime, routing, storage, ownership, local, repair.hurry)
         coordinator.acknowledged = acknowledged
         parts = sync, repair, local, coordinator, Arbiter(runtime, caller)
-        self.services: dict[str, Responder] = {
+        self.services: dict[str, AsyncResponder] = {
             name: responder for part in parts for name, responder in part.services.items()
         }
         self.services["digest"] = self._digest_received

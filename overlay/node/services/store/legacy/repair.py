@@ -13,7 +13,7 @@ from overlay.core.arcs import difference, intersection
 from overlay.core.entries import OwnerStatus
 from overlay.core.errors import OverlayError, StorageError, TooLarge
 from overlay.core.messages import SPREAD_SERVICE, Forward, encode
-from overlay.node.routing.interface import SILENT, Responder, Routing
+from overlay.node.routing.interface import SILENT, AsyncResponder, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import AntiEntropy
 from overlay.node.services.store.legacy.hand_off import HandOff
@@ -63,7 +63,7 @@ class Repair:
         """When the review that is being put off must take place."""
         ownership.changed.append(self._changed)
         self.is_in_charge: Callable[[], bool] = bool
-        self.services: dict[str, Responder] = {"estate": self._status_asked}
+        self.services: dict[str, AsyncResponder] = {"estate": self._status_asked}
 
     def start(self) -> None:
         self._started = True

@@ -5,7 +5,7 @@ from overlay.core.entries import ENTRY, QUESTION, Entry, Holding
 from overlay.core.errors import OverlayError, StorageFull, Unavailable
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
-from overlay.node.routing.interface import Responder
+from overlay.node.routing.interface import AsyncResponder
 from overlay.node.services.store.legacy.anti_entropy import without_epoch
 from overlay.node.services.store.legacy.ownership import Ownership
 from overlay.node.services.store.legacy.read_leases import Promises
@@ -17,7 +17,7 @@ class LocalReplica:
         self._storage = storage
         self._ownership = ownership
         self._promises = promises
-        self.services: dict[str, Responder] = {"copy": self._copy_received, "ask": self._asked}
+        self.services: dict[str, AsyncResponder] = {"copy": self._copy_received, "ask": self._asked}
 
     async def store(self, entry: Entry, coordinator: str) -> None:
         """Keep a write, and return once it may be acknowledged.
