@@ -21,13 +21,17 @@ x-peer: &peer
     # The first peer to start makes the secret, in a volume that only these containers mount.
     OVERLAY_SECRET_FILE: /run/overlay/secret
     OVERLAY_CREATE_SECRET: "true"
-    # The two files are named relative to the folder OVERLAY_FILES. Empty means none.
+    # Files are named relative to the folder OVERLAY_FILES. Empty means none, or the default.
+    OVERLAY_TOPOLOGY: ${OVERLAY_TOPOLOGY:-}
+    OVERLAY_FORWARDING: ${OVERLAY_FORWARDING:-}
+    OVERLAY_PARAM: ${OVERLAY_PARAM:-}
     OVERLAY_APP: ${OVERLAY_APP:-}
     OVERLAY_LATENCY_MATRIX: ${OVERLAY_LATENCY_MATRIX:-}
     OVERLAY_DELAY: ${OVERLAY_DELAY:-}
     OVERLAY_JITTER: ${OVERLAY_JITTER:-}
     OVERLAY_LOSS: ${OVERLAY_LOSS:-}
     OVERLAY_BANDWIDTH: ${OVERLAY_BANDWIDTH:-}
+    OVERLAY_PEER_BANDWIDTH: ${OVERLAY_PEER_BANDWIDTH:-}
     OVERLAY_SHAPEABLE: "true"
   working_dir: /files
   networks:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
         ProtocolError,
         Refused,
         RemoteError,
+        RoutingError,
         StorageError,
         StorageFull,
         Tampered,
@@ -49,10 +50,18 @@ if TYPE_CHECKING:
         TopicMessage,
         VersionedValue,
     )
+    from overlay.node.routing.topologies.custom.interface import (
+        BaseTopology,
+        LastHop,
+        Transit,
+        remote,
+    )
+    from overlay.node.routing.topologies.custom.local_node import LocalNode
     from overlay.node.routing.topologies.declarations import (
         MapTopology,
         PaperTopology,
         ResilientTopology,
+        make_topology,
     )
     from overlay.peer import Peer
     from overlay.security.certificates import make_certificates
@@ -64,6 +73,7 @@ __all__ = [
     "Announcement",
     "ApiClient",
     "AppError",
+    "BaseTopology",
     "Conditions",
     "Conflict",
     "ConnectionLost",
@@ -73,8 +83,10 @@ __all__ = [
     "Identity",
     "InvalidInput",
     "JoinFailed",
+    "LastHop",
     "Limits",
     "ListenFailed",
+    "LocalNode",
     "MapTopology",
     "Message",
     "NoRoute",
@@ -91,6 +103,7 @@ __all__ = [
     "RemoteError",
     "ResilientTopology",
     "Route",
+    "RoutingError",
     "Status",
     "StorageError",
     "StorageFull",
@@ -99,15 +112,18 @@ __all__ = [
     "Tls",
     "TooLarge",
     "TopicMessage",
+    "Transit",
     "Unavailable",
     "Unreachable",
     "Unsupported",
     "VersionedValue",
     "api_token",
     "make_certificates",
+    "make_topology",
     "parse_address",
     "parse_addresses",
     "read_secret_file",
+    "remote",
 ]
 
 _HOMES = {
@@ -125,6 +141,12 @@ _HOMES = {
     "MapTopology": "node.routing.topologies.declarations",
     "PaperTopology": "node.routing.topologies.declarations",
     "ResilientTopology": "node.routing.topologies.declarations",
+    "make_topology": "node.routing.topologies.declarations",
+    "BaseTopology": "node.routing.topologies.custom.interface",
+    "LastHop": "node.routing.topologies.custom.interface",
+    "Transit": "node.routing.topologies.custom.interface",
+    "remote": "node.routing.topologies.custom.interface",
+    "LocalNode": "node.routing.topologies.custom.local_node",
     "Peer": "peer",
     "parse_address": "core.addresses",
     "parse_addresses": "core.addresses",

@@ -4,13 +4,11 @@ import asyncio
 import logging
 import signal
 import sys
-import traceback
 from collections.abc import Awaitable, Callable
 from contextvars import Context, ContextVar
 from functools import partial
-from importlib.machinery import PathFinder, SourceFileLoader
-from importlib.util import module_from_spec, spec_from_loader
-from inspect import iscoroutinefunction, signature
+from importlib.machinery import PathFinder
+from inspect import iscoroutinefunction
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +17,8 @@ import msgspec
 from overlay.core.errors import AppError, NotRunning, OverlayError
 from overlay.core.records import AppStatus, Message
 from overlay.system.tasks import start_task
+from overlay.system.user_code import import_root as import_root
+from overlay.system.user_code import load_module, summary, takes
 
 App = Callable[[Any], Awaitable[object]]
 """Its argument has the public interface of `Peer`."""
@@ -52,30 +52,10 @@ def find_app(name: str, folder: Path = Path()) -> Path:
     raise AppError(f"there is no app {name!r}: give a Python file, or the name of a module")
 
 
-def import_root(path: Path) -> Path:
-    """The folder from which an app imports its own modules: its own, or that of its package."""
-    return next(folder for folder in path.parents if not (folder / "__init__.py").exists())
-
-
 def load_app(path: Path) -> App:
     """Run the file afresh, so that peers in one process do not share its global variables."""
-    root = import_root(path)
-    if str(root) not in sys.path:
-        sys.path.insert(0, str(root))
-    package = path.parent.relative_to(root).parts
-    name = ".".join([*package, f"overlay_app_{path.stem.replace('.', '_')}"])
-    loader = SourceFileLoader(name, str(path))
-    spec = spec_from_loader(name, loader)
-    assert spec is not None
-    module = sys.modules[name] = module_from_spec(spec)
-    try:
-        exec(loader.source_to_code(path.read_bytes(), str(path)), vars(module))
-    except (Exception, SystemExit) as error:
-        failure = AppError(f"the app {path} failed to import: {_summary(error)}")
-        failure.add_note(_traceback_of(error))
-        raise failure from None
-    main: App | None = getattr(module, "main", None)
-    if main is None or not iscoroutinefunction(main) or not _takes_one_argument(main):
+    main: App | None = getattr(load_module(path, "app", AppError), "main", None)
+    if main is None or not iscoroutinefunction(main) or not takes(main, 1):
         raise AppError(f"the app {path} must define `async def main(peer)`")
     return main
 
@@ -153,10 +133,10 @@ class RunningApp:
         except self._excused:
             pass
         except BaseException as error:
-            self.status = AppStatus("failed", error=(summary := _summary(error)))
-            self._failed(summary)
-            fields = {"app_error": summary}
-            log.exception("the app of %s raised %s", self._peer_id, summary, extra=fields)
+            self.status = AppStatus("failed", error=(text := summary(error)))
+            self._failed(text)
+            fields = {"app_error": text}
+            log.exception("the app of %s raised %s", self._peer_id, text, extra=fields)
         else:
             self.status = AppStatus("returned", result=_as_json(result))
 
@@ -171,29 +151,3 @@ def _as_json(result: object) -> Any:
 def _plain(value: Any) -> object:
     """Turn what JSON cannot hold into what it can. numpy's numbers and arrays have `tolist`."""
     return value.tolist() if hasattr(value, "tolist") else repr(value)
-
-
-def _takes_one_argument(function: Callable[..., object]) -> bool:
-    try:
-        signature(function).bind(None)
-    except TypeError:
-        return False
-    return True
-
-
-def _summary(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}".encode(errors="replace").decode()[:2000]
-
-
-def _traceback_of(error: BaseException) -> str:
-    """Format an error's traceback from the app's own first frame on."""
-    frames = error.__traceback__
-    while frames is not None and frames.tb_frame.f_code.co_filename == __file__:
-        frames = frames.tb_next
-    if (
-        isinstance(error, SyntaxError)
-        and frames
-        and "importlib" in frames.tb_frame.f_code.co_filename
-    ):
-        frames = None
-    return "".join(traceback.format_exception(type(error), error, frames)).rstrip()

@@ -378,7 +378,7 @@ class Peer(PeerInterface):
             database,
             self._on_partition,
         )
-        links.host = shaper or node.host
+        links.host, links.traffic = shaper or node.host, runtime.stats.traffic
         node.failed.append(self._begin_closing)
         server = None
         if listening is not None:

@@ -30,6 +30,7 @@ STATUS_OF: Mapping[type[OverlayError], int] = {
     errors.OverlayError: 500,
     errors.Unsupported: 501,
     errors.NoRoute: 502,
+    errors.RoutingError: 502,
     errors.RemoteError: 502,
     errors.Unreachable: 502,
     errors.NotRunning: 503,

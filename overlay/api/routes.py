@@ -81,7 +81,7 @@ class Api(CoordinationApi):
             in_core=record.in_core,
             network=self._network,
             topology=node.topology.name,
-            forwarding=node.topology.forwarding,
+            forwarding=node.topology.forwarding_name,
             ready=node.ready,
             settled=node.settled,
             size_estimate=node.size_estimate,
@@ -96,6 +96,7 @@ class Api(CoordinationApi):
             outbound_only=node.outbound_only,
             outbound_peers=node.outbound_peers,
             isolated=node.isolated,
+            routing_error=node.routing_error,
         )
 
     async def neighbors(self, _: Call) -> Neighbors:

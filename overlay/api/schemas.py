@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import astuple
 
 from overlay.core.records import (
@@ -17,6 +17,7 @@ from overlay.core.records import (
     Route,
     VersionedValue,
 )
+from overlay.node.stats import Traffic
 
 NO_VALUE = "none"
 """The `if_version` of a put that asks for a key without a value."""
@@ -52,6 +53,9 @@ class Counters(Struct, frozen=True):
     isolations: int = 0
     announcements_lapsed: int = 0
     signed_unbound: int = 0
+    forwarded_for_callers: int = 0
+    routing_errors: int = 0
+    traffic: Traffic = field(default_factory=Traffic)
 
 
 class Status(PeerView, frozen=True):
@@ -83,6 +87,8 @@ class Status(PeerView, frozen=True):
     """The outbound-only peers that it is a gateway for."""
     isolated: bool = False
     """Whether it has lost touch with all its neighbours, or with all its gateways."""
+    routing_error: str | None = None
+    """The first failure of a user's strategy or topology on this peer."""
 
 
 class Holdings(Struct, frozen=True):
@@ -114,15 +120,18 @@ class RouteView(Struct, frozen=True):
     path: list[PeerId]
     hops: int
     trace: list[HopView]
+    messages: int | None = None
+    """The queries and answers of an iterative lookup, whose hops are its rounds."""
 
     @classmethod
     def of(cls, route: Route) -> Self:
         trace = [HopView(*astuple(hop)) for hop in route.trace]
-        return cls(PeerView(*astuple(route.peer)), route.path, route.hops, trace)
+        return cls(PeerView(*astuple(route.peer)), route.path, route.hops, trace, route.messages)
 
     @property
     def route(self) -> Route:
-        return Route(self.peer.record, tuple(Hop(*astuple(hop)) for hop in self.trace))
+        trace = tuple(Hop(*astuple(hop)) for hop in self.trace)
+        return Route(self.peer.record, trace, self.messages)
 
 
 class KeyState(Struct, frozen=True):

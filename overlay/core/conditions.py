@@ -38,6 +38,8 @@ class Conditions(Struct, frozen=True, kw_only=True):
     """The share of TCP segments that are lost, and so sent again."""
     bandwidth_bps: float = 0.0
     """In bits a second; 0 is no limit."""
+    peer_bandwidth_bps: float = 0.0
+    """What all of a peer's links share, each way. It is the peer's own, and no path's."""
 
     def __post_init__(self) -> None:
         for name, value in zip(self.__struct_fields__, astuple(self), strict=True):
@@ -47,8 +49,9 @@ class Conditions(Struct, frozen=True, kw_only=True):
             raise InvalidInput(f"a delay or a jitter must be from 0 to {MAX_DELAY_S:g} s")
         if not 0 <= self.loss < 1:
             raise InvalidInput("the loss must be under 100%; to lose everything, use a partition")
-        if not (self.bandwidth_bps == 0 or _MIN_BANDWIDTH_BPS <= self.bandwidth_bps <= 1e15):
-            raise InvalidInput("a bandwidth must be at least 1kbit, or 0 for no limit")
+        for rate in (self.bandwidth_bps, self.peer_bandwidth_bps):
+            if not (rate == 0 or _MIN_BANDWIDTH_BPS <= rate <= 1e15):
+                raise InvalidInput("a bandwidth must be at least 1kbit, or 0 for no limit")
 
     def __bool__(self) -> bool:
         return any(astuple(self))
@@ -59,6 +62,7 @@ class Conditions(Struct, frozen=True, kw_only=True):
             f"jitter {format_duration(self.jitter_s)}": self.jitter_s,
             f"loss {self.loss * 100:.4g}%": self.loss,
             f"bandwidth {format_bandwidth(self.bandwidth_bps)}": self.bandwidth_bps,
+            f"peer bandwidth {format_bandwidth(self.peer_bandwidth_bps)}": self.peer_bandwidth_bps,
         }
         return ", ".join(text for text, value in shown.items() if value) or "no conditions"
 
@@ -98,11 +102,12 @@ class NetworkConditions(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The sites on one side of a partition."""
     site: Annotated[int, Meta(ge=0, lt=1 << 62)] | None = None
     """That of the peer which is given these. Without one, it takes its site from its id."""
+    cuts: frozenset[tuple[int, int]] = frozenset()
+    """Pairs of sites between which nothing passes, each with the lower site first."""
 
     def __bool__(self) -> bool:
-        return bool(
-            self.everyone or self.peers or self.round_trips_ms or self.links or self.cut_off
-        )
+        is_cut = self.cut_off or self.cuts
+        return bool(self.everyone or self.peers or self.round_trips_ms or self.links or is_cut)
 
     def describe(self) -> list[str]:
         """A few words on each thing that is set."""
@@ -118,7 +123,7 @@ class NetworkConditions(Struct, frozen=True, kw_only=True, omit_defaults=True):
     def between(self, sender: int | None, receiver: int | None) -> Conditions:
         """None is a peer without a site, which emulates nothing itself."""
         own = [self.peers[site] for site in (sender, receiver) if site in self.peers]
-        found = own[0].worse(own[-1]) if own else self.everyone
+        found = (own[0] if own else self.everyone).worse(own[-1] if own else self.everyone)
         if sender is None or receiver is None:
             return found
         if self.round_trips_ms and (row := self.round_trips_ms.get(receiver % self._rows)):
@@ -126,7 +131,12 @@ class NetworkConditions(Struct, frozen=True, kw_only=True, omit_defaults=True):
         link = self.links.get(receiver, {}).get(sender)
         return found if link is None else found.then(link)
 
+    def peer_bandwidth_bps(self, site: int | None) -> float:
+        return 0.0 if site is None else self.peers.get(site, self.everyone).peer_bandwidth_bps
+
     def separates(self, one: int | None, other: int | None) -> bool:
+        if (one, other) in self.cuts or (other, one) in self.cuts:
+            return True
         return (one in self.cut_off) != (other in self.cut_off)
 
     def changed(self, changes: Mapping[str, float], sites: Iterable[int] | None = None) -> Self:
@@ -147,6 +157,7 @@ class NetworkConditions(Struct, frozen=True, kw_only=True, omit_defaults=True):
             site=site,
             round_trips_ms={n: row for n, row in self.round_trips_ms.items() if n == number},
             links={site: self.links.get(site, {})} if self.links else {},
+            cuts=frozenset(pair for pair in self.cuts if site in pair),
         )
 
     @property
@@ -172,6 +183,9 @@ class Pacer:
         first_at = max(start + delay_s, self._arrives_at)
         self._arrives_at = max(self._sent_at + delay_s, self._arrives_at)
         return first_at, self._arrives_at
+
+    def unsent_bytes(self, now: float, conditions: Conditions) -> int:
+        return round(max(0.0, self._sent_at - now) * conditions.bandwidth_bps / 8)
 
     def overtake(self, now: float, size: int, conditions: Conditions) -> tuple[float, float]:
         """As `schedule`, for a message that waits for one chunk of the large ones before it."""

@@ -105,6 +105,12 @@ class NoRoute(OverlayError):
     code = "no_route"
 
 
+class RoutingError(OverlayError):
+    """A user's strategy or topology has raised, or has given an answer that cannot be used."""
+
+    code = "routing_error"
+
+
 class Timeout(OverlayError, TimeoutError):
     """No answer came in time. The operation may still have taken effect."""
 

@@ -30,8 +30,11 @@ TREE_ACKS = "tree-acks"
 DISCOVERY = "discovery"
 RELAY = "relay"
 SPREAD_SERVICE = "spread"
+LOADS = "loads"
 """The features that a `Hello` can name. The first release has none."""
 MAX_SPANS = 64
+MAX_STATE_BYTES = 16 * 1024
+"""What a strategy may keep in a packet."""
 CHUNK_BYTES = 64 * 1024
 PIECE_BYTES = 32 * 1024
 """The most that one `Relayed` frame holds."""
@@ -50,7 +53,7 @@ Hints = Annotated[list[PeerRecord], Meta(max_length=MAX_HINTS)]
 Records = Annotated[list[PeerRecord], Meta(max_length=MAX_REPORTED)]
 Seconds = Annotated[float, Meta(ge=0.0, le=MAX_TIMEOUT_S)]
 Aim = Literal["key", "id", "address"]
-Heading = Literal["gravity", "pressure", "ring"]
+Heading = Literal["gravity", "pressure", "ring", "table", "last"]
 Name = Annotated[str, Meta(max_length=32)]
 Position = Annotated[int, Meta(ge=0)]
 TreeId = Annotated[bytes, Meta(min_length=17, max_length=17)]
@@ -67,6 +70,19 @@ class Vitals(Struct, frozen=True, array_like=True, gc=False):
     """Its estimate of the number of peers."""
     uptime_ms: Count = 0
     """How long it has been running, by a clock that is never stepped; 0 if it does not say."""
+    doubt_ms: Count = 0
+    """How much that may lack: a jump of its wall clock that it has not told from a suspend."""
+    load: Annotated[float, Meta(ge=0.0, le=1e12)] | None = None
+    """The requests that it relays a second. It says so once a neighbour has named `loads`."""
+
+
+class Steering(Struct, frozen=True, array_like=True, gc=False):
+    """What a request carries once a user's strategy has sent it on."""
+
+    hops: Count
+    """How many it had made on arriving from the peer that wrote this."""
+    state: Annotated[bytes, Meta(max_length=MAX_STATE_BYTES)]
+    detour_from: Annotated[float, Meta(ge=0.0)] | None
 
 
 class Hello(Struct, frozen=True, array_like=True, gc=False):
@@ -98,6 +114,7 @@ class Forward(_Frame, tag=1):
     """A request on its way. The sender keeps it until the `Reply` with this tag comes back."""
 
     tag: Count
+    """Odd if a user's call has caused the request, and even if it is upkeep."""
     origin: PeerId
     serial: Count
     """With `origin`, names the request on every path that it takes."""
@@ -116,6 +133,7 @@ class Forward(_Frame, tag=1):
     visits: Annotated[dict[PeerId, Count], Meta(max_length=65_536)] | None = None
     run: Count | None = None
     """The incarnation of the handler's peer, once a copy has been sent straight to it."""
+    steering: Steering | None = None
 
 
 class Reply(_Frame, tag=2):
@@ -314,6 +332,13 @@ _ORDERED = Release, Goodbye, Graft, Prune, Reject, Multicast
 def may_overtake(frame: Frame, size: int) -> bool:
     """Whether a frame may pass the large ones before it: not if it ends a link, or is a tree's."""
     return size <= CHUNK_BYTES and not isinstance(frame, _ORDERED)
+
+
+def is_workload(frame: Frame) -> bool:
+    """Whether a user's call has caused the frame."""
+    if type(frame) is Forward or type(frame) is Reply:
+        return frame.tag & 1 == 1
+    return type(frame) is Multicast or type(frame) is TreeAck
 
 
 def may_refuse(frame: Frame) -> bool:

@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import astuple
 
 from overlay.core.geometry import MAX_ANGLE, MAX_RADIUS, Coordinates
+from overlay.core.ring import position_of_id
 
 PeerId = Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
 Address = Annotated[str, Meta(max_length=262, pattern=r"^[0-9A-Za-z._:%\[\]-]+:[0-9]{1,5}\Z")]
@@ -15,7 +16,7 @@ Angle = Annotated[float, Meta(ge=0.0, le=MAX_ANGLE)]
 NO_ADDRESS = "outbound-only.invalid:1"
 """Stands in the record of a peer that opens no port. Such a name never resolves (RFC 6761)."""
 
-Mode = Literal["origin", "gravity", "pressure", "ring"]
+Mode = Literal["origin", "gravity", "pressure", "ring", "table", "last", "round"]
 
 
 class _Record(Struct, frozen=True, gc=False):
@@ -37,6 +38,11 @@ class PeerRecord(_Record, frozen=True, array_like=True, gc=False):
     @property
     def coordinates(self) -> Coordinates:
         return Coordinates(self.r, self.theta)
+
+    @property
+    def position(self) -> int:
+        """Its place among the keys, from 0 to 2⁶⁴ − 1."""
+        return position_of_id(self.id)
 
     @property
     def listens(self) -> bool:
@@ -65,6 +71,8 @@ class Route(_Record, frozen=True, array_like=True):
 
     peer: PeerRecord
     trace: Annotated[tuple[Hop, ...], Meta(min_length=1, max_length=65_536)]
+    messages: int | None = None
+    """The queries and answers of an iterative lookup, whose hops are its rounds. Otherwise None."""
 
     @property
     def path(self) -> list[str]:

@@ -8,10 +8,11 @@ from statistics import fmean, median
 from typing import NamedTuple
 
 from overlay.core.errors import OverlayError
-from overlay.core.ring import owner, position_of_key
+from overlay.core.ring import position_of_key
 from overlay.dashboard.client_pool import ClientPool
 from overlay.dashboard.lookups import look_up
 from overlay.dashboard.schemas import LookupRequest, Sample
+from overlay.node.routing.topologies.abilities import Abilities, owner_in
 from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.survey import Access, Survey
 from overlay.system.tasks import Tasks
@@ -63,13 +64,13 @@ class Probes:
     async def _probe(self, survey: Survey, access: Access) -> None:
         origin = random.choice(survey.peers)
         side = [peer.id for peer in survey.sides[origin.side]]
-        if abilities(origin.topology).has_keys:
+        if (topology := abilities(origin.topology)).has_keys:
             question = LookupRequest(origin.id, key=random.randbytes(8).hex())
         else:
             question = LookupRequest(origin.id, to=random.choice(side))
         try:
             route, seconds = await look_up(question, survey, access, self._clients, _TIMEOUT_S)
-            hops = route.hops if _is_right(question, route.peer.id, side) else None
+            hops = route.hops if _is_right(question, route.peer.id, side, topology) else None
         except OverlayError:
             hops, seconds = None, 0.0
         finally:
@@ -77,11 +78,11 @@ class Probes:
         self._outcomes.append(_Outcome(time.monotonic(), hops, seconds))
 
 
-def _is_right(question: LookupRequest, end: str, known: Iterable[str]) -> bool:
+def _is_right(question: LookupRequest, end: str, known: Iterable[str], topology: Abilities) -> bool:
     """Whether a probe ended where it should.
 
     A key's owner may be a peer that is not known yet, but no known one may be nearer.
     """
     if question.key is None:
         return end == question.to
-    return end == owner(position_of_key(question.key.encode()), [end, *known])
+    return end == owner_in(topology, position_of_key(question.key.encode()), [end, *known])

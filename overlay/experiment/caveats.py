@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from overlay.core.forwarding import ALGORITHMS
 from overlay.experiment.scenario import Scenario
-from overlay.node.routing.topologies.declarations import abilities
 
 _NEEDS = {
     "watchers": "races_per_s",
@@ -21,14 +21,18 @@ _CHECKED_BY = {
     "watch_faults": ("races_per_s", "watchers"),
 }
 _UNDOES = {
-    "heal": ("partition",),
+    "heal": ("partition", "cut"),
     "thaw": ("freeze",),
     "restart": ("kill", "leave", "churn"),
 }
 
 
 def caveats(scenario: Scenario) -> Iterator[str]:
-    workload = scenario.workload
+    workload, topology = scenario.workload, scenario.abilities
+    if scenario.app is None and scenario.forwarding in ALGORITHMS:
+        for name in scenario.params if topology.setting_names is not None else ():
+            if name not in (topology.setting_names or ()):
+                yield f"params.{name}: the {topology.name} topology has no such setting"
     for key, needed in _NEEDS.items():
         if getattr(workload, key) and not getattr(workload, needed):
             yield f"workload.{key}: this tests little without workload.{needed}"
@@ -46,9 +50,9 @@ def caveats(scenario: Scenario) -> Iterator[str]:
             yield f"{name}: this does nothing, since no {undone[0]} is in effect then"
         elif event.amount is None:
             in_effect -= set(undone) - {"churn"}
-            if event.action == "heal" and not abilities(scenario.topology).merges:
+            if event.action == "heal" and not (topology.merges or topology.needs_map):
                 yield (
-                    f"{name}: the {scenario.topology} topology has no way to merge, "
+                    f"{name}: the {topology.name} topology has no way to merge, "
                     "so the sides stay apart "
                     "if the partition has lasted long enough to break their links"
                 )

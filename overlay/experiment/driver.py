@@ -28,11 +28,11 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
     def now() -> float:
         return 0.0 if began_at is None else testbed.time() - began_at
 
-    roster = Roster(scenario.seed, scenario.peers)
+    roster = Roster(scenario)
     observer = Observer(testbed, roster, recording, now)
     plan = Plan(scenario, observer.links_of)
     workload = WorkloadDriver(scenario, plan, testbed, roster, recording, observer, now)
-    events = EventDriver(testbed, roster, observer, recording, now, scenario.seed)
+    events = EventDriver(testbed, roster, observer, recording, now, scenario)
 
     def begin(decide: Callable[[], Step]) -> None:
         events.begin(decide())
@@ -73,6 +73,7 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
         except* OverlayError as errors:
             raise _first(errors) from None
         await observer.call_the_roll()
+        observer.measure_stretch()
         recording.peers_alive = len(roster.running) + len(roster.frozen)
         if scenario.app is not None:
             recording.apps = await testbed.app_statuses(roster.running)
@@ -84,6 +85,7 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
             await workload.read_every_key()
             await workload.coordination.catch_up()
     observer.resolve_doubts()
+    recording.indices = {roster.id_of(index): index for index in range(plan.started)}
 
 
 def _first(error: BaseException) -> BaseException:

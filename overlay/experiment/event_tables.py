@@ -13,13 +13,14 @@ from overlay.swarm.harness import MOST_PEERS
 
 ACTIONS = (
     *("add", "kill", "leave", "restart", "freeze", "thaw"),
-    *("partition", "heal", "shape", "churn"),
+    *("partition", "heal", "shape", "churn", "cut"),
 )
 _CONDITIONS = {
     "delay": ("delay_s", parse_delay),
     "jitter": ("jitter_s", parse_delay),
     "loss": ("loss", parse_share),
     "bandwidth": ("bandwidth_bps", parse_bandwidth),
+    "peer_bandwidth": ("peer_bandwidth_bps", parse_bandwidth),
 }
 LINK_KEYS = (*_CONDITIONS, "latency_matrix")
 _CHOICES = ("random", "hubs")
@@ -86,6 +87,8 @@ def _event(table: Table, number: int, duration_s: float, files: InputFiles) -> E
         if not (changes or round_trips_ms):
             raise table.error(action, f"it needs at least one of {', '.join(LINK_KEYS)}")
         return event(amount=amount, hubs=hubs, changes=changes, round_trips_ms=round_trips_ms)
+    if action == "cut":
+        return event(amount=table.require(action, _amount))
     amount, hubs = _peers(table, action)
     if amount is None and action in ("add", "kill", "leave", "freeze"):
         raise table.error(action, 'say how many peers, as in 3 or "20%"')

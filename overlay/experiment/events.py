@@ -11,6 +11,7 @@ from overlay.experiment.observer import Observer
 from overlay.experiment.plan import Step
 from overlay.experiment.recording import Recording
 from overlay.experiment.roster import Roster
+from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Testbed
 
 _MERGE_S = 45.0
@@ -31,14 +32,14 @@ class EventDriver:
         observer: Observer,
         recording: Recording,
         now: Callable[[], float],
-        seed: int,
+        scenario: Scenario,
     ) -> None:
         self._testbed = testbed
         self._roster = roster
         self._observer = observer
         self._recording = recording
         self._now = now
-        self._joins = Joins(testbed, roster, observer, seed)
+        self._joins = Joins(testbed, roster, observer, scenario)
         self._changes: asyncio.Queue[Callable[[asyncio.TaskGroup], Awaitable[None]] | None]
         self._changes = asyncio.Queue()
         self._leaving: dict[str, asyncio.Task[None]] = {}
@@ -96,6 +97,7 @@ class EventDriver:
         began_s = self._now()
         match step.action:
             case "add" | "churn add" | "restart":
+                self._observer.note_starts(ids)
                 await self._joins.start(joins, group)
             case "kill" | "churn kill":
                 await testbed.kill(ids)
@@ -114,6 +116,11 @@ class EventDriver:
                 await testbed.heal()
                 roster.divide([])
                 group.create_task(self._await_merge(self._cut_at_s))
+            case "heal":
+                await testbed.heal()
+            case "cut":
+                await testbed.cut(step.links)
+                ids = [roster.id_of(end) for link in step.links for end in link]
             case "shape":
                 chosen = step.peers if event.amount else None
                 await testbed.shape(chosen, event.changes, event.round_trips_ms)
@@ -134,6 +141,8 @@ def _described(step: Step) -> str:
             return "churn ends"
         case "heal":
             return "heal"
+        case "cut":
+            return f"cut {len(step.links):,} link{'s' * (len(step.links) != 1)}"
         case "partition":
             return f"cut off {peers}"
         case "shape":

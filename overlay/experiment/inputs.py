@@ -6,17 +6,25 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from overlay.app import check_app, find_app, import_root
+from overlay.core.conditions import Conditions
 from overlay.model.files.latency_matrix import read_latency_matrix
+from overlay.model.files.reading import files_read_with, read_graph, read_map
+from overlay.node.routing.topologies.declarations import checked_topology
 from overlay.swarm.app_files import files_of
+from overlay.swarm.maps import conditions_of_links, nodes_of
 from overlay.swarm.shaping import RoundTrips
+from overlay.swarm.state import MapNode
+from overlay.system.strategy_file import checked_forwarding
 
 RESULT_FILES = frozenset(
     {
         *("summary.json", "run.json", "calls.csv", "timeseries.csv", "events.csv", "peers.log"),
+        "peers.csv",
         *("report.html", "scenario.toml", "original.toml", "sweep.json", "runs.csv", "sweep.csv"),
     }
 )
 """No copy may take one of these names."""
+_PATH_KEYS = "app", "latency_matrix", "map", "topology", "forwarding"
 
 
 class Copy(NamedTuple):
@@ -33,7 +41,12 @@ class Copies(NamedTuple):
 
 class _Matrix(NamedTuple):
     rows: RoundTrips
-    copy: Copy
+    notes: list[str]
+
+
+class Map(NamedTuple):
+    nodes: tuple[MapNode, ...]
+    conditions: dict[int, dict[int, Conditions]]
     notes: list[str]
 
 
@@ -43,21 +56,52 @@ class InputFiles:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._matrices: dict[str, _Matrix] = {}
-        self._apps: dict[str, Path] = {}
+        self._maps: dict[tuple[str, bool], Map] = {}
+        self._data: dict[tuple[str, str], list[Copy]] = {}
+        """Each map or matrix with the files that belong to it, by its key and its name."""
+        self._programs: dict[tuple[str, str], Path] = {}
+        """The users' Python files, likewise."""
 
     def matrix(self, name: str) -> RoundTrips:
         if name not in self._matrices:
             path, notes = self._folder / name, list[str]()
             rows = read_latency_matrix(path, notes.append)
             notes = [note.replace(str(path), path.name) for note in notes]
-            self._matrices[name] = _Matrix(rows, Copy(path, path.read_bytes()), notes)
+            self._matrices[name] = _Matrix(rows, notes)
+            self._data["latency_matrix", name] = [Copy(path, path.read_bytes())]
         return self._matrices[name].rows
 
     def app(self, name: str) -> Path:
-        if name not in self._apps:
+        if ("app", name) not in self._programs:
             check_app(path := find_app(name, self._folder))
-            self._apps[name] = path
-        return self._apps[name]
+            self._programs["app", name] = path
+        return self._programs["app", name]
+
+    def topology(self, name: str) -> str:
+        """A built-in name as it is, or a file's absolute path."""
+        return self._noted("topology", name, checked_topology(name, self._folder))
+
+    def forwarding(self, name: str) -> str:
+        return self._noted("forwarding", name, str(checked_forwarding(name, self._folder)))
+
+    def map(self, name: str, needs_coordinates: bool) -> Map:
+        if (name, needs_coordinates) not in self._maps:
+            path, notes = self._folder / name, list[str]()
+            if needs_coordinates:
+                nodes = nodes_of(read_map(path, notify=notes.append))
+            else:
+                nodes = nodes_of(read_graph(path, notify=notes.append, note_dropped=True))
+            files = path, *files_read_with(path)
+            self._data["map", name] = [Copy(file, file.read_bytes()) for file in files]
+            notes = [note.replace(f"{path.parent}/", "") for note in notes]
+            found = Map(nodes, conditions_of_links(path, nodes), notes)
+            self._maps[name, needs_coordinates] = found
+        return self._maps[name, needs_coordinates]
+
+    def _noted(self, key: str, name: str, choice: str) -> str:
+        if Path(choice).is_absolute():
+            self._programs[key, name] = Path(choice)
+        return choice
 
     def notes(self, values: Mapping[str, Any]) -> list[str]:
         """What was inferred or left out in reading the files that these keys name."""
@@ -78,13 +122,13 @@ class InputFiles:
         files: dict[str, Copy] = {}
 
         def copy(key: str, name: str) -> str:
-            if key == "app":
-                path = self._apps[name]
-                root = import_root(path)
+            if group := self._data.get((key, name)):
+                path, root = group[0].source, group[0].source.parent
+            elif (key, name) in self._programs:
+                root = import_root(path := self._programs[key, name])
                 group = [Copy(file, file.read_bytes()) for file in files_of(path)]
             else:
-                group = [self._matrices[name].copy]
-                path, root = group[0].source, group[0].source.parent
+                return name
             if self._stays_in_place(name, root, group):
                 place = root.absolute().relative_to(self._folder.absolute())
             else:
@@ -109,9 +153,11 @@ def _with_paths_replaced(value: Any, replace: Callable[[str, str], str], key: st
     """The keys of a scenario, with `replace(key, path)` for each path, also those in its sweep."""
     if isinstance(value, Mapping):
         return {
-            name: _with_paths_replaced(each, replace, name.rpartition(".")[2])
+            name: each
+            if name.partition(".")[0] == "params"
+            else _with_paths_replaced(each, replace, name.rpartition(".")[2])
             for name, each in value.items()
         }
     if isinstance(value, list):
         return [_with_paths_replaced(each, replace, key) for each in value]
-    return replace(key, value) if key in ("app", "latency_matrix") else value
+    return replace(key, value) if key in _PATH_KEYS else value

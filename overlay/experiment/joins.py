@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from overlay.experiment.observer import Observer
 from overlay.experiment.roster import Roster
+from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Testbed
 
 _CONTACTS = 3
@@ -24,13 +25,15 @@ class _Founder(NamedTuple):
 
 
 class Joins:
-    def __init__(self, testbed: Testbed, roster: Roster, observer: Observer, seed: int) -> None:
+    def __init__(
+        self, testbed: Testbed, roster: Roster, observer: Observer, scenario: Scenario
+    ) -> None:
         self.turn = asyncio.Lock()
         """Held by whoever changes the swarm."""
         self._testbed = testbed
         self._roster = roster
         self._observer = observer
-        self._seed = seed
+        self._seed, self._nodes = scenario.seed, scenario.nodes
         self._founder: _Founder | None = None
         self._deadline = inf
 
@@ -53,6 +56,9 @@ class Joins:
         With nobody left to join through, one newcomer founds the network for the others.
         """
         roster = self._roster
+        if self._nodes:
+            neighbors = [roster.id_of(other) for other in self._nodes[index].neighbors]
+            return [each for each in neighbors if roster.is_present(each)]
         if running := roster.running or sorted(filter(roster.has_joined, roster.frozen)):
             rng = Random(f"{self._seed} contacts {index}")
             return rng.sample(running, min(_CONTACTS, len(running)))

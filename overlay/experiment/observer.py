@@ -2,18 +2,31 @@
 
 import asyncio
 from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import lru_cache
 from math import inf
 from statistics import fmean
+from sys import intern
 from typing import NamedTuple
 
+from overlay.core.records import Route
 from overlay.experiment.recording import ABANDONED, OK, Call, Census, Recording
 from overlay.experiment.roster import Roster
 from overlay.experiment.testbeds import Observation, Testbed
+from overlay.experiment.traffic import TrafficLedger
+from overlay.swarm.check.reference_routes import stretch_of
 from overlay.swarm.state import STOPPED_BY_APP
 
 _ANSWER_S = 20.0
 """Longer than a peer takes to leave."""
 _POLL_S = 0.5
+_MOST_STRETCHES = 1000
+"""Of the lookups between two censuses, so many are measured."""
+
+
+@lru_cache(maxsize=1024)
+def _shared(modes: tuple[str, ...]) -> tuple[str, ...]:
+    """Most lookups have the same few, and one copy of each is enough."""
+    return modes
 
 
 class _Absence(NamedTuple):
@@ -41,14 +54,37 @@ class Observer:
         self._roster = roster
         self._recording = recording
         self._now = now
-        self._links: dict[str, int] = {}
+        self._seen: dict[str, Observation] = {}
+        self._ledger = TrafficLedger(recording)
+        self._unmeasured: list[Call] = []
         self._seen_at_s: dict[str, float] = {}
         self._absences: dict[str, list[_Absence]] = {}
         self._doubts: list[_Doubt] = []
 
     def links_of(self, index: int) -> int:
         """How many links the peer had at the last census."""
-        return self._links.get(self._roster.id_of(index), 0)
+        seen = self._seen.get(self._roster.id_of(index))
+        return seen.links if seen else 0
+
+    def note_route(self, call: Call, route: Route) -> None:
+        call.hops, call.answered_by = route.hops, intern(route.peer.id)
+        call.path = tuple(map(intern, route.path))
+        call.modes = _shared(tuple(hop.mode for hop in route.trace[1:]))
+        call.messages = 2 * route.hops if route.messages is None else route.messages
+        if route.hops and route.messages is None and len(self._unmeasured) < _MOST_STRETCHES:
+            self._unmeasured.append(call)
+
+    def measure_stretch(self) -> None:
+        """Compare the latest lookups with the shortest paths over the links of the last census."""
+        calls, self._unmeasured = self._unmeasured, []
+        links = {peer_id: each.linked for peer_id, each in self._seen.items()} if calls else {}
+        for call in calls:
+            if stretch := stretch_of(links, call.path):
+                call.stretch = stretch.ratio
+
+    def note_starts(self, ids: Iterable[str]) -> None:
+        for peer_id in ids:
+            self._ledger.note_restart(peer_id)
 
     def abandoned_if_any_gone(self, call: Call, peers: Collection[str]) -> None:
         self._doubts.append(_Doubt(call, self._now(), peers, any, ABANDONED))
@@ -70,11 +106,12 @@ class Observer:
 
     async def take_census(self, time_s: float) -> None:
         asked, asked_at_s, roster = self._roster.running, self._now(), self._roster
-        seen = await self._observe(asked)
-        self._links = {peer_id: each.links for peer_id, each in seen.items()}
+        self._seen = seen = await self._observe(asked)
+        self._ledger.note(time_s, seen)
+        self.measure_stretch()
         for peer_id in filter(roster.has_joined, seen):
             roster.records[peer_id], self._seen_at_s[peer_id] = seen[peer_id].record, asked_at_s
-        links = self._links.values()
+        links = [each.links for each in seen.values()]
         census = Census(
             time_s, len(seen), fmean(links) if links else None, max(links, default=None)
         )

@@ -4,7 +4,7 @@ Nothing here hears from the peers, except where an event takes the hubs. So the 
 every arm of a sweep and on every backend. Peers are named by their index, in the order of starting.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from heapq import merge
 from math import ceil
@@ -13,6 +13,7 @@ from random import Random
 from typing import NamedTuple
 
 from overlay.core.errors import InvalidInput
+from overlay.experiment.map_links import Link, MapLinks
 from overlay.experiment.scenario import TRANSITIONS, Condition, Event, Scenario
 from overlay.experiment.toml_table import ScenarioError
 from overlay.swarm.harness import MOST_PEERS
@@ -25,6 +26,8 @@ class Step(NamedTuple):
     """The event's own, or `churn add`, `churn kill` or `churn end`."""
     peers: list[int]
     event: Event
+    links: Sequence[Link] = ()
+    """For `cut`."""
 
 
 Moment = tuple[float, Callable[[], Step]]
@@ -40,6 +43,9 @@ class _Pool:
     def __init__(self) -> None:
         self.members: list[int] = []
         self._places: dict[int, int] = {}
+
+    def __contains__(self, peer: int) -> bool:
+        return peer in self._places
 
     def add(self, peer: int) -> None:
         self._places[peer] = len(self.members)
@@ -57,7 +63,8 @@ class Plan:
         self._links_of = links_of
         self._pools: dict[Condition, _Pool] = {c: _Pool() for c in ("running", "frozen", "killed")}
         self._cut_off: frozenset[int] = frozenset()
-        self._started = 0
+        self._map = MapLinks(scenario.nodes, self._can_talk)
+        self.started = 0
         self._foreseen = float(scenario.peers)
         self.running = self._pools["running"].members
         """Those that have been started and not stopped, whether or not they have joined."""
@@ -76,12 +83,16 @@ class Plan:
             left -= step.action == step.event.action
 
     def other_than(self, peer: int, rng: Random) -> int:
-        """A running peer on the same side of any partition, or this one if it is alone there."""
-        side = peer in self._cut_off
+        """A running peer that this one can reach, or this one if there is none."""
+        can_reach = self._map.are_connected if self._scenario.nodes else self._can_talk
         for other in _shuffled(self.running, rng):
-            if other != peer and (other in self._cut_off) == side:
+            if other != peer and can_reach(peer, other):
                 return other
         return peer
+
+    def _can_talk(self, peer: int, other: int) -> bool:
+        is_same_side = (peer in self._cut_off) == (other in self._cut_off)
+        return is_same_side and other in self._pools["running"]
 
     def _moments_of(self, event: Event) -> Iterator[Moment]:
         rng = Random(f"{self._scenario.seed} event {event.number}")
@@ -110,10 +121,20 @@ class Plan:
         yield end_s, lambda: Step("churn end", [], event)
 
     def _decide(self, event: Event, rng: Random) -> Step:
+        self._map.note_change()
         try:
+            if event.action == "cut":
+                return Step(event.action, [], event, self._cut(event, rng))
             return Step(event.action, self._peers_of(event, rng), event)
         except InvalidInput as error:
             raise ScenarioError(f"events.{event.number}.{event.action}: {error}") from None
+
+    def _cut(self, event: Event, rng: Random) -> list[Link]:
+        assert event.amount is not None
+        if (count := event.amount.of(len(uncut := self._map.uncut))) > len(uncut):
+            raise InvalidInput(f"this takes {count} of the {len(uncut)} links, which is too many")
+        self._map.cut(links := sorted(rng.sample(uncut, count)))
+        return links
 
     def _peers_of(self, event: Event, rng: Random) -> list[int]:
         match event.action:
@@ -127,6 +148,7 @@ class Plan:
                 return []
             case "heal":
                 self._cut_off = frozenset()
+                self._map.heal()
                 return []
         candidates = self._pools[TRANSITIONS.get(event.action, ("running",))[0]].members
         count = event.count_among(len(candidates))
@@ -141,8 +163,8 @@ class Plan:
         return self._move(chosen, event.action) if event.action in TRANSITIONS else chosen
 
     def _start(self, count: int) -> list[int]:
-        newcomers = list(range(self._started, self._started + count))
-        self._started += count
+        newcomers = list(range(self.started, self.started + count))
+        self.started += count
         for peer in newcomers:
             self._pools["running"].add(peer)
         return newcomers

@@ -23,12 +23,28 @@ class Call:
     kind: str
     origin: str
     target: str
-    """A key, or in the paper topology a peer's id."""
+    """A key, or a peer's id where keys have no owners."""
     outcome: str = ABANDONED
     """One of those above, or an error's code."""
     latency_s: float | None = None
     hops: int | None = None
     answered_by: str | None = None
+    path: tuple[str, ...] = ()
+    modes: tuple[str, ...] = ()
+    """How a lookup made each of its hops."""
+    messages: int | None = None
+    stretch: float | None = None
+
+
+@dataclass(slots=True)
+class PeerLoad:
+    """What one peer has done since time 0."""
+
+    links: int = 0
+    """When it was last seen."""
+    relayed: int = 0
+    workload_bytes: int = 0
+    upkeep_bytes: int = 0
 
 
 class Delivery(NamedTuple):
@@ -77,6 +93,12 @@ class Recording:
     """How each peer ended that neither an event nor its app had stopped."""
     gave_up_s: float = inf
     """From when some peer may have gone on without a majority, which it warns of and counts."""
+    routing_errors: dict[str, str] = field(default_factory=dict)
+    """The first failure of the strategy or the topology on each peer."""
+    loads: dict[str, PeerLoad] = field(default_factory=dict)
+    indices: dict[str, int] = field(default_factory=dict)
+    peer_seconds: float = 0.0
+    """The time for which each peer ran, summed."""
 
     def note(self, time_s: float, action: str, text: str, peers: list[str]) -> None:
         self.happenings.append(Happening(time_s, action, text, peers))

@@ -4,9 +4,9 @@ import csv
 import os
 import platform
 import tomllib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, astuple, fields
 from importlib.metadata import version
 from operator import attrgetter
 from pathlib import Path
@@ -17,7 +17,7 @@ import tomli_w
 
 from overlay.experiment.folder import drafted
 from overlay.experiment.inputs import Copies
-from overlay.experiment.recording import Call, Happening
+from overlay.experiment.recording import Call, Happening, PeerLoad
 from overlay.experiment.report.run_page import run_page
 from overlay.experiment.report.sweep_page import sweep_page
 from overlay.experiment.run import Run
@@ -28,6 +28,7 @@ from overlay.experiment.time_series import Step, time_series
 
 FORMAT = 2
 _LINKED_FROM_BYTES = 1 << 16
+_PEER_COLUMNS = "id", "index", "name", "group", *(each.name for each in fields(PeerLoad))
 
 
 def write_results(run: Run, folder: Path, sweep_folder: Path | None = None) -> None:
@@ -52,11 +53,19 @@ def write_results(run: Run, folder: Path, sweep_folder: Path | None = None) -> N
         }
         write_json(draft / "run.json", provenance | inputs)
         write_csv(draft / "calls.csv", columns, map(attrgetter(*columns), recording.calls))
+        write_csv(draft / "peers.csv", _PEER_COLUMNS, _peer_rows(run))
         write_csv(draft / "timeseries.csv", Step._fields, steps)
         write_csv(draft / "events.csv", Happening._fields, happenings)
         write_text(draft / "peers.log", (f"{line}\n" for line in recording.log_lines))
         write_text(draft / "report.html", run_page(run, steps, release))
         write_json(draft / "summary.json", run.summary)
+
+
+def _peer_rows(run: Run) -> Iterator[Sequence[object]]:
+    nodes, loads = run.scenario.nodes, run.recording.loads
+    for peer_id, index in run.recording.indices.items():
+        name = nodes[index].name if nodes else None
+        yield peer_id, index, name, None, *astuple(loads.get(peer_id) or PeerLoad())
 
 
 def write_sweep_inputs(scenario: Scenario, copies: Copies, folder: Path) -> None:
@@ -73,14 +82,17 @@ def write_sweep(
     with drafted(folder, replacing=False) as draft:
         write_csv(
             draft / "runs.csv",
-            [*names, "seed", "ok", *FIGURES],
-            ([*t.settings.values(), s.seed, s.ok, *map(s.figure, FIGURES)] for t, s in results),
+            [*names, "seed", "ok", *FIGURES, "lookups_of"],
+            (
+                [*t.settings.values(), s.seed, s.ok, *map(s.figure, FIGURES), s.lookups_of]
+                for t, s in results
+            ),
         )
         write_csv(
             draft / "sweep.csv",
-            [*names, "runs", "figure", *Estimate._fields],
+            [*names, "runs", "figure", *Estimate._fields, "lookups_of"],
             (
-                [*row.settings.values(), row.runs, name, *estimate]
+                [*row.settings.values(), row.runs, name, *estimate, row.lookups_of]
                 for row in rows
                 for name, estimate in row.figures.items()
             ),
@@ -118,6 +130,8 @@ def _cell(value: object) -> object:
 
     An apostrophe keeps a spreadsheet from taking text for a formula.
     """
+    if isinstance(value, tuple):
+        return " ".join(value)
     if isinstance(value, str):
         is_formula = value[:1] in ("\t", "\r") or value.lstrip()[:1] in ("=", "+", "-", "@")
         return f"'{value}" if is_formula else value

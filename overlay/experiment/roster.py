@@ -5,17 +5,26 @@ It is the truth by which calls are judged. What is meant to happen is in `plan`.
 
 import asyncio
 from bisect import bisect
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 
 from overlay.core.records import PeerRecord
-from overlay.core.ring import owner
-from overlay.swarm.state import identity_of
+from overlay.core.ring import owner, position_of_id
+from overlay.experiment.scenario import Scenario
+from overlay.node.routing.topologies.abilities import Abilities
+from overlay.swarm.state import identity_of, identity_order
+
+
+def ids_of(scenario: Scenario) -> Callable[[int], str]:
+    """Gives the id of the peer with each index, as a swarm of that seed has it."""
+    entropy = str(scenario.seed)
+    order = identity_order(entropy, len(scenario.nodes))
+    return cache(lambda index: identity_of(entropy, order[index] if order else index).id)
 
 
 class Roster:
-    def __init__(self, seed: int, first_peers: int) -> None:
-        self.id_of = cache(lambda index: identity_of(str(seed), index).id)
+    def __init__(self, scenario: Scenario) -> None:
+        self.id_of = ids_of(scenario)
         """The id of the peer with that index."""
         self.cut_off: frozenset[str] = frozenset()
         self.frozen: set[str] = set()
@@ -23,7 +32,7 @@ class Roster:
         """Those that have ended at some time, also if they have been restarted."""
         self.records: dict[str, PeerRecord] = {}
         """Of the peers that have joined, as they were when last seen."""
-        self._joined = set(map(self.id_of, range(first_peers)))
+        self._joined = set(map(self.id_of, range(scenario.peers)))
         self._joining: dict[str, asyncio.Event] = {}
         self._sides: list[list[str]] | None = None
 
@@ -91,11 +100,18 @@ class Roster:
         self._sides = None
 
 
-def better_claims(peer_id: str, position: int, sorted_ids: list[str]) -> Iterator[str]:
+def better_claims(
+    topology: Abilities, peer_id: str, position: int, sorted_ids: list[str]
+) -> Iterator[str]:
     """Those of the peers that would own the position rather than this one.
 
     A peer that is still joining, or already leaving, is in no list but may own the position.
     """
+    if not topology.follows_link_rule:
+        claim = topology.claim
+        own = claim(position_of_id(peer_id), position), peer_id
+        yield from (i for i in sorted_ids if (claim(position_of_id(i), position), i) < own)
+        return
     after, count = bisect(sorted_ids, f"{position:016x}"), len(sorted_ids)
     for places in (range(after, after + count), range(after - 1, after - 1 - count, -1)):
         for place in places:

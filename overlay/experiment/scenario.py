@@ -10,9 +10,11 @@ from typing import Any, Literal
 
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
-from overlay.core.forwarding import Algorithm
 from overlay.core.partition_policy import OnPartition
 from overlay.experiment.inputs import Copies, InputFiles
+from overlay.node.routing.topologies.abilities import Abilities
+from overlay.node.routing.topologies.declarations import declared
+from overlay.swarm.state import MapNode
 
 BACKENDS = ("sim", "local", "docker")
 _MOST_STEPS = 600
@@ -37,7 +39,7 @@ COMPARISONS: Mapping[str, Callable[[float, float], bool]] = {
 
 @dataclass(frozen=True, slots=True)
 class Amount:
-    """A number of peers, or a share of those that there are to choose from."""
+    """A number of peers or links, or a share of those that there are to choose from."""
 
     value: float
     is_share: bool
@@ -105,7 +107,8 @@ class Scenario:
     duration_s: float
     backend: str
     topology: str
-    forwarding: Algorithm
+    forwarding: str
+    """Each is a name, or the absolute path of a file."""
     processes: int | None
     image: str
     app: Path | None
@@ -125,6 +128,14 @@ class Scenario:
     """The file's keys with the overrides set, but for its sweep."""
     files: InputFiles | None = field(default=None, repr=False, compare=False)
     on_partition: OnPartition = "continue"
+    params: Mapping[str, Any] = field(default_factory=dict)
+    nodes: tuple[MapNode, ...] = field(default=(), repr=False)
+    """The map, if it has one."""
+
+    @property
+    def abilities(self) -> Abilities:
+        """Those of its topology. It reads a user's file each time."""
+        return declared(self.topology)
 
     @property
     def step_s(self) -> float:

@@ -13,26 +13,34 @@ from typing import Any
 
 from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.errors import InvalidInput
-from overlay.core.forwarding import ALGORITHMS
 from overlay.core.limits import MAX_TIMEOUT_S, Limits
+from overlay.core.params import checked_params
 from overlay.core.partition_policy import ON_PARTITION
 from overlay.core.units import parse_duration, parse_share
 from overlay.experiment.caveats import caveats
 from overlay.experiment.event_tables import LINK_KEYS, positive_duration, read_events, read_links
-from overlay.experiment.inputs import InputFiles
+from overlay.experiment.inputs import InputFiles, Map
 from overlay.experiment.plan import Plan
 from overlay.experiment.scenario import BACKENDS, COMPARISONS, Expectation, Scenario, Workload
-from overlay.experiment.summary import FIGURES
+from overlay.experiment.summary import FIGURES, is_duration
 from overlay.experiment.toml_table import ScenarioError as ScenarioError
 from overlay.experiment.toml_table import Table, flattened, number_up_to, one_of, text, whole_number
 from overlay.model.files.source import ReadOptions, Source
-from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, GROWING, abilities
+from overlay.node.routing.topologies.abilities import Abilities
+from overlay.node.routing.topologies.declarations import (
+    DEFAULT_TOPOLOGY,
+    TOPOLOGIES,
+    MapTopology,
+    declared,
+    make_topology,
+    tried_topology,
+)
 from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.state import DEFAULT_IMAGE
 
 _KEYS = (
     *("peers", "seed", "duration", "app", "backend", "topology", "forwarding", "processes"),
-    *("image", "links", "workload", "events", "expect", "sweep", "on_partition"),
+    *("image", "links", "workload", "events", "expect", "sweep", "on_partition", "map", "params"),
 )
 _RATES = tuple(
     f"{kind}_per_s" for kind in ("lookups", "puts", "gets", "races", "discovers", "publishes")
@@ -102,9 +110,11 @@ def _read(path: Path, content: str, overrides: Mapping[str, Any], files: InputFi
             _set(values, name, deepcopy(value))
         top = Table("", values, _KEYS)
         scenario = _scenario(top, path, content, overrides, files)
+        _check_routing(scenario, top)
         _check_together(scenario, top)
         Plan(scenario).check()
-        return replace(scenario, notes=(*files.notes(scenario.values), *caveats(scenario)))
+        notes = *files.notes(scenario.values), *caveats(scenario)
+        return replace(scenario, notes=(*scenario.notes, *notes))
 
 
 def _parsed(content: str) -> dict[str, Any]:
@@ -153,20 +163,25 @@ def _scenario(
     duration_s = top.get("duration", positive_duration, 30.0)
     if duration_s > _MOST_DAYS * 86_400:
         raise top.error("duration", f"it can be at most {_MOST_DAYS} days")
-    peers = top.require("peers", whole_number(1, MOST_PEERS))
+    usual = MapTopology.name if "map" in top.values else DEFAULT_TOPOLOGY
+    topology = top.get("topology", partial(_topology, files), usual)
+    chart = _map(top, declared(topology), files)
+    peers = len(chart.nodes) or top.require("peers", whole_number(1, MOST_PEERS))
     changes, round_trips_ms = read_links(top.table("links", LINK_KEYS), files)
     return Scenario(
         peers=peers,
         seed=top.get("seed", _SEED, 0),
         duration_s=duration_s,
         backend=top.get("backend", one_of(*BACKENDS), "sim"),
-        topology=top.get("topology", one_of(*GROWING), DEFAULT_TOPOLOGY),
-        forwarding=top.get("forwarding", one_of(*ALGORITHMS), "gpgf"),
+        topology=topology,
+        forwarding=top.get("forwarding", lambda name: files.forwarding(text(name)), "gpgf"),
         processes=top.get("processes", whole_number(1, MOST_PEERS), None),
         image=top.get("image", text, DEFAULT_IMAGE),
         app=top.get("app", lambda name: files.app(text(name)), None),
         conditions=NetworkConditions(
-            everyone=Conditions(**changes), round_trips_ms=round_trips_ms or {}
+            everyone=Conditions(**changes),
+            round_trips_ms=round_trips_ms or {},
+            links=chart.conditions,
         ),
         workload=_workload(top.table("workload", _WORKLOAD_KEYS), peers),
         events=read_events(top.values.get("events", []), duration_s, files),
@@ -178,16 +193,57 @@ def _scenario(
         values={key: value for key, value in top.values.items() if key != "sweep"},
         files=files,
         on_partition=top.get("on_partition", one_of(*ON_PARTITION), "continue"),
+        params=top.get("params", checked_params, {}),
+        nodes=chart.nodes,
+        notes=tuple(chart.notes),
     )
+
+
+def _topology(files: InputFiles, value: object) -> str:
+    if not (name := text(value)).endswith(".py"):
+        one_of(*TOPOLOGIES)(name)
+    declared(choice := files.topology(name))
+    return choice
+
+
+def _map(top: Table, topology: Abilities, files: InputFiles) -> Map:
+    if not topology.needs_map:
+        if "map" in top.values:
+            raise top.error("map", f"the {topology.name} topology makes its own links")
+        return Map((), {}, [])
+    if "map" not in top.values:
+        raise top.error("topology", f'{topology.name} needs a map: set map = "FILE"')
+    if "peers" in top.values:
+        raise top.error("peers", "a map has a peer for each of its nodes, so leave this out")
+    found = top.require("map", lambda name: files.map(text(name), topology.needs_coordinates))
+    if len(found.nodes) > MOST_PEERS:
+        raise top.error("map", f"it has {len(found.nodes):,} nodes; the limit is {MOST_PEERS:,}")
+    return found
+
+
+def _check_routing(scenario: Scenario, top: Table) -> None:
+    name, params = scenario.topology, scenario.params
+    place = (0.0, 0.0) if scenario.abilities.needs_coordinates else None
+    try:
+        make_topology(name, params=params, coordinates=place)
+    except InvalidInput as error:
+        raise top.error("params", error) from None
+    top.get("forwarding", lambda _: tried_topology(name, scenario.forwarding, params, place), None)
+    if scenario.nodes and scenario.backend == "docker":
+        raise top.error("map", "a map runs in the simulator or on processes, not in containers")
+    for event in scenario.events:
+        key = f"events.{event.number}.{event.action}"
+        if scenario.nodes and event.action in ("add", "churn"):
+            raise top.error(key, "a map has no room for more peers; restart brings back its own")
+        if event.action == "cut" and not scenario.nodes:
+            raise top.error(key, "only a map has links that can be named before the run")
 
 
 def _check_together(scenario: Scenario, top: Table) -> None:
     """Refuse keys that are valid one by one."""
-    topology = abilities(scenario.topology)
-    if scenario.forwarding not in topology.algorithms:
-        raise top.error("forwarding", 'only topology = "paper" has a choice')
+    topology = scenario.abilities
     needs_keys = any(getattr(scenario.workload, key) for key in (*_RATES[1:], *_MEMBERS))
-    if needs_keys and not topology.has_keys:
+    if needs_keys and not topology.has_store:
         raise top.error(
             "workload", f"the {topology.name} topology stores no values, so it has only lookups"
         )
@@ -233,7 +289,7 @@ def _expectation(figure: str, value: object) -> Expectation:
         if bound.endswith("%"):
             number = parse_share(bound)
         else:
-            number = parse_duration(bound) if figure.split(".")[0].endswith("_s") else float(bound)
+            number = parse_duration(bound) if is_duration(figure) else float(bound)
     except ValueError:
         raise InvalidInput(
             f"{bound!r} is not a number that {figure} can be compared with"

@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from math import inf
 from statistics import fmean
-from typing import Any
+from typing import Any, Literal, get_args
 
 from msgspec import Struct
 from msgspec.structs import replace
 
+from overlay.core.records import Mode
 from overlay.experiment.recording import ABANDONED, OK, Call, Recording
 from overlay.experiment.scenario import Scenario
 
@@ -31,7 +32,7 @@ class Verdict(Struct, frozen=True):
 
 class Summary(Struct, frozen=True, kw_only=True):
     ok: bool
-    """Whether every expectation is met, no app has failed and no peer has died unasked."""
+    """Whether every expectation is met, no user's code has failed, and no peer died unasked."""
     backend: str
     seed: int
     peers: int
@@ -74,6 +75,16 @@ class Summary(Struct, frozen=True, kw_only=True):
     deaths: dict[str, str] = {}
     notes: list[str] = []
     undecided: int = 0
+    lookups_of: Literal["keys", "peers"] = "keys"
+    """What the lookups sought. Where keys have no owners, they are routes to peers."""
+    busiest_share: float | None = None
+    mean_stretch: float | None = None
+    hops_by_mode: dict[str, float] = {}
+    mean_rounds: float | None = None
+    mean_messages: float | None = None
+    upkeep_bytes_per_peer_s: float | None = None
+    workload_bytes_per_peer_s: float | None = None
+    routing_errors: dict[str, str] = {}
 
     def calls(self) -> list[tuple[str, int, int, Percentiles]]:
         """For each kind that was sent: its name, how many, how many succeeded, and their times."""
@@ -91,6 +102,8 @@ class Summary(Struct, frozen=True, kw_only=True):
         """The figure with one of the names in `FIGURES`."""
         value: Any = self
         for part in name.split("."):
+            if isinstance(value, dict):
+                return float(value.get(part, 0)) if self.delivered else None
             value = getattr(value, part)
         return None if value is None else float(value)
 
@@ -106,9 +119,21 @@ FIGURES = (
     ),
     *("races", "races_ok", "discovers", "discovers_ok", "publishes", "publishes_ok"),
     *("deliveries", "delivery_ratio", "double_winners", "watch_faults", "undecided"),
+    *("busiest_share", "mean_stretch", "mean_rounds", "mean_messages"),
+    *("upkeep_bytes_per_peer_s", "workload_bytes_per_peer_s"),
+    *(f"hops_by_mode.{mode}" for mode in get_args(Mode) if mode != "origin"),
 )
 _FROM_THE_CHECKER = ("lost_writes", "stale_reads", "stale_reads_in_partitions", "double_winners")
 _DOUBLE_WINNERS = ("double winner", "effective loser")
+
+
+def is_duration(figure: str) -> bool:
+    name = figure.split(".")[0]
+    return name.endswith("_s") and not name.endswith("_per_peer_s")
+
+
+def is_share(figure: str) -> bool:
+    return figure.endswith(("ratio", "share"))
 
 
 def summarise(scenario: Scenario, recording: Recording) -> Summary:
@@ -121,14 +146,21 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         d for each in recording.deliveries.values() for d in each if d.number in recording.published
     ]
     due = len(recording.published) * len(recording.deliveries)
-    anomalies = _anomalies(scenario, recording)
+    anomalies, topology = _anomalies(scenario, recording), scenario.abilities
+    delivered, loads = succeeded(lookups), recording.loads.values()
+    modes = Counter(mode for call in delivered for mode in call.modes)
+    relayed = Counter(i for c in delivered for i in set(c.path) - {c.origin, c.answered_by})
+
+    def rate(total: int) -> float | None:
+        return total / recording.peer_seconds if recording.peer_seconds else None
+
     summary = Summary(
         ok=True,
         backend=scenario.backend,
         seed=scenario.seed,
         peers=recording.peers_alive,
         lookups=len(lookups),
-        delivered=len(succeeded(lookups)),
+        delivered=len(delivered),
         success_ratio=success_ratio(lookups),
         mean_hops=mean_hops(lookups),
         latency_s=percentiles(lookups),
@@ -167,13 +199,23 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         deaths=recording.deaths,
         notes=list(scenario.notes),
         undecided=anomalies["undecided"],
+        lookups_of="keys" if topology.has_keys else "peers",
+        busiest_share=max(relayed.values(), default=0) / len(delivered) if delivered else None,
+        mean_stretch=_mean(call.stretch for call in delivered),
+        hops_by_mode={mode: count / len(delivered) for mode, count in sorted(modes.items())},
+        mean_rounds=mean_hops(lookups) if topology.is_iterative else None,
+        mean_messages=_mean(call.messages for call in delivered),
+        upkeep_bytes_per_peer_s=rate(sum(load.upkeep_bytes for load in loads)),
+        workload_bytes_per_peer_s=rate(sum(load.workload_bytes for load in loads)),
+        routing_errors=recording.routing_errors,
     )
     verdicts = []
     for each in scenario.expectations:
         is_unknown = summary.undecided and each.figure in _FROM_THE_CHECKER
         value = None if is_unknown else summary.figure(each.figure)
         verdicts.append(Verdict(each.figure, each.text, value, each.is_met_by(value)))
-    ok = all(verdict.met for verdict in verdicts) and not (summary.app_errors or summary.deaths)
+    has_failed = summary.app_errors or summary.routing_errors or summary.deaths
+    ok = all(verdict.met for verdict in verdicts) and not has_failed
     return replace(summary, ok=ok, expectations=verdicts)
 
 
@@ -186,8 +228,12 @@ def success_ratio(calls: Sequence[Call]) -> float | None:
 
 
 def mean_hops(lookups: Sequence[Call]) -> float | None:
-    hops = [call.hops or 0 for call in succeeded(lookups)]
-    return fmean(hops) if hops else None
+    return _mean(call.hops or 0 for call in succeeded(lookups))
+
+
+def _mean(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return fmean(known) if known else None
 
 
 def percentiles(calls: Sequence[Call]) -> Percentiles:

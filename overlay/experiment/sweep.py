@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.scenario_file import varied, with_seed
-from overlay.experiment.summary import FIGURES, Summary
+from overlay.experiment.summary import FIGURES, Summary, is_share
 from overlay.experiment.toml_table import ScenarioError
 
 _MOST_RUNS = 10_000
@@ -41,6 +41,7 @@ class SweepRow:
     runs: int
     runs_ok: int
     figures: dict[str, Estimate]
+    lookups_of: str = "keys"
 
     @property
     def label(self) -> str:
@@ -78,9 +79,8 @@ def tabulate_sweep(results: Sequence[tuple[Trial, Summary]]) -> list[SweepRow]:
         summaries = [summary for _, summary in group]
         samples = {n: [v for s in summaries if (v := s.figure(n)) is not None] for n in FIGURES}
         figures = {n: _within_range(n, estimate(values)) for n, values in samples.items() if values}
-        rows.append(
-            SweepRow(group[0][0].settings, len(group), sum(s.ok for s in summaries), figures)
-        )
+        passed, sought = sum(s.ok for s in summaries), summaries[0].lookups_of
+        rows.append(SweepRow(group[0][0].settings, len(group), passed, figures, sought))
     return rows
 
 
@@ -89,7 +89,7 @@ def _within_range(figure: str, estimate: Estimate) -> Estimate:
     mean, low, high = estimate
     if low is None or high is None:
         return estimate
-    return Estimate(mean, max(0.0, low), min(1.0 if figure.endswith("ratio") else inf, high))
+    return Estimate(mean, max(0.0, low), min(1.0 if is_share(figure) else inf, high))
 
 
 def estimate(values: Sequence[float]) -> Estimate:

@@ -16,7 +16,6 @@ from overlay.experiment.recording import ABANDONED, OK, WRONG_PEER, Call, Record
 from overlay.experiment.roster import Roster, better_claims
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Testbed
-from overlay.node.routing.topologies.declarations import abilities
 
 T = TypeVar("T")
 
@@ -42,7 +41,7 @@ class WorkloadDriver:
     ) -> None:
         self._observer = observer
         self.coordination = CoordinationDriver(scenario, testbed, roster, recording, observer, now)
-        self._scenario = scenario
+        self._scenario, self._topology = scenario, scenario.abilities
         self._timeout_s = scenario.workload.timeout_s
         self._plan = plan
         self._peer = testbed.peer
@@ -56,7 +55,7 @@ class WorkloadDriver:
         """For each kind of call: when one is due, and what sends it in a task of `group`."""
         workload, coordination = self._scenario.workload, self.coordination
         lookup: tuple[_Draw, _Make] = (_draw_lookup, self._look_up_key)
-        if not abilities(self._scenario.topology).has_keys:
+        if not self._topology.has_keys:
             lookup = (self._draw_peer, self._find_peer)
         kinds: list[tuple[str, float, _Draw, _Make]] = [
             ("lookup", workload.lookups_per_s, *lookup),
@@ -140,18 +139,21 @@ class WorkloadDriver:
     async def _look_up_key(self, call: Call, _: list[str]) -> None:
         key, before = call.target.encode(), self._roster.reachable_from(call.origin)
         route = await self._ask(self._peer(call.origin).lookup, key)
-        call.hops, call.answered_by = route.hops, route.peer.id
+        self._observer.note_route(call, route)
         position, views = position_of_key(key), (before, self._roster.reachable_from(call.origin))
-        rivals = min((set(better_claims(route.peer.id, position, ids)) for ids in views), key=len)
-        if rivals:
+        better = partial(better_claims, self._topology, route.peer.id, position)
+        if rivals := min((set(better(ids)) for ids in views[views[0] is views[1] :]), key=len):
             call.outcome = WRONG_PEER
             self._observer.right_if_all_gone(call, tuple(rivals))
 
     async def _find_peer(self, call: Call, _: list[str]) -> None:
+        if call.target == call.origin and self._scenario.nodes:  # It is connected to nobody.
+            call.outcome = ABANDONED
+            return
         if (record := self._roster.records.get(call.target)) is None:
             raise NotRunning(f"{call.target} has not been seen")
         route = await self._ask(self._peer(call.origin).find_peer, record)
-        call.hops, call.answered_by = route.hops, route.peer.id
+        self._observer.note_route(call, route)
 
     async def _put(self, call: Call, _: list[str]) -> None:
         writes, key = self._recording.history.writes, call.target.encode()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 from math import sqrt
 from typing import Literal
@@ -10,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from overlay.core.errors import InvalidInput
-from overlay.core.forwarding import Algorithm
+from overlay.core.strategy import Params
 from overlay.model.arrays import Ints, Seed, generator
 from overlay.model.network import Network
 from overlay.model.routing import Router
 from overlay.model.structure import shortest_hops
+from overlay.system.strategy_file import Forwarding
 
 _BATCH_PAIRS = 100_000
 _Z = 1.959964
@@ -96,20 +98,22 @@ def random_pairs(nodes: int, count: int, seed: Seed = None) -> Ints:
 
 def measure_routing(
     network: Network,
-    algorithm: Algorithm = "gpgf",
+    algorithm: Forwarding = "gpgf",
     pairs: int | Literal["all"] | ArrayLike = 10_000,
     *,
     seed: Seed = None,
     progress: Callable[[int, int], None] | None = None,
+    params: Params | None = None,
 ) -> RoutingReport:
     """Route a number of random pairs, "all" ordered pairs, or given rows (source, destination).
 
     A pair in two components counts as a failure; the paper uses `network.largest_component()`.
     `progress` is called now and then with the number of pairs done and their total.
+    `algorithm` and `params` are as for `Router`.
     """
     if len(network) < 2:
         raise InvalidInput("routing needs at least two nodes")
-    router = Router(network, algorithm)
+    router = Router(network, algorithm, params=params, seed=_plain_seed(seed))
     total, batches = _batches(len(network), pairs, seed)
     lengths: Counter[tuple[int, int]] = Counter()
     load = [0] * len(network)
@@ -127,6 +131,11 @@ def measure_routing(
         lengths.update(zip(hops[hops > 0].tolist(), shortest.tolist(), strict=True))
         done += len(batch)
     return RoutingReport(total, lengths, np.array(load))
+
+
+def _plain_seed(seed: Seed) -> int:
+    """A number that follows from the seed. The pairs are drawn as if it had not been taken."""
+    return int(deepcopy(generator(seed)).integers(1 << 62))
 
 
 def _batches(

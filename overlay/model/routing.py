@@ -1,20 +1,27 @@
 """Paths on a map, by the same forwarding steps and the same arithmetic as a live peer's."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Literal
 
 import numpy as np
 
 from overlay.core.errors import InvalidInput
-from overlay.core.forwarding import ALGORITHMS, Algorithm, Pressure, gpgf_step, mgf_step, ogf_step
+from overlay.core.forwarding import Pressure, gpgf_step, mgf_step, ogf_step
 from overlay.core.geometry import cosh_distance
+from overlay.core.params import checked_params
+from overlay.core.strategy import DISCARD, Params
 from overlay.model.arrays import Floats
 from overlay.model.network import Network
+from overlay.model.steering import MapSteerer
+from overlay.system.strategy_file import Forwarding, checked_forwarding, load_strategy
 
-Outcome = Literal["delivered", "local minimum", "disconnected"]
+Outcome = Literal["delivered", "local minimum", "disconnected", "dropped", "discarded", "hop limit"]
+"""The last three are a user's strategy's."""
 View = tuple[list[int], list[float]]
 """Neighbours, and their distances to the destination as cosh d."""
 
+_MOST_STEERED_HOPS = 2048
 _HUB_DEGREE = 12
 """From here on, an array pass over the neighbours is quicker than a loop."""
 _SIGNS = np.array([1 - 1e-12, -1, -1])
@@ -46,15 +53,25 @@ class Router:
 
     There is no hop limit. A packet for another component is not sent at all, since GPGF would
     search for ever; every other packet arrives or is dropped by its algorithm's own rule.
+
+    The algorithm can be a user's strategy, as a function or a file. It gets `params`, and a random
+    source from `seed`. It may differ from GPGF at 2,048 hops of a packet, which is then given up.
     """
 
-    def __init__(self, network: Network, algorithm: Algorithm = "gpgf") -> None:
-        if algorithm not in ALGORITHMS:
-            raise InvalidInput(
-                f"the algorithm must be one of {', '.join(ALGORITHMS)}, not {algorithm!r}"
-            )
+    def __init__(
+        self,
+        network: Network,
+        algorithm: Forwarding = "gpgf",
+        *,
+        params: Params | None = None,
+        seed: int = 0,
+    ) -> None:
         self.network = network
         self.algorithm = algorithm
+        self._steerer = None
+        if (function := load_strategy(checked_forwarding(algorithm))) is not None:
+            fixed = MappingProxyType(checked_params(params or {}))
+            self._steerer = MapSteerer(network, function, fixed, seed)
         self._r: list[float] = network.r.tolist()
         self._theta: list[float] = network.theta.tolist()
         self._component: list[int] = network.components.tolist()
@@ -63,7 +80,7 @@ class Router:
         self._hubs: dict[int, Floats] = {}
 
     def route(self, source: int, destination: int) -> Trace:
-        """Send one packet between two node numbers."""
+        """Send one packet between two node numbers. A strategy can cause `RoutingError`."""
         for node in (source, destination):
             if not 0 <= node < len(self._r):
                 raise InvalidInput(f"there is no node {node} among {len(self._r)} nodes")
@@ -73,6 +90,7 @@ class Router:
         pressure: Pressure[int] | None = None
         views: dict[int, View] = {}
         target = self._r[destination], self._theta[destination]
+        choice, steered_hops = None, 0
         while (here := path[-1]) != destination:
             rivals = 1 + len(pressure.visits) if pressure else 1
             neighbors, distances = views.get(here) or self._view(here, destination, rivals, views)
@@ -84,6 +102,17 @@ class Router:
                 step = mgf_step(previous, destination, neighbors, distances)
             else:
                 step, pressure = gpgf_step(here, own, destination, neighbors, distances, pressure)
+            if self._steerer is not None:
+                choice = self._steerer.choose(path, destination, step, choice)
+                if choice.neighbor is DISCARD:
+                    return Trace(path, "discarded", pressure_hops)
+                if choice.neighbor is None:
+                    is_stuck = self._steerer.is_local_minimum(here, destination)
+                    return Trace(path, "local minimum" if is_stuck else "dropped", pressure_hops)
+                if (chosen := self.network.index(choice.neighbor.id)) != step:
+                    step, pressure, steered_hops = chosen, None, steered_hops + 1
+                if steered_hops > _MOST_STEERED_HOPS:
+                    return Trace(path, "hop limit", pressure_hops)
             if step is None:
                 return Trace(path, "local minimum", pressure_hops)
             if pressure:

@@ -1,6 +1,6 @@
 """The calls that users make on a node: each is checked, waits its turn, and goes to its service."""
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
 from overlay.core.errors import Unsupported
@@ -47,7 +47,9 @@ class Calls:
         keyring: Keyring,
         topology: Topology,
         store: Store | None,
+        look_up: Callable[[Target, float], Awaitable[Route]] | None,
     ) -> None:
+        self._look_up = look_up
         self.topology, self.limits, self.store = topology, runtime.limits, store
         self._routing = routing
         self._admission = Admission(runtime)
@@ -69,7 +71,7 @@ class Calls:
 
     async def lookup(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> Route:
         position = position_of_key(checked_key(key, self.limits.max_key_bytes))
-        self._keyed()
+        self._require_keys()
         return await self._route_to(position, timeout_s, wait)
 
     async def find_peer(
@@ -161,17 +163,26 @@ class Calls:
         return checked_key(name, self.limits.max_key_bytes, "name")
 
     async def _route_to(self, target: Target, timeout_s: float, wait: bool) -> Route:
+        if self._look_up is not None:
+            return await self._admission.run(partial(self._look_up, target), timeout_s, wait)
         call = partial(self._routing.call, target, "lookup", b"", trace=True)
         return ROUTE.decode(await self._admission.run(call, timeout_s, wait))
 
     def _looked_up(self, request: Forward) -> bytes:
-        return encode(Route(self._routing.table.own.record, request.trace or ()))
+        return encode((self._routing.table.own.record, request.trace or ()))
+
+    def _require_keys(self) -> None:
+        if not self.topology.has_keys:
+            raise Unsupported(
+                f"keys have no owner in the {self.topology.name} topology; it only routes to peers"
+            )
 
     def _keyed(self) -> Keyspace:
         if self.store is None:
+            self._require_keys()
             raise Unsupported(
-                f"keys have no owner in the {self.topology.name} topology; "
-                "only the resilient topology has key operations"
+                f"the {self.topology.name} topology stores no values; "
+                "only the resilient topology has values and coordination"
             )
         return self._store
 

@@ -4,14 +4,18 @@ import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
+from types import MappingProxyType
 
 from overlay.core.errors import OverlayError, Timeout
-from overlay.core.messages import Goodbye
+from overlay.core.messages import LOADS, Goodbye
 from overlay.core.partition_policy import OnPartition
 from overlay.core.records import PeerRecord
+from overlay.core.strategy import Strategy
 from overlay.node.arguments import checked_timeout
 from overlay.node.calls import Calls
 from overlay.node.ports import Disk, Keyring, Transport
+from overlay.node.routing.forwarding.steering import Steerer
 from overlay.node.routing.host import NodeHost
 from overlay.node.routing.interface import Routing
 from overlay.node.routing.joining.bootstrap import JoinOptions
@@ -21,6 +25,7 @@ from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.store.index import Index
 from overlay.node.services.store.service import Store
+from overlay.system.strategy_file import load_strategy
 
 _MAX_CONTACTS = 48
 
@@ -48,11 +53,15 @@ class Node(Calls):
         topology = topology or ResilientTopology()
         self._membership = membership = topology.build(base)
         routing, store = Routing(base, membership.ring), None
-        if topology.has_keys:
+        if topology.has_store:
             store = Store(runtime, routing, disk, on_partition, options.remembered)
-        super().__init__(runtime, routing, keyring, topology, store)
+        super().__init__(runtime, routing, keyring, topology, store, membership.look_up)
         self._services = [membership, *membership.parts, *self._services, base.isolation]
-        self.host = NodeHost(base, membership, (f for s in self._services for f in s.features))
+        features = [feature for service in self._services for feature in service.features]
+        if (strategy := load_strategy(topology.forwarding)) is not None:
+            features.append(LOADS)
+            self._steer_by(strategy)
+        self.host = NodeHost(base, membership, features)
         self.hold_requests, self.release_requests = self._requests.hold, self._requests.release
 
         # The lower layers call upwards only through these.
@@ -62,6 +71,18 @@ class Node(Calls):
             membership.reach.joined_in_full = self._start_in_full
         if store is not None:
             base.isolation.affected = self._coordination.describe_streams
+
+    def _steer_by(self, strategy: Strategy) -> None:
+        base, rule, metric = self._base, self._membership.next_hop, self._membership.metric
+        params = MappingProxyType(deepcopy(dict(self.topology.params)))
+        steerer = Steerer(base.runtime, base.table, base.meter, rule, metric, strategy, params)
+        base.router.steer = steerer.step
+        base.meter.serve_strategy()
+
+    @property
+    def routing_error(self) -> str | None:
+        """The first failure of a user's strategy or topology on this peer."""
+        return self._runtime.routing_error
 
     @property
     def failure(self) -> OverlayError | None:
@@ -86,6 +107,11 @@ class Node(Calls):
         if self._table.is_outbound_only:
             return [n.record for n in self._table.gateways]
         return [n.record for n in self._table.neighbors if not self._membership.is_shortcut(n)]
+
+    @property
+    def linked_ids(self) -> list[str]:
+        """Those of its neighbours and its shortcuts."""
+        return [neighbor.id for neighbor in self._table.neighbors]
 
     @property
     def shortcuts(self) -> list[PeerRecord]:

@@ -30,6 +30,10 @@ class Link(Protocol):
     def dialed(self) -> bool:
         """Whether this side opened the link."""
 
+    @property
+    def queued_bytes(self) -> int:
+        """What has been sent, and still waits at this end."""
+
     def send(self, frame: Frame, /) -> bool:
         """Queue a frame without waiting.
 

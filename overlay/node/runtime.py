@@ -1,22 +1,26 @@
 """What all parts of a node run on: its clocks, timers and tasks, its limits and its counters."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from math import ceil, inf
 from random import Random
 from typing import Any, TypeVar
 
 from overlay.core.bounds import Backoff
-from overlay.core.errors import OverlayError, Timeout
+from overlay.core.errors import OverlayError, RoutingError, Timeout
 from overlay.core.limits import Limits
 from overlay.node.ports import Clock, Timer
 from overlay.node.stats import Stats
 from overlay.system.tasks import start_task
+from overlay.system.user_code import summary, with_traceback
 
 T = TypeVar("T")
 Ended = Callable[[asyncio.Task[Any]], None]
 
 _MIN_STEP_S = 0.1
+
+log = logging.getLogger("overlay.node")
 
 
 def report_unexpected(error: BaseException) -> None:
@@ -146,9 +150,13 @@ class Runtime:
         self.wall_clock = WallClock(wall_time or clock.time, clock.time)
         self.incarnation = rng.getrandbits(60) if incarnation is None else incarnation
         self.started_at = clock.time()
+        self.slept_s = self.may_have_slept_s = 0.0
+        """Suspends that the monotonic clock has missed: for certain, and perhaps."""
         self.stopped = False
         self.fail: Callable[[OverlayError], None]
         """Stops the node for good, with this cause."""
+        self.routing_error: str | None = None
+        """The first failure of a user's strategy or topology."""
         self._tasks: dict[asyncio.Task[Any], Ended] = {}  # ordered, so that a seed replays
         self._alarms: list[Alarm] = []
 
@@ -173,6 +181,19 @@ class Runtime:
 
     def _reap(self, task: "asyncio.Task[Any]") -> None:
         self._tasks.pop(task)(task)
+
+    def routing_failed(self, what: str, cause: BaseException) -> OverlayError:
+        """Report a failure of a user's strategy or topology, and return the error for a caller.
+
+        The first is logged with its traceback, and then ever fewer.
+        """
+        error = with_traceback(RoutingError, f"{what} failed", cause)
+        self.routing_error = self.routing_error or summary(cause)
+        self.stats.routing_errors += 1
+        if self.stats.routing_errors.bit_count() == 1:
+            fields = {"routing_error": summary(cause)}
+            log.error("%s\n%s", error, error.__notes__[0], extra=fields)
+        return error
 
     def jitter(self, mean_s: float) -> float:
         return mean_s * self.rng.uniform(0.5, 1.5)

@@ -4,6 +4,8 @@ from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass, field
 
+from overlay.core.messages import Frame, is_workload
+
 HOP_BOUNDS = (0, 1, 2, 3, 4, 5, 6, 8, 12, 16, 32, 64, 128)
 LATENCY_BOUNDS_S = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
@@ -21,6 +23,20 @@ class Histogram:
     def observe(self, value: float) -> None:
         self.counts[bisect_left(self.bounds, value)] += 1
         self.total += value
+
+
+@dataclass(slots=True)
+class Traffic:
+    """Bytes sent, as MessagePack encodes them, without HTTP, WebSocket or TCP framing."""
+
+    upkeep_bytes: int = 0
+    workload_bytes: int = 0
+
+    def count(self, frame: Frame, size: int) -> None:
+        if is_workload(frame):
+            self.workload_bytes += size
+        else:
+            self.upkeep_bytes += size
 
 
 @dataclass(slots=True)
@@ -62,3 +78,8 @@ class Stats:
     """Times that one of this peer's announcements ran out because it could not be renewed."""
     signed_unbound: int = 0
     """Signed values that were too large for the signature that binds them to the network."""
+    traffic: Traffic = field(default_factory=Traffic)
+    forwarded_for_callers: int = 0
+    """Those of `forwarded` that were no upkeep."""
+    routing_errors: int = 0
+    """Times that a user's strategy or topology raised, or gave an answer that cannot be used."""

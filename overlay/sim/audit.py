@@ -13,6 +13,7 @@ from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.link_rule import expected_links
 from overlay.core.records import Route
 from overlay.core.ring import owner, position_of_key
+from overlay.node.routing.topologies.abilities import owner_in
 from overlay.sim.network import SimPeer
 from overlay.sim.simulation import Simulation
 
@@ -119,6 +120,8 @@ class Prober:
         self._ids = sorted(peer.id for peer in self._origins)
 
     def _owner(self, position: int) -> str:
+        if self._origins and not (topology := self._origins[0].node.topology).follows_link_rule:
+            return owner_in(topology, position, self._ids)
         after = bisect(self._ids, f"{position:016x}") % len(self._ids)
         return owner(position, (self._ids[after - 1], self._ids[after]))
 

@@ -3,7 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Container
-from functools import partial
+from functools import cached_property, partial
 from random import Random
 from typing import Any, NamedTuple, TypeVar
 
@@ -30,10 +30,12 @@ from overlay.core.messages import (
 )
 from overlay.node.node import Node
 from overlay.node.ports import Receiver
+from overlay.node.stats import Traffic
 from overlay.sim.clock import SimClock
 from overlay.sim.disk import SimDisk
 from overlay.sim.loop import VirtualLoop
 from overlay.sim.peer import SimulatedPeer
+from overlay.transport.shaping.capacity import Capacity, Share
 
 T = TypeVar("T")
 
@@ -153,6 +155,7 @@ class _LinkEnd:
         "_not_before",
         "_pacer",
         "_shaped_by",
+        "_share",
         "dialed",
         "far",
         "peer",
@@ -171,6 +174,15 @@ class _LinkEnd:
         self._pacer: Pacer | None = None
         self._shaped_by: NetworkConditions | None = None
         self._conditions: Conditions
+        self._share: Share | None = None
+        """Made when the peer is first given a bandwidth of its own."""
+
+    @property
+    def queued_bytes(self) -> int:
+        waiting = self._share.queued_bytes if self._share else 0
+        if self._pacer is not None:
+            waiting += self._pacer.unsent_bytes(self._network.loop.now, self._conditions)
+        return waiting
 
     def open(self, theirs: Hello, ours: Hello) -> None:
         self.peer.links[self] = None
@@ -179,7 +191,25 @@ class _LinkEnd:
             self.close()
 
     def send(self, frame: Frame) -> bool:
+        if self._shaped_by is not self._network.conditions:
+            self._reshape()
+        return self._share.send(frame) if self._share else self._send(frame)
+
+    def _reshape(self) -> None:
+        network, peer = self._network, self.peer
+        self._shaped_by = conditions = network.conditions
+        self._conditions = network.conditions_between(peer, self.far.peer, self._latency_s)
+        rate = conditions.peer_bandwidth_bps(peer.site) if conditions else 0.0
+        if self._share is None and rate:
+            self._share = Share(peer.capacity, self._send, self._hand_over)
+        if self._share is not None:
+            peer.capacity.set(rate)
+            their_site = self.far.peer.site
+            self._share.their_bps = conditions.peer_bandwidth_bps(their_site) if conditions else 0.0
+
+    def _send(self, frame: Frame) -> bool:
         size = self._network.count(frame)
+        self.peer.traffic.count(frame, size)
         if self.peer.bytes_per_s or self.far.peer.bytes_per_s:
             self._transmit(size)
         overtakes = self._network.conditions is not None and may_overtake(frame, size)
@@ -205,7 +235,19 @@ class _LinkEnd:
     def close(self) -> None:
         self.receiver = None
         self.peer.links.pop(self, None)
-        self._network.carry(self.peer, self.far.peer, self.next_arrival(), self.far._lose)
+        if self._share is None:
+            self._send_close()
+        else:
+            self._share.after_sending(self._send_close)
+
+    def _send_close(self) -> None:
+        self._network.carry(self.peer, self.far.peer, self.next_arrival(), self.far._receive_close)
+
+    def _receive_close(self) -> None:
+        if self._share is None:
+            self._lose()
+        else:
+            self._share.after_receiving(self._lose)
 
     def next_arrival(self, size: int = 0, overtakes: bool = False) -> float:
         if self._network.conditions is None:
@@ -225,8 +267,7 @@ class _LinkEnd:
     def _shaped_arrival(self, size: int, overtakes: bool) -> float:
         network = self._network
         if self._shaped_by is not network.conditions:
-            self._shaped_by = network.conditions
-            self._conditions = network.conditions_between(self.peer, self.far.peer, self._latency_s)
+            self._reshape()
         self._pacer = self._pacer or Pacer(network.rng)
         schedule = self._pacer.overtake if overtakes else self._pacer.schedule
         first_byte_at, when = schedule(network.loop.now, size, self._conditions)
@@ -242,6 +283,17 @@ class _LinkEnd:
             self._receive(frame)
 
     def _receive(self, frame: Frame) -> None:
+        if self._shaped_by is not self._network.conditions:
+            self._reshape()
+        if self._share is None:
+            self._hand_over(frame)
+        elif self.receiver is not None:
+            try:
+                self._share.receive(frame)
+            except ProtocolError:
+                self.reset()
+
+    def _hand_over(self, frame: Frame) -> None:
         if self.receiver is not None:
             try:
                 self.receiver.frame_received(frame)
@@ -293,6 +345,14 @@ class SimPeer(SimClock):
     @property
     def id(self) -> str:
         return self.node.id
+
+    @cached_property
+    def traffic(self) -> Traffic:
+        return self.node.stats.traffic
+
+    @cached_property
+    def capacity(self) -> Capacity:
+        return Capacity(self, self.node.limits)
 
     def stop(self) -> None:
         """End the process: the system closes its sockets and frees its port."""

@@ -119,6 +119,7 @@ class Simulation:
         self.ended: list[Callable[[SimPeer], None]] = []
         """Called when a peer has ended, for whatever reason."""
         self._app_errors: dict[str, str] = {}
+        self._routing_errors: dict[str, str] = {}
         self._partitioned_at: float | None = None
         self._started = self._sites = 0
         # Unless the program has set up logging, every peer's warnings would go to stderr.
@@ -174,6 +175,12 @@ class Simulation:
             if peer.peer.app_status and peer.peer.app_status.state == "running"
         }
         return waiting | self._app_errors
+
+    @property
+    def routing_errors(self) -> dict[str, str]:
+        """The first failure of a strategy or a topology on each peer, running or ended."""
+        running = {p.id: error for p in self._lives if (error := p.node.routing_error)}
+        return running | self._routing_errors
 
     def hubs(self, count: int) -> list[SimPeer]:
         """The best-linked live peers."""
@@ -281,6 +288,8 @@ class Simulation:
 
     def _end(self, peer: SimPeer) -> None:
         peer.failure = peer.failure or peer.node.failure
+        if peer.node.routing_error is not None:
+            self._routing_errors.setdefault(peer.id, peer.node.routing_error)
         self._leaving.discard(peer)
         peer.stop()
         for listener in self.ended:
@@ -301,7 +310,7 @@ class Simulation:
         Raises `JoinFailed` if the swarm has stopped growing.
         """
         if self._topology and self._topology.needs_map:
-            raise InvalidInput("the peers of a map need their own coordinates; use start for each")
+            raise InvalidInput("the peers of a map need their own links; use start for each")
         most, grew_at = 0, self.now
         while (joined := len(self.live)) < size:
             if progress is not None:

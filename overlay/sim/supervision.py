@@ -8,7 +8,7 @@ import logging
 import signal
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
@@ -17,6 +17,8 @@ from overlay.sim.network import SimPeer
 from overlay.sim.threads import STALL_S
 from overlay.system import fork_server
 from overlay.system.printing import redirect_printing
+
+_HOW_TO_WAIT = ": wait with `await asyncio.sleep(...)`, not in a loop or a blocking call"
 
 
 def log_everything(loop: VirtualLoop) -> None:
@@ -40,8 +42,11 @@ def log_everything(loop: VirtualLoop) -> None:
 
 
 @contextmanager
-def ending_on_a_stall(loop: VirtualLoop) -> Iterator[None]:
-    """End the process, with the app's stack, if one app keeps virtual time still for `STALL_S`."""
+def ending_on_a_stall(loop: VirtualLoop, files: Collection[str] = ()) -> Iterator[None]:
+    """End the process, with the stack, if one app keeps virtual time still for `STALL_S`.
+
+    The same goes for the code in `files`, which are a user's strategy and topology.
+    """
     if not hasattr(signal, "setitimer"):
         yield
         return
@@ -51,14 +56,16 @@ def ending_on_a_stall(loop: VirtualLoop) -> Iterator[None]:
         nonlocal last, seconds
         # Compiled code that never returns keeps this from running. Then that timer ends it.
         signal.setitimer(signal.ITIMER_VIRTUAL, 2 * STALL_S)
-        place = machine.get(), loop.now
+        names = (each.f_code.co_filename for each, _ in traceback.walk_stack(frame))
+        file = next((name for name in names if name in files), None)
+        place = file or machine.get(), loop.now
         seconds = seconds + 1 if place == last and place[0] and not loop.threads.is_waiting else 0
         last = place
         if seconds >= STALL_S:
             fork_server.fail(
                 "".join(traceback.format_stack(frame, 4))
-                + f"{_whose_app()} has let no virtual time pass for {STALL_S} s: "
-                "wait with `await asyncio.sleep(...)`, not in a loop or a blocking call"
+                + f"{file or _whose_app()} has let no virtual time pass for {STALL_S} s"
+                + ("" if file else _HOW_TO_WAIT)
             )
 
     faulthandler.register(signal.SIGVTALRM, 2, all_threads=False, chain=True)

@@ -138,7 +138,7 @@ class Swarm:
 
     def status(self) -> Survey:
         state = self.state()
-        return survey_members(state.members, state.settings.nodes, Access(state.api_token))
+        return survey_members(state.members, state.settings, Access(state.api_token))
 
     def wait_until_ready(self, timeout_s: float = READY_TIMEOUT_S) -> Survey:
         """Wait until every running peer has joined and settled, and every table is right."""
@@ -293,9 +293,18 @@ class Swarm:
             backend.separate([rest, members])
             return record(state, "cut off", members)
 
+    def cut(self, pairs: Iterable[tuple[int, int]]) -> None:
+        """Hold back what the members with each pair of indices send each other, until `heal`."""
+        with self._changing() as (state, _):
+            new = {(min(pair), max(pair)) for pair in pairs}
+            _set_cuts(state, state.settings.conditions.cuts | new)
+            note_event(state, f"cut {len(new):,} link{'s' * (len(new) != 1)}")
+
     def heal(self) -> list[Member]:
-        """End the partition. The peers find each other again by themselves."""
+        """End the partition and every cut. The peers find each other again by themselves."""
         with self._changing() as (state, backend):
+            if state.settings.conditions.cuts:
+                _set_cuts(state, frozenset())
             alive = state.having("running", "frozen")
             returning = [member for member in alive if member.side]
             cut_off = [member for member in state.members if member.side]
@@ -383,6 +392,7 @@ class Swarm:
 
 def _new_state(name: str, size: int, settings: Settings, secret: str | None, tied: bool) -> State:
     _check_size(size, MOST_PEERS)
+    settings = settings.resolved()
     if settings.nodes and size != len(settings.nodes):
         raise InvalidInput(f"the map has {len(settings.nodes)} nodes, not {size}")
     if settings.app is not None:
@@ -409,6 +419,12 @@ def _new_state(name: str, size: int, settings: Settings, secret: str | None, tie
         settings=settings,
         members=[Member(index=index) for index in range(size)],
     )
+
+
+def _set_cuts(state: State, cuts: frozenset[tuple[int, int]]) -> None:
+    conditions = replace(state.settings.conditions, cuts=cuts)
+    state.settings = replace(state.settings, conditions=conditions)
+    shaping.tell(state, state.having("running"))
 
 
 def _check_size(count: int, most: int) -> None:

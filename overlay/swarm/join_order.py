@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from overlay.core.errors import JoinFailed
-from overlay.node.routing.topologies.declarations import abilities
+from overlay.node.routing.topologies.declarations import declared
 from overlay.swarm.backends.interface import Backend
 from overlay.swarm.logs import Report
 from overlay.swarm.state import STOPPED_BY_APP, Member, State
@@ -23,12 +23,12 @@ def grow(
     """Start the newcomers in order, each through peers that are already in."""
     joined = state.having("running")
     total = len(joined) + len(newcomers)
-    waiting = deque(newcomers)
+    waiting, is_concurrent = deque(newcomers), declared(state.settings.topology).joins_concurrently
     joining: dict[Future[None], tuple[Member, list[Member]]] = {}
     pool = ThreadPoolExecutor(MOST_JOINS_AT_ONCE)
     try:
         while waiting or joining:
-            while waiting and len(joining) < _joins_at_once(state, len(joined)):
+            while waiting and len(joining) < _joins_at_once(is_concurrent, len(joined)):
                 member = waiting.popleft()
                 contacts = _contacts(state, member, joined, rng)
                 bootstrap = [other.address for other in contacts]
@@ -53,8 +53,8 @@ def grow(
         pool.shutdown(wait=False)
 
 
-def _joins_at_once(state: State, joined: int) -> int:
-    if not abilities(state.settings.topology).joins_concurrently:
+def _joins_at_once(is_concurrent: bool, joined: int) -> int:
+    if not is_concurrent:
         return 1  # the paper's nodes arrive one by one, and a map's need their neighbours up
     return max(1, min(MOST_JOINS_AT_ONCE, joined // 3))
 

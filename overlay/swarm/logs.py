@@ -22,6 +22,8 @@ class LogEntry(msgspec.Struct):
     app_error: str | None = None
     """What the peer's app raised, if that is what it is about."""
     stopped_by_app: bool = False
+    routing_error: str | None = None
+    """How the peer's strategy or topology failed, if that is what it is about."""
 
 
 def merge(lines: Iterable[tuple[int | None, str]]) -> list[LogEntry]:

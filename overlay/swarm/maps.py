@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from overlay.core.conditions import Conditions
-from overlay.model import Network
+from overlay.core.geometry import Coordinates
+from overlay.model import Graph, Network
 from overlay.model.files.minindn import is_minindn, link_conditions
 from overlay.model.files.source import ReadOptions, Source
 from overlay.swarm.state import MapNode
 
 
-def nodes_of(network: Network) -> tuple[MapNode, ...]:
-    """A map's nodes, for `Settings(topology="map", nodes=...)`."""
+def nodes_of(network: Graph) -> tuple[MapNode, ...]:
+    """A map's nodes, for `Settings(nodes=...)`. Those of a plain graph are all at the centre."""
+    place = network.coordinates if isinstance(network, Network) else lambda _: Coordinates(0.0, 0.0)
     return tuple(
-        MapNode(name, *network.coordinates(node), tuple(network.neighbors(node).tolist()))
+        MapNode(name, *place(node), tuple(network.neighbors(node).tolist()))
         for node, name in enumerate(network.names)
     )
 

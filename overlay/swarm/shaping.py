@@ -7,7 +7,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from overlay.client import ApiClient
-from overlay.core.conditions import NetworkConditions
+from overlay.core.conditions import Conditions, NetworkConditions
 from overlay.core.errors import InvalidInput, OverlayError
 from overlay.swarm.state import Member, State, SwarmError
 from overlay.swarm.survey import Access, Survey
@@ -33,7 +33,9 @@ def reshaped(
     if sites is not None and round_trips_ms is not None:
         raise InvalidInput("a latency matrix is for all peers, so name none")
     if reset and sites is None:
-        conditions = NetworkConditions(links=conditions.links, cut_off=conditions.cut_off)
+        conditions = replace(
+            conditions, everyone=Conditions(), peers={}, round_trips_ms={}, site=None
+        )
     elif reset and sites is not None:
         sites = list(sites)
         others = {site: each for site, each in conditions.peers.items() if site not in sites}

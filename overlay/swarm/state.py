@@ -6,16 +6,21 @@ Coordinates and links are not here. They are the peers' own, and are asked of th
 import random
 import time
 from hashlib import sha256
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from msgspec import Struct, field
 from msgspec.structs import replace
 
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput, OverlayError
-from overlay.core.forwarding import Algorithm
 from overlay.core.partition_policy import OnPartition, checked_on_partition
-from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, TOPOLOGIES
+from overlay.node.routing.topologies.abilities import Abilities, check_suits
+from overlay.node.routing.topologies.declarations import (
+    DEFAULT_TOPOLOGY,
+    checked_topology,
+    declared,
+    tried_topology,
+)
 from overlay.security.secret import DEFAULT_NETWORK, api_token, check_network
 
 if TYPE_CHECKING:
@@ -55,6 +60,15 @@ def identity_of(entropy: str, index: int) -> "Identity":
     return Identity.from_seed(derive(entropy, "identity", index))
 
 
+def identity_order(entropy: str, count: int) -> list[int]:
+    """For each node of a map, the index whose identity it takes, so that their ids ascend.
+
+    Of two equally near neighbours, a peer takes the lower id and the offline router the earlier
+    node. With ids in this order the two agree.
+    """
+    return sorted(range(count), key=lambda index: identity_of(entropy, index).id)
+
+
 class MapNode(Struct, frozen=True, array_like=True):
     name: str
     r: float
@@ -72,9 +86,11 @@ class Settings(Struct, frozen=True, kw_only=True):
     seed: int | None = None
     """Fixes identities and every random choice, though not the timing of real sockets."""
     topology: str = DEFAULT_TOPOLOGY
-    forwarding: Algorithm = "gpgf"
+    """A name, or the file of a class."""
+    forwarding: str = "gpgf"
+    """An algorithm, or the file of a strategy."""
     nodes: tuple[MapNode, ...] = ()
-    """The map, for that topology."""
+    """The map, for a topology whose links are given."""
     network: str = DEFAULT_NETWORK
     data_dir: str | None = None
     """Each peer keeps its identity and values in a folder below this one, which outlives `down`."""
@@ -85,24 +101,39 @@ class Settings(Struct, frozen=True, kw_only=True):
     conditions: NetworkConditions = NetworkConditions()
     """Those of the links between the peers. `Swarm.shape` changes them."""
     on_partition: OnPartition = "continue"
+    params: dict[str, Any] = {}
+    """For the strategy and the topology."""
 
     def __post_init__(self) -> None:
         check_network(self.network)
         checked_on_partition(self.on_partition)
-        if (topology := TOPOLOGIES.get(self.topology)) is None:
-            raise InvalidInput(
-                f"the topology is one of {', '.join(TOPOLOGIES)}, not {self.topology!r}"
-            )
-        if topology.needs_map != bool(self.nodes):
-            raise InvalidInput("the map topology needs a map, and no other topology takes one")
+        # A file is read only as the swarm starts, so that one can be ended when it has gone.
+        if not self.topology.endswith(".py"):
+            self._check_against(declared(self.topology))
         if self.processes is not None and self.processes < 1:
             raise InvalidInput(f"--processes must be at least 1, not {self.processes}")
-        if self.forwarding not in topology.algorithms:
-            raise InvalidInput("--forwarding needs --topology paper or --map")
-        if self.data_dir and not topology.has_keys:
-            raise InvalidInput(f"--data-dir: the {self.topology} topology stores no values")
         if self.backend == "docker" and (self.processes or self.data_dir or self.nodes):
             raise InvalidInput("--processes, --data-dir and --map need --backend process")
+
+    def resolved(self) -> Self:
+        """A copy with absolute paths. Raises `InvalidInput` unless its files can be used."""
+        coordinates = (0.0, 0.0) if declared(self.topology).needs_coordinates else None
+        topology = tried_topology(self.topology, self.forwarding, self.params, coordinates)
+        self._check_against(topology)
+        forwarding, params = str(topology.forwarding), dict(topology.params)
+        choice = checked_topology(self.topology)
+        return replace(self, topology=choice, forwarding=forwarding, params=params)
+
+    def _check_against(self, topology: Abilities) -> None:
+        if topology.needs_map and not self.nodes:
+            raise InvalidInput(f"the {topology.name} topology needs a map")
+        if self.nodes and not topology.needs_map:
+            raise InvalidInput(
+                f"the {topology.name} topology makes its own links, and takes no map"
+            )
+        check_suits(topology, self.forwarding)
+        if self.data_dir and not topology.has_store:
+            raise InvalidInput(f"--data-dir: the {topology.name} topology stores no values")
 
 
 class ProcessId(Struct, frozen=True):

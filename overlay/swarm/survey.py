@@ -13,9 +13,10 @@ from msgspec.structs import asdict
 from overlay.client import ApiClient, Status
 from overlay.core.errors import OverlayError
 from overlay.core.link_rule import expected_links
-from overlay.node.routing.topologies.declarations import abilities
+from overlay.node.routing.topologies.abilities import Abilities
+from overlay.node.routing.topologies.declarations import abilities, declared
 from overlay.swarm.logs import Report
-from overlay.swarm.state import MapNode, Member
+from overlay.swarm.state import MapNode, Member, Settings
 
 _AT_ONCE = 16
 _LEAST_PAUSE_S = 0.1
@@ -69,6 +70,12 @@ class Survey:
     nodes: Sequence[MapNode] = ()
     expected: int | None = None
     """How many peers should answer, if that is known."""
+    topology: str | None = None
+    """The name or the file that the harness has started the peers with."""
+
+    @cached_property
+    def abilities(self) -> Abilities:
+        return declared(self.topology) if self.topology else abilities(self.peers[0].topology)
 
     @cached_property
     def by_id(self) -> dict[str, LivePeer]:
@@ -153,9 +160,10 @@ def live_member(status: Status, member: Member, nodes: Sequence[MapNode]) -> Liv
     )
 
 
-def survey_members(members: Sequence[Member], nodes: Sequence[MapNode], access: Access) -> Survey:
+def survey_members(members: Sequence[Member], settings: Settings, access: Access) -> Survey:
     """A swarm's members, and any other peers that have joined them."""
     deadline = time.monotonic() + _STATUS_TIMEOUT_S + _ALLOWANCE_S * len(members)
+    nodes = settings.nodes
 
     def observe(member: Member) -> LivePeer | AbsentPeer:
         name = nodes[member.index].name if nodes else None
@@ -173,7 +181,7 @@ def survey_members(members: Sequence[Member], nodes: Sequence[MapNode], access: 
     absent = [peer for peer in observed if isinstance(peer, AbsentPeer)]
     if not any(peer.condition == "starting" for peer in absent):  # whose ids are not known yet
         peers += _discover(peers, {member.id for member in members}, access)
-    return Survey(peers, absent, nodes)
+    return Survey(peers, absent, nodes, topology=settings.topology)
 
 
 def survey_from(address: str, access: Access) -> Survey:

@@ -8,6 +8,7 @@ from overlay.core.errors import Unreachable
 from overlay.core.limits import Limits
 from overlay.core.messages import CHUNKS, Hello
 from overlay.node.ports import Host
+from overlay.node.stats import Traffic
 from overlay.transport.own_address import OwnAddress
 from overlay.transport.websocket_link import LINGER_S, WebSocketLink
 
@@ -19,6 +20,8 @@ class LinkPool:
     """Set once the node exists, which is before any link can."""
 
     def __init__(self, limits: Limits) -> None:
+        self.traffic = Traffic()
+        """Where its links count what they send."""
         self._limits = limits
         self._open: set[WebSocketLink] = set()
         self._closed = False
@@ -38,7 +41,7 @@ class LinkPool:
     def open(self, link: WebSocketLink, theirs: Hello, ours: Hello) -> None:
         """Offer a link whose other end has proved its id to the node."""
         link.peer_id = theirs.record.id
-        link.takes_chunks = CHUNKS in theirs.features
+        link.takes_chunks, link.traffic = CHUNKS in theirs.features, self.traffic
         has_room = not self._closed and len(self._open) < self._limits.max_links
         self._open.add(link)
         link.ended.add_done_callback(lambda _: self._open.discard(link))

@@ -27,6 +27,7 @@ from overlay.core.messages import (
 )
 from overlay.node.ports import Receiver
 from overlay.node.services.multicast.flow_control import ACK_EVERY_BYTES
+from overlay.node.stats import Traffic
 from overlay.transport.chunks import ChunkQueue, Reassembly
 from overlay.transport.sockets import abort, undelivered_bytes
 from overlay.transport.websocket_close_codes import CloseCode, WebSocketError, close_code_of
@@ -70,6 +71,7 @@ class WebSocketLink(asyncio.Protocol):
         self.dialed = dialed
         self.receiver: Receiver | None = None
         self.takes_chunks = False
+        self.traffic = Traffic()
         self._connection = connection
         self._loop = asyncio.get_running_loop()
         self.ended: asyncio.Future[None] = self._loop.create_future()
@@ -116,6 +118,12 @@ class WebSocketLink(asyncio.Protocol):
             if not self._is_reading:
                 self._tell_of_loss()
 
+    @property
+    def queued_bytes(self) -> int:
+        if self._unsent_bytes:
+            self._unsent_bytes = self._connection.get_write_buffer_size()
+        return self._queued_bytes + self._unsent_bytes + (self._chunks.size if self._chunks else 0)
+
     def send(self, frame: Frame) -> bool:
         if self._closed:
             return True
@@ -123,15 +131,13 @@ class WebSocketLink(asyncio.Protocol):
         size = len(data)
         if size > self._max_frame_bytes:
             return False
-        if self._unsent_bytes:
-            self._unsent_bytes = self._connection.get_write_buffer_size()
-        chunked_bytes = self._chunks.size if self._chunks else 0
-        waiting_bytes = self._queued_bytes + self._unsent_bytes + chunked_bytes
+        waiting_bytes, chunked_bytes = self.queued_bytes, self._chunks and self._chunks.size
         if waiting_bytes and waiting_bytes + size > self._max_queue_bytes:
             if may_refuse(frame):
                 return False
             if self._is_hopeless(waiting_bytes + size):
                 return True
+        self.traffic.count(frame, size)
         is_bulk = size > CHUNK_BYTES or (chunked_bytes and not may_overtake(frame, size))
         if is_bulk and self.takes_chunks:
             self._chunks = self._chunks or ChunkQueue(self._connection)

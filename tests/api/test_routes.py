@@ -42,6 +42,7 @@ async def test_status_and_neighbors(pair, call):
             "isolated",
             "conditions",
             "app_error",
+            "routing_error",
             "shortcuts",
             "stored_bytes",
             "outbound_only",

@@ -88,7 +88,7 @@ def test_results_of_the_first_format_are_replaced_whole(run, tmp_path):
     write_results(run(SMALL), tmp_path / "out")
     assert {each.name for each in (tmp_path / "out").iterdir()} == {
         *("plot.py", "summary.json", "run.json", "scenario.toml", "report.html", "peers.log"),
-        *("calls.csv", "events.csv", "timeseries.csv"),
+        *("calls.csv", "events.csv", "peers.csv", "timeseries.csv"),
     }
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 import msgspec
@@ -12,6 +12,7 @@ from overlay.app import echo, find_app, load_app
 from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.limits import CommandWithLimits
 from overlay.cli.options.logs import log_options
+from overlay.cli.options.routing import forwarding_option, param_option, topology_option
 from overlay.cli.options.secret import (
     FILE,
     TlsFiles,
@@ -31,17 +32,16 @@ from overlay.cli.options.testbed import (
 )
 from overlay.cli.output.text import json_option, print_result
 from overlay.core.conditions import NetworkConditions
-from overlay.core.forwarding import ALGORITHMS, Algorithm
 from overlay.core.limits import MAX_TIMEOUT_S
 from overlay.node.routing.topologies.declarations import (
-    DEFAULT_TOPOLOGY,
-    TOPOLOGIES,
     limits_for,
-    topology_named,
+    make_topology,
 )
 from overlay.peer import Peer
 from overlay.swarm.capacity import raise_open_file_limit
 from overlay.system.event_loop import run_until_signalled
+
+T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
@@ -67,8 +67,10 @@ log = logging.getLogger(__name__)
 @click.option("--create-secret", is_flag=True, help="Make the --secret-file if it does not exist.")
 @click.option("--open", is_flag=True, help="Listen beyond loopback without a secret.")
 @tls_options
-@click.option("--topology", type=click.Choice(TOPOLOGIES), default=DEFAULT_TOPOLOGY)
-@click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
+@topology_option
+@forwarding_option("--forwarding")
+@param_option
+@click.option("--params-json", hidden=True)  # how a swarm tells its containers
 @on_partition_option
 @click.option(
     "--coordinates", type=(float, float), metavar="R THETA", help="This peer's place on a map."
@@ -95,7 +97,9 @@ def command(
     create_secret: bool,
     tls: TlsFiles,
     topology: str,
-    forwarding: Algorithm,
+    forwarding: str,
+    params: dict[str, Any],
+    params_json: str | None,
     coordinates: tuple[float, float] | None,
     drain_s: float,
     app: str | None,
@@ -119,7 +123,9 @@ def command(
         if secret_file is None:
             raise click.UsageError("--create-secret needs --secret-file.")
         create_secret_file(secret_file)
-    shape = topology_named(topology, forwarding, coordinates)
+    if params_json is not None:
+        params = _decoded(params_json, dict[str, Any], "OVERLAY_PARAMS_JSON") | params
+    shape = make_topology(topology, forwarding, params=params, coordinates=coordinates)
     peer = Peer(
         None if outbound_only else listen,
         secret=find_secret(secret_file),
@@ -140,10 +146,14 @@ def _conditions(links: LinkOptions, shapeable: bool, given: str | None) -> Netwo
     if given is None:
         conditions = links.conditions()
         return conditions if conditions or shapeable else None
+    return _decoded(given, NetworkConditions, "OVERLAY_CONDITIONS")
+
+
+def _decoded(text: str, shape: type[T], variable: str) -> T:
     try:
-        return msgspec.json.decode(given, type=NetworkConditions)
+        return msgspec.json.decode(text, type=shape)
     except msgspec.DecodeError as error:
-        raise click.UsageError(f"OVERLAY_CONDITIONS is malformed: {error}") from None
+        raise click.UsageError(f"{variable} is malformed: {error}") from None
 
 
 def _drain(peer: Peer, drain_s: float) -> float:

@@ -1,12 +1,15 @@
 """`overlay route`: greedy forwarding on a map."""
 
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 from unicodedata import normalize
 
 import click
 
 from overlay.cli.options.maps import MapReader, map_options
+from overlay.cli.options.routing import forwarding_option, param_option
 from overlay.cli.output.progress import Progress
 from overlay.cli.output.text import (
     counted,
@@ -17,13 +20,15 @@ from overlay.cli.output.text import (
     print_table,
     say,
 )
-from overlay.core.forwarding import ALGORITHMS, Algorithm
+from overlay.core.forwarding import ALGORITHMS
+from overlay.system.strategy_file import checked_forwarding, name_of
 
 if TYPE_CHECKING:
     from overlay.model import Network, Trace
 
 _DEFAULT_PAIRS = 10_000
 _BUSIEST_SHOWN = 5
+_ENDINGS = {"local minimum": "dropped at a local minimum", "hop limit": "given up"}
 
 
 def _parse_pairs(_: click.Context, __: click.Parameter, text: str | None) -> int | str | None:
@@ -37,19 +42,15 @@ def _parse_pairs(_: click.Context, __: click.Parameter, text: str | None) -> int
 @click.command("route")
 @click.argument("map_file", metavar="MAP", type=click.Path(path_type=Path))
 @click.argument("coordinates", required=False, type=click.Path(path_type=Path))
-@click.option(
-    "--algorithm",
-    type=click.Choice(ALGORITHMS, case_sensitive=False),
-    default="gpgf",
-    help="Original, modified or Gravity-Pressure greedy forwarding.",
-)
+@forwarding_option("--algorithm")
+@param_option
 @click.option(
     "--pairs",
     metavar="all|N",
     callback=_parse_pairs,
     help=f"Every ordered pair, or N random ones.  [default: {_DEFAULT_PAIRS}, or all if fewer]",
 )
-@click.option("--seed", type=click.IntRange(0), default=0, help="Chooses the random pairs.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="For the pairs, and a strategy.")
 @click.option("--trace", nargs=2, metavar="FROM TO", help="Show the path between two nodes.")
 @click.option(
     "--draw",
@@ -63,7 +64,8 @@ def _parse_pairs(_: click.Context, __: click.Parameter, text: str | None) -> int
 def command(
     map_file: Path,
     coordinates: Path | None,
-    algorithm: Algorithm,
+    algorithm: str,
+    params: dict[str, Any],
     pairs: int | Literal["all"] | None,
     seed: int,
     trace: tuple[str, str] | None,
@@ -84,16 +86,18 @@ def command(
         from overlay.dashboard.export.files import encoder_for
 
         encoder_for(draw)
+    checked_forwarding(algorithm)
     network = map_reader.read(map_file, coordinates)
     if trace:
         from overlay.model import Router
 
         source, destination = (network.index(normalize("NFC", name)) for name in trace)
-        route = Router(network, algorithm).route(source, destination)
+        with redirect_stdout(sys.stderr):  # what a strategy prints is no result
+            route = Router(network, algorithm, params=params, seed=seed).route(source, destination)
         _show_trace(network, algorithm, route, destination, as_json)
         if draw:
             ending = f"{counted(route.hops, 'hop')}{'' if route.delivered else ', not delivered'}"
-            title = f"{map_file.name}: {algorithm.upper()}, {ending}"
+            title = f"{map_file.name}: {_title(algorithm)}, {ending}"
             _draw(draw, network, title, route, destination)
         return
     if not len(network.links):
@@ -106,9 +110,13 @@ def command(
         )
     if pairs is None:
         pairs = "all" if len(routed) * (len(routed) - 1) <= _DEFAULT_PAIRS else _DEFAULT_PAIRS
-    _show_measures(network, routed, algorithm, pairs, seed, as_json)
+    _show_measures(network, routed, algorithm, params, pairs, seed, as_json)
     if draw:
         _draw(draw, network, map_file.name)
+
+
+def _title(algorithm: str) -> str:
+    return algorithm.upper() if algorithm in ALGORITHMS else name_of(algorithm)
 
 
 def _draw(
@@ -124,19 +132,21 @@ def _draw(
 def _show_measures(
     whole: "Network",
     network: "Network",
-    algorithm: Algorithm,
+    algorithm: str,
+    params: dict[str, Any],
     pairs: int | Literal["all"],
     seed: int,
     as_json: bool,
 ) -> None:
     from overlay.model import measure_routing
 
-    with Progress() as progress:
+    with Progress() as progress, redirect_stdout(sys.stderr):
         report = measure_routing(
             network,
             algorithm,
             pairs,
             seed=seed,
+            params=params,
             progress=lambda done, total: progress(f"routed {done:,} of {total:,} pairs"),
         )
     hops = {
@@ -153,7 +163,7 @@ def _show_measures(
     if as_json:
         print_json(
             {
-                "algorithm": algorithm,
+                "algorithm": name_of(algorithm),
                 "nodes": len(network),
                 "links": len(network.links),
                 "map_nodes": len(whole),
@@ -174,7 +184,7 @@ def _show_measures(
         return
     facts = [
         ("map", f"{len(network):,} nodes, {len(network.links):,} links"),
-        ("algorithm", algorithm.upper()),
+        ("algorithm", _title(algorithm)),
         ("success", f"{report.success_ratio:.4f} ({report.delivered:,} of {report.pairs:,} pairs)"),
     ]
     if report.delivered:
@@ -192,7 +202,7 @@ def _show_measures(
 
 
 def _show_trace(
-    network: "Network", algorithm: Algorithm, trace: "Trace", destination: int, as_json: bool
+    network: "Network", algorithm: str, trace: "Trace", destination: int, as_json: bool
 ) -> None:
     import numpy as np
 
@@ -210,7 +220,7 @@ def _show_trace(
     if as_json:
         print_json(
             {
-                "algorithm": algorithm,
+                "algorithm": name_of(algorithm),
                 "delivered": trace.delivered,
                 "outcome": trace.outcome,
                 "path": [network.names[node] for node in trace.path],
@@ -230,5 +240,5 @@ def _show_trace(
     if trace.outcome == "disconnected":
         say("not sent: no path joins these two nodes")
     else:
-        ending = "delivered" if trace.delivered else "dropped at a local minimum"
+        ending = _ENDINGS.get(trace.outcome, trace.outcome)
         say(f"{ending} at hop {trace.hops:,}; the shortest path has length {shortest}")

@@ -1,7 +1,6 @@
 """`overlay run`."""
 
 import os
-import tomllib
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import count
@@ -12,6 +11,7 @@ import click
 from click.core import ParameterSource
 from msgspec.structs import replace
 
+from overlay.cli.options.routing import split_setting, toml_value
 from overlay.cli.options.secret import FILE
 from overlay.cli.options.swarm import clean_up_on_sigterm
 from overlay.cli.output.progress import Progress
@@ -21,7 +21,7 @@ from overlay.experiment import Scenario, Summary, read_scenario, run_experiment,
 from overlay.experiment.folder import DRAFT_PREFIX
 from overlay.experiment.inputs import Copies
 from overlay.experiment.report.figures import shown
-from overlay.experiment.report.sweep_page import sweep_table
+from overlay.experiment.report.sweep_page import sweep_notes, sweep_table
 from overlay.experiment.results import sweep_summary, write_sweep, write_sweep_inputs
 from overlay.experiment.run import simulator
 from overlay.experiment.scenario import BACKENDS
@@ -63,8 +63,8 @@ def command(
 ) -> None:
     """Run the experiment that a scenario FILE describes, and write its results and a report.
 
-    The exit status is 1 if an expectation is missed, an app fails or a peer dies unasked. A KEY is
-    a dotted name from the file, such as links.delay or events.1.kill.hubs.
+    The exit status is 1 if an expectation is missed, a user's code fails or a peer dies unasked.
+    A KEY is a dotted name from the file, such as links.delay or events.1.kill.hubs.
     """
     clean_up_on_sigterm()
     given: dict[str, object] = {"backend": backend, "seed": seed, "image": image}
@@ -96,10 +96,13 @@ def _choices(
     settings: Sequence[str], sweeps: Sequence[str], given: dict[str, object]
 ) -> tuple[dict[str, Any], dict[str, list[Any]]]:
     """The keys to set and to sweep. For any one key, what was typed beats the environment."""
+    split = partial(split_setting, example="links.delay=25ms")
     sources: dict[str, dict[str, Any]] = {
-        "settings": {name: _value(text) for name, text in map(_split, settings)},
+        "settings": {name: toml_value(text) for name, text in map(split, settings)},
         **{name: {name: value} for name, value in given.items() if value is not None},
-        "sweeps": {name: list(map(_value, text.split(","))) for name, text in map(_split, sweeps)},
+        "sweeps": {
+            name: list(map(toml_value, text.split(","))) for name, text in map(split, sweeps)
+        },
     }
     typed = {name for option in filter(_was_typed, sources) for name in sources[option]}
     for option in (option for option in sources if not _was_typed(option)):
@@ -149,6 +152,8 @@ def _sweep(
         print_json(sweep_summary(rows))
     else:
         print_table(*sweep_table(rows))
+    for remark in sweep_notes(rows):
+        note(remark)
     return folder, [summary for _, summary in results]
 
 
@@ -156,6 +161,8 @@ def _print_summary(summary: Summary) -> None:
     facts = [("peers alive", f"{summary.peers:,}")]
     for kind, sent, good, times in summary.calls():
         latency = f"p50 {shown('_s', times.p50)}, p99 {shown('_s', times.p99)}"
+        if kind == "lookups" and summary.lookups_of == "peers":
+            latency += "; they are routes to peers, since keys have no owners here"
         facts.append((kind, f"{good:,} of {sent:,} succeeded; {latency}"))
     if summary.races:
         doubles = counted(summary.double_winners, "double winner")
@@ -165,6 +172,13 @@ def _print_summary(summary: Summary) -> None:
         facts.append(("deliveries", f"{shown('ratio', summary.delivery_ratio)}; p50 {latency}"))
     if summary.lookups:
         facts.append(("mean hops", shown("", summary.mean_hops)))
+        facts.append(("busiest peer", f"on {shown('share', summary.busiest_share)} of the paths"))
+    if summary.mean_rounds is not None:
+        messages = shown("", summary.mean_messages)
+        facts.append(("rounds", f"each hop is one; a lookup takes {messages} messages"))
+    rates = summary.upkeep_bytes_per_peer_s, summary.workload_bytes_per_peer_s
+    upkeep, workload = (shown("bytes_per_peer_s", rate) for rate in rates)
+    facts.append(("a peer sends", f"{upkeep} of upkeep, {workload} of workload"))
     if summary.failures:
         facts.append(("failures", ", ".join(f"{n:,} {why}" for why, n in summary.failures.items())))
     if summary.puts or summary.races:
@@ -176,6 +190,8 @@ def _print_summary(summary: Summary) -> None:
         facts.append(("undecided", f"{counted(summary.undecided, 'answer')} could not be judged"))
     if ran := summary.apps.keys() | summary.app_errors.keys():
         facts.append(("apps", f"{len(ran):,} ran, {len(summary.app_errors):,} failed"))
+    if summary.routing_errors:
+        facts.append(("routing failed", f"on {counted(len(summary.routing_errors), 'peer')}"))
     if summary.deaths:
         facts.append(("died unasked", counted(len(summary.deaths), "peer")))
     for each in summary.expectations:
@@ -195,25 +211,16 @@ def _why(summary: Summary) -> str:
     for peer_id, error in list(summary.app_errors.items())[:1]:
         peers = counted(len(summary.app_errors), "peer")
         reasons.append(f"the app failed on {peers}; on {peer_id} it raised {error}")
+    for peer_id, error in list(summary.routing_errors.items())[:1]:
+        peers = counted(len(summary.routing_errors), "peer")
+        reasons.append(
+            f"the strategy or the topology failed on {peers}; on {peer_id} with {error} "
+            "(peers.log has the traceback)"
+        )
     for peer_id, cause in list(summary.deaths.items())[:1]:
         peers = counted(len(summary.deaths), "peer")
         reasons.append(f"{peers} died although no event asked for it; {peer_id}: {cause}")
     return "; ".join(reasons)
-
-
-def _split(setting: str) -> tuple[str, str]:
-    name, equals, value = setting.partition("=")
-    if not equals:
-        raise click.UsageError(f"Expected KEY=VALUE, such as links.delay=25ms, not {setting!r}.")
-    return name.strip(), value.strip()
-
-
-def _value(text: str) -> Any:
-    """Read a value as the file would hold it, except that text needs no quotes."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        return text.strip()
 
 
 def _usable_folder(folder: Path, force: bool) -> Path:

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import click
 
-_CONDITIONS = "delay jitter loss bandwidth latency-matrix"
+_CONDITIONS = "delay jitter loss bandwidth peer-bandwidth latency-matrix"
 _ALTERNATIVES = (
     "peers random hubs",
     "key peer",

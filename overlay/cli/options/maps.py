@@ -10,7 +10,7 @@ from overlay.cli.options.kinds import Decorator, bundle
 from overlay.cli.output.text import note
 
 if TYPE_CHECKING:
-    from overlay.model import Network
+    from overlay.model import Graph, Network
 
 encoding_option = click.option(
     "--encoding", metavar="NAME", help="The files' encoding, if not UTF-8 or UTF-16: cp1252, say."
@@ -32,6 +32,12 @@ class MapReader:
         from overlay.model import read_map
 
         return read_map(path, coordinates, notify=note, **asdict(self))
+
+    def read_links(self, path: str | Path) -> "Graph":
+        """As `read`, without the coordinates."""
+        from overlay.model import read_graph
+
+        return read_graph(path, encoding=self.encoding, notify=note, note_dropped=True)
 
 
 map_options = bundle(

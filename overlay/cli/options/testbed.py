@@ -39,6 +39,7 @@ class LinkOptions:
     jitter_s: float | None
     loss: float | None
     bandwidth_bps: float | None
+    peer_bandwidth_bps: float | None
     latency_matrix: Path | None
 
     @property
@@ -71,6 +72,12 @@ link_options = bundle(
         "bandwidth_bps",
         type=Quantity("rate", parse_bandwidth),
         help="Of each link, each way: 10mbit, say.",
+    ),
+    click.option(
+        "--peer-bandwidth",
+        "peer_bandwidth_bps",
+        type=Quantity("rate", parse_bandwidth),
+        help="Shared by all of a peer's links, each way.",
     ),
     click.option("--latency-matrix", type=FILE, help="Round trips in ms, a row for each peer."),
 )

@@ -84,6 +84,9 @@ def note_app_errors(survey: Survey) -> None:
         note(f"the app of {peer.id} raised {peer.app_error}")
     if failed:
         note(f"the app failed on {counted(len(failed), 'peer')}; their logs have the tracebacks")
+    misrouting = [peer for peer in survey.peers if peer.routing_error]
+    for peer in misrouting[:_MOST_APP_ERRORS]:
+        note(f"the routing of {peer.id} failed with {peer.routing_error}; its log has more")
 
 
 def _status_row(peer: LivePeer, partitioned: bool) -> tuple[object, ...]:
@@ -92,6 +95,7 @@ def _status_row(peer: LivePeer, partitioned: bool) -> tuple[object, ...]:
         "outbound-only": peer.outbound_only,
         f"gateway for {len(peer.outbound_peers)}": peer.outbound_peers,
         "app failed": peer.app_error,
+        "routing failed": peer.routing_error,
         "not settled": not peer.settled,
         f"side {peer.side}": partitioned,
     }

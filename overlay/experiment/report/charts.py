@@ -23,12 +23,7 @@ def time_chart(
         return Markup("")
     levels = _ticks(0, max(y or 0.0 for line in series.values() for _, y in line))
     x, y = _scale(0, duration_s, left, _WIDTH - _RIGHT), _scale(0, levels[-1], bottom, top)
-    parts = []
-    for level in levels:
-        parts.append(
-            tag("line", x1=left, x2=x(duration_s), y1=y(level), y2=y(level), class_="grid")
-        )
-        parts.append(tag("text", f"{level:,g}", x=left - 6, y=y(level) + 4, text_anchor="end"))
+    parts = _grid(levels, left, y)
     for time_s in (each for each in _ticks(0, duration_s) if each <= duration_s):
         parts.append(tag("text", f"{time_s:g} s", x=x(time_s), y=bottom + 18, text_anchor="middle"))
     for number, time_s in enumerate(events, 1):
@@ -68,6 +63,32 @@ def interval_chart(title: str, rows: Sequence[tuple[str, Estimate]], most: float
             parts.append(tag("path", d=bar, class_="c0"))
         parts.append(tag("circle", cx=x(mean), cy=y, r=4, class_="c0"))
     return _figure(title, [], parts, bottom + 24)
+
+
+def rank_chart(title: str, values: Sequence[float]) -> Markup:
+    """A step for each peer, from the one with the most to the one with the least."""
+    if not any(values):
+        return Markup("")
+    left, top, bottom = 60, 12, 190
+    ranked, levels = sorted(values, reverse=True), _ticks(0, max(values))
+    x, y = _scale(0, len(ranked), left, _WIDTH - _RIGHT), _scale(0, levels[-1], bottom, top)
+    parts = _grid(levels, left, y)
+    for rank in (each for each in _ticks(0, len(ranked)) if each <= len(ranked) and not each % 1):
+        parts.append(tag("text", f"{rank:,g}", x=x(rank), y=bottom + 16, text_anchor="middle"))
+    caption = "peers, the busiest first"
+    parts.append(tag("text", caption, x=x(len(ranked) / 2), y=bottom + 32, text_anchor="middle"))
+    steps = {y(value): x(rank + 1) for rank, value in enumerate(ranked)}
+    path = f"M{left},{y(ranked[0])}" + "".join(f"V{level}H{end}" for level, end in steps.items())
+    return _figure(title, [], [*parts, tag("path", d=path, class_="c0")], bottom + 40)
+
+
+def _grid(levels: Sequence[float], left: int, y: Callable[[float], float]) -> list[Markup]:
+    parts = []
+    for level in levels:
+        at = y(level)
+        parts.append(tag("line", x1=left, x2=_WIDTH - _RIGHT, y1=at, y2=at, class_="grid"))
+        parts.append(tag("text", f"{level:,.12g}", x=left - 6, y=at + 4, text_anchor="end"))
+    return parts
 
 
 def _figure(title: str, legend: Sequence[Markup], parts: Sequence[Markup], height: int) -> Markup:

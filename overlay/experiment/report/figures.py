@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from math import isclose
 
+from overlay.experiment.summary import is_duration, is_share
 from overlay.experiment.sweep import Estimate
 
 HEADLINES = {
@@ -10,7 +11,12 @@ HEADLINES = {
     "latency_s.p50": "median lookup",
     "latency_s.p99": "99th percentile",
     "mean_hops": "mean hops",
+    "mean_stretch": "stretch",
+    "mean_messages": "messages a lookup",
+    "busiest_share": "busiest peer",
     "mean_links": "links a peer",
+    "upkeep_bytes_per_peer_s": "upkeep a peer",
+    "workload_bytes_per_peer_s": "workload a peer",
     "lost_writes": "lost writes",
     "stale_reads": "stale reads",
     "stale_reads_in_partitions": "stale in partitions",
@@ -19,7 +25,13 @@ HEADLINES = {
     "delivery_ratio": "messages delivered",
     "delivery_latency_s.p50": "median delivery",
 }
+ROUNDS_NOTE = (
+    "a hop of an iterative lookup is one round of queries, which costs a round trip; "
+    "any other hop is one relay, which the request and its reply each cross once"
+)
 _SHOWN_WITH = {
+    "mean_messages": "mean_rounds",
+    "workload_bytes_per_peer_s": "workload_bytes_per_peer_s",
     "lost_writes": "puts",
     "stale_reads": "puts",
     "double_winners": "races",
@@ -36,9 +48,11 @@ def headlines(measure: Callable[[str], float | None]) -> list[str]:
 
 def scale_of(figure: str) -> tuple[float, str]:
     """The factor that gives the unit in which it is shown, and that unit."""
-    if figure.endswith("ratio"):
+    if is_share(figure):
         return 100.0, "%"
-    return (1000.0, " ms") if figure.split(".")[0].endswith("_s") else (1.0, "")
+    if figure.endswith("bytes_per_peer_s"):
+        return 1.0, " B/s"
+    return (1000.0, " ms") if is_duration(figure) else (1.0, "")
 
 
 def shown(figure: str, value: float | None) -> str:

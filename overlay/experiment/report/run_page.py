@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 
 from overlay.core.units import format_duration
-from overlay.experiment.report.charts import Points, time_chart
-from overlay.experiment.report.figures import HEADLINES, headlines, shown
+from overlay.experiment.report.charts import Points, rank_chart, time_chart
+from overlay.experiment.report.figures import HEADLINES, ROUNDS_NOTE, headlines, shown
 from overlay.experiment.report.markup import Markup, page, table, tag, verdict
 from overlay.experiment.run import Run
 from overlay.experiment.summary import Summary
@@ -21,6 +21,7 @@ def run_page(run: Run, steps: Sequence[Step], version: str) -> str:
     facts = [
         f"{scenario.peers:,} peers {_WHERE[scenario.backend]}",
         format_duration(scenario.duration_s),
+        *([f"lookups of {summary.lookups_of}"] if summary.lookups else []),
         *scenario.conditions.describe(),
         *(f"{n} = {v}" for n, v in scenario.overrides.items() if n not in ("seed", "backend")),
         f"seed {scenario.seed}",
@@ -35,9 +36,12 @@ def run_page(run: Run, steps: Sequence[Step], version: str) -> str:
         scenario.path.stem,
         tag("p", verdict(summary.ok, "Passed", "Failed"), " · " + " · ".join(facts)),
         *(tag("p", f"Note: {note}.") for note in summary.notes),
+        *([tag("p", f"Note: {ROUNDS_NOTE}.")] if summary.mean_rounds is not None else []),
         tag("div", *cards, class_="cards"),
         tag("h2", "Over time"),
         tag("div", *_charts(run, steps, [each.time_s for each in events]), class_="charts"),
+        tag("h2", "Load by peer"),
+        tag("div", *_load_charts(run), class_="charts"),
         *_section("Events", ("mark", "time", "what happened"), listed),
         *_tables(summary),
         tag("h2", "Scenario"),
@@ -72,6 +76,16 @@ def _charts(run: Run, steps: Sequence[Step], events: Sequence[float]) -> list[Ma
     return [time_chart(title, series, duration_s, events) for title, series in charts.items()]
 
 
+def _load_charts(run: Run) -> list[Markup]:
+    loads, duration_s = run.recording.loads.values(), run.scenario.duration_s
+    charts = {
+        "Requests relayed a second": [load.relayed for load in loads],
+        "Workload sent, B/s": [load.workload_bytes for load in loads],
+        "Upkeep sent, B/s": [load.upkeep_bytes for load in loads],
+    }
+    return [rank_chart(title, [n / duration_s for n in counts]) for title, counts in charts.items()]
+
+
 def _tables(summary: Summary) -> list[Markup]:
     expectations = [
         (v.figure, v.expected, shown(v.figure, v.value), verdict(v.met, "met", "missed"))
@@ -94,11 +108,18 @@ def _tables(summary: Summary) -> list[Markup]:
             if i not in summary.app_errors
         ),
     ]
+    modes = [(mode, shown("", hops)) for mode, hops in summary.hops_by_mode.items()]
     some = f", the first {_MOST_APPS_LISTED} of {len(apps):,}" * (len(apps) > _MOST_APPS_LISTED)
     return [
         *_section("Expectations", ("figure", "expected", "measured", ""), expectations),
         *_section(
             "Calls", ("", "sent", "succeeded", "median", "99th percentile", "slowest"), calls
+        ),
+        *_section("Hops of a lookup, by mode", ("mode", "mean hops"), modes),
+        *_section(
+            f"Failures of the strategy or the topology, on {len(summary.routing_errors):,} peers",
+            ("peer", "the first; peers.log has its traceback"),
+            list(summary.routing_errors.items())[:_MOST_APPS_LISTED],
         ),
         *_section(
             "Deaths that no event asked for", ("peer", "cause"), list(summary.deaths.items())

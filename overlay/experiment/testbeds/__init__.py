@@ -1,9 +1,10 @@
 """What an experiment needs from the peers that it runs on. They are named by their ids."""
 
-from collections.abc import AsyncIterator, Callable, Coroutine, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Coroutine, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager as Context
 from typing import Any, NamedTuple, Protocol
 
+from overlay.api.schemas import Counters
 from overlay.core.records import (
     Announcement,
     AppStatus,
@@ -12,6 +13,20 @@ from overlay.core.records import (
     TopicMessage,
     VersionedValue,
 )
+from overlay.node.stats import Stats
+
+
+class Counts(NamedTuple):
+    """Since the peer started."""
+
+    relayed: int
+    workload_bytes: int
+    upkeep_bytes: int
+
+
+def counts_of(stats: Stats | Counters) -> Counts:
+    traffic = stats.traffic
+    return Counts(stats.forwarded_for_callers, traffic.workload_bytes, traffic.upkeep_bytes)
 
 
 class Observation(NamedTuple):
@@ -19,6 +34,9 @@ class Observation(NamedTuple):
     links: int
     partitions: int
     """How often it has gone on without a majority."""
+    counts: Counts
+    linked: Collection[str]
+    """The ids of its neighbours and its shortcuts."""
 
 
 class CalledPeer(Protocol):
@@ -82,6 +100,9 @@ class Testbed(Protocol):
     async def thaw(self, ids: Sequence[str]) -> None: ...
 
     async def partition(self, ids: Sequence[str]) -> None: ...
+
+    async def cut(self, links: Sequence[tuple[int, int]]) -> None:
+        """Hold back what the peers with each pair of indices send each other."""
 
     async def heal(self) -> None: ...
 

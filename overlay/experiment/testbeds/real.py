@@ -12,12 +12,12 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from overlay.client import ApiClient
+from overlay.client import ApiClient, Status
 from overlay.core.errors import OverlayError
 from overlay.core.records import AppStatus
 from overlay.experiment.recording import Recording
 from overlay.experiment.scenario import Scenario
-from overlay.experiment.testbeds import Experiment, Observation
+from overlay.experiment.testbeds import Experiment, Observation, counts_of
 from overlay.experiment.testbeds.threaded_client import ThreadedClient
 from overlay.swarm import Settings, Swarm, SwarmError
 from overlay.swarm.capacity import MOST_UNPACKED_PEERS
@@ -57,6 +57,8 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
             recording.log_lines.append(f"{line}\n{entry.exception or ''}".rstrip())
             if entry.app_error is not None:
                 recording.app_errors.setdefault(peer_id, entry.app_error)
+            if entry.routing_error is not None:
+                recording.routing_errors.setdefault(peer_id, entry.routing_error)
 
 
 async def _with_sigterm_between_tasks(work: Coroutine[Any, Any, None]) -> None:
@@ -90,6 +92,15 @@ def _settings(scenario: Scenario, network: str) -> Settings:
         image=scenario.image,
         app=None if scenario.app is None else str(scenario.app),
         conditions=scenario.conditions,
+        nodes=scenario.nodes,
+        params=dict(scenario.params),
+    )
+
+
+def _observed(status: Status) -> Observation:
+    stats, linked = status.stats, {*status.neighbors, *status.shortcuts}
+    return Observation(
+        status.record, len(status.neighbors), stats.partitions, counts_of(stats), linked
     )
 
 
@@ -122,11 +133,7 @@ class _RealTestbed:
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
         statuses = await self._ask_each(ids, ApiClient.status)
-        return {
-            i: Observation(each.record, len(each.neighbors), each.stats.partitions)
-            for i, each in statuses.items()
-            if each.ready and each.id == i
-        }
+        return {i: _observed(each) for i, each in statuses.items() if each.ready and each.id == i}
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
         return await self._ask_each(ids, ApiClient.app_status)
@@ -178,12 +185,18 @@ class _RealTestbed:
 
     async def partition(self, ids: Sequence[str]) -> None:
         def partition() -> None:
-            self._swarm.heal()  # what a failed attempt has left
+            state = self._swarm.state()
+            if any(member.side for member in state.members):  # after a failed attempt
+                self._swarm.heal()
+                self._swarm.cut(state.settings.conditions.cuts)
             cut_off = self._still(ids, "running")
             if 0 < len(cut_off) < len(self._expected):
                 self._swarm.partition(cut_off)
 
         await self._change(partition)
+
+    async def cut(self, links: Sequence[tuple[int, int]]) -> None:
+        await self._change(partial(self._swarm.cut, links))
 
     async def heal(self) -> None:
         await self._change(self._swarm.heal)

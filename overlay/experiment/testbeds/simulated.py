@@ -3,15 +3,19 @@
 import asyncio
 from collections.abc import Coroutine, Mapping, Sequence
 from contextlib import nullcontext
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from overlay.core.conditions import NetworkConditions
-from overlay.core.errors import NotRunning
+from overlay.core.errors import NotRunning, RoutingError
 from overlay.core.records import AppStatus
 from overlay.experiment.recording import Recording
+from overlay.experiment.roster import ids_of
 from overlay.experiment.scenario import Scenario
-from overlay.experiment.testbeds import Experiment, Observation
-from overlay.node.routing.topologies.declarations import abilities, topology_named
+from overlay.experiment.testbeds import Experiment, Observation, counts_of
+from overlay.node.node import Node
+from overlay.node.routing.topologies.declarations import Topology, limits_for, make_topology
 from overlay.sim import SimPeer, SimulatedPeer, Simulation, table_faults
 from overlay.sim.scenarios import rare_collections, seeded_random
 from overlay.sim.simulation import GROWTH_PATIENCE_S, GROWTH_STEP_S, joins_per_step
@@ -19,7 +23,7 @@ from overlay.sim.supervision import ending_on_a_stall, log_everything
 from overlay.swarm.harness import READY_TIMEOUT_S
 from overlay.swarm.logs import Report
 from overlay.swarm.shaping import reshaped
-from overlay.swarm.state import STOPPED_BY_APP, SwarmError, identity_of
+from overlay.swarm.state import STOPPED_BY_APP, SwarmError
 
 _BARE_LATENCY_S = 0.001
 """Of a link without a delay."""
@@ -30,25 +34,38 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
     simulation = Simulation(
         scenario.seed,
         latency_s=(_BARE_LATENCY_S, _BARE_LATENCY_S),
-        topology=topology_named(scenario.topology, scenario.forwarding, None),
+        limits=limits_for(scenario.abilities),
         app=scenario.app,
         conditions=scenario.conditions,
         on_partition=scenario.on_partition,
     )
     log_everything(simulation.loop)
-    supervision = nullcontext() if scenario.app is None else ending_on_a_stall(simulation.loop)
+    routing_files = [f for f in (scenario.topology, scenario.forwarding) if Path(f).is_absolute()]
+    is_trusted = scenario.app is None and not routing_files
+    supervision = nullcontext() if is_trusted else ending_on_a_stall(simulation.loop, routing_files)
     with rare_collections(simulation), seeded_random(scenario.seed), supervision:
-        testbed = _SimulatedTestbed(simulation, scenario.seed)
-        testbed.grow(scenario, show)
+        testbed = _SimulatedTestbed(simulation, scenario)
+        testbed.grow(show)
         simulation.run(testbed.settle(READY_TIMEOUT_S))
         simulation.run(experiment(testbed), 2 * scenario.duration_s + 3 * 86_400)
         recording.app_errors = simulation.app_errors
+        recording.routing_errors = simulation.routing_errors
+
+
+def _address(index: int) -> str:
+    return f"peer-{index}:7000"
+
+
+def _observed(node: Node) -> Observation:
+    stats, linked = node.stats, node.linked_ids
+    return Observation(node.record, len(node.neighbors), stats.partitions, counts_of(stats), linked)
 
 
 class _SimulatedTestbed:
-    def __init__(self, simulation: Simulation, seed: int) -> None:
-        self._simulation = simulation
-        self._entropy = str(seed)
+    def __init__(self, simulation: Simulation, scenario: Scenario) -> None:
+        self._simulation, self._scenario = simulation, scenario
+        self._id_of, self._abilities = ids_of(scenario), scenario.abilities
+        self._topology_at = cache(self._make_topology)
         self._peers: dict[str, SimPeer] = {}
         """Those that are meant to be there."""
         self._ended: list[SimPeer] = []
@@ -56,28 +73,43 @@ class _SimulatedTestbed:
         self.time = simulation.loop.time
         simulation.ended.append(self._note_end)
 
-    def grow(self, scenario: Scenario, show: Report) -> None:
+    def grow(self, show: Report) -> None:
         """Start the first peers, a few at a time. One that fails to join is started again."""
-        simulation, waiting = self._simulation, list(reversed(range(scenario.peers)))
-        joining: list[SimPeer] = []
-        grew_at = 0.0
+        simulation, scenario = self._simulation, self._scenario
+        waiting, joining, grew_at = list(reversed(range(scenario.peers))), list[SimPeer](), 0.0
         while waiting or joining:
             joined = scenario.peers - len(waiting) - len(joining)
             show(f"{joined} of {scenario.peers} peers have joined")
             # The paper's nodes arrive one by one, and anybody needs a peer to join through.
-            is_single = not abilities(scenario.topology).joins_concurrently or not simulation.live
-            for _ in range(min(len(waiting), not joining if is_single else joins_per_step(joined))):
-                joining.append(self._start(waiting.pop(), None))
+            is_single = not self._abilities.joins_concurrently or not simulation.live
+            count = not joining if is_single else joins_per_step(joined)
+            for _ in range(len(waiting) if scenario.nodes else min(len(waiting), count)):
+                joining.append(self._start(index := waiting.pop(), self._first_contacts(index)))
             simulation.run_for(GROWTH_STEP_S)
             for peer in [peer for peer in joining if peer.node.joined or not peer.running]:
                 joining.remove(peer)
                 if peer.failure is None:
                     grew_at = simulation.now
+                elif isinstance(peer.failure, RoutingError):
+                    raise peer.failure
                 else:
                     self._ended.remove(peer)
                     waiting.append(peer.site)
             if simulation.now - grew_at > GROWTH_PATIENCE_S:
                 raise SwarmError(f"only {joined} peers could join under these conditions")
+
+    def _first_contacts(self, index: int) -> list[str] | None:
+        """On a map, of two neighbours the later dials the earlier."""
+        nodes = self._scenario.nodes
+        return (
+            [_address(each) for each in nodes[index].neighbors if each < index] if nodes else None
+        )
+
+    def _make_topology(self, coordinates: tuple[float, float] | None) -> Topology:
+        scenario = self._scenario
+        return make_topology(
+            scenario.topology, scenario.forwarding, params=scenario.params, coordinates=coordinates
+        )
 
     def peer(self, peer_id: str) -> SimulatedPeer:
         if peer_id not in self._peers:
@@ -86,7 +118,7 @@ class _SimulatedTestbed:
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
         nodes = (peer.node for peer in self._named(ids) if peer.node.joined)
-        return {n.id: Observation(n.record, len(n.neighbors), n.stats.partitions) for n in nodes}
+        return {node.id: _observed(node) for node in nodes}
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
         return {each.id: status for each in self._named(ids) if (status := each.peer.app_status)}
@@ -119,6 +151,11 @@ class _SimulatedTestbed:
     async def partition(self, ids: Sequence[str]) -> None:
         self._simulation.partition(self._named(ids))
 
+    async def cut(self, links: Sequence[tuple[int, int]]) -> None:
+        for one, other in links:
+            one_id, other_id = self._id_of(one), self._id_of(other)
+            self._simulation.network.cuts.update([(one_id, other_id), (other_id, one_id)])
+
     async def heal(self) -> None:
         self._simulation.heal()
 
@@ -142,9 +179,16 @@ class _SimulatedTestbed:
         return all(peer.node.settled for peer in live) and not table_faults(live)
 
     def _start(self, index: int, bootstrap: list[str] | None) -> SimPeer:
-        peer_id = identity_of(self._entropy, index).id
-        address = self._addresses[peer_id] = f"peer-{index}:7000"
-        peer = self._simulation.start(bootstrap, peer_id=peer_id, address=address, site=index)
+        peer_id, nodes = self._id_of(index), self._scenario.nodes
+        address = self._addresses[peer_id] = _address(index)
+        place = (nodes[index].r, nodes[index].theta) if self._abilities.needs_coordinates else None
+        peer = self._simulation.start(
+            bootstrap,
+            peer_id=peer_id,
+            address=address,
+            site=index,
+            topology=self._topology_at(place),
+        )
         self._peers[peer_id] = peer
         return peer
 

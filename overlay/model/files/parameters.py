@@ -34,7 +34,7 @@ def find_parameters(table: Source) -> Parameters | None:
         return (commented or Parameters("", mu))._replace(origin="--mu", mu=mu)
     if commented:
         return commented
-    beside = _file_beside(table.path)
+    beside = parameters_beside(table.path)
     return _listed(Source(beside, table.options)) if beside else None
 
 
@@ -48,7 +48,7 @@ def _commented(table: Source) -> Parameters | None:
     )
 
 
-def _file_beside(table: Path) -> Path | None:
+def parameters_beside(table: Path) -> Path | None:
     """The file of parameters beside a table, if there is one.
 
     NAME_parameters.txt goes with NAME_coordinates.txt and with NAME.coord.

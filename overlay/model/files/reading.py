@@ -14,8 +14,16 @@ from overlay.model.files.coordinates import read_coordinates
 from overlay.model.files.formats import listing_of
 from overlay.model.files.link_list.reading import plain_listing
 from overlay.model.files.listing import Listing
+from overlay.model.files.parameters import parameters_beside
 from overlay.model.files.placed import assemble
-from overlay.model.files.source import AngleUnit, MapWarning, ReadOptions, Source, uncompressed
+from overlay.model.files.source import (
+    AngleUnit,
+    MapError,
+    MapWarning,
+    ReadOptions,
+    Source,
+    uncompressed,
+)
 from overlay.model.files.trend import trend_with_degree
 from overlay.model.network import Graph, Network
 
@@ -92,6 +100,15 @@ def read_graph(
     if note_dropped:
         _note_dropped(source, listing, graph)
     return graph
+
+
+def files_read_with(path: Path) -> list[Path]:
+    """The files beside a map that `read_map` may read: its coordinates, and their parameters."""
+    try:
+        table = _table_beside(Source(path, ReadOptions(lambda _: None)), is_plain=True)
+    except MapError:
+        return []
+    return [table, *filter(None, [parameters_beside(table)])]
 
 
 def _note_dropped(source: Source, listing: Listing, graph: Graph) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from overlay.core.errors import OverlayError
-from overlay.core.messages import DUPLICATE_IDS, Hello, WalkPacket, WalkReport
+from overlay.core.messages import DUPLICATE_IDS, Hello, WalkPacket, WalkReport, encode
 from overlay.node.ports import Link, Receiver
 from overlay.node.routing.substrate import Substrate
 from overlay.node.routing.topologies.membership import Membership
@@ -19,6 +19,7 @@ class NodeHost:
         """Whether newcomers can join through this peer: it has its links, and is not leaving."""
         self.store_instance = 0
         self._walks = 0
+        self._traffic = base.runtime.stats.traffic
 
     def greeting(self) -> Hello | None:
         runtime, table, reach = self._base.runtime, self._table, self._membership.reach
@@ -39,6 +40,7 @@ class NodeHost:
     def link_opened(self, link: Link, theirs: Hello, ours: Hello) -> Receiver | None:
         if self._base.runtime.stopped or theirs.record.id == self._table.id:
             return None
+        self._traffic.upkeep_bytes += len(encode(ours))
         if theirs.is_outbound_only or ours.is_outbound_only:
             reach = self._membership.reach
             return reach.link_opened(link, theirs, ours) if reach else None
@@ -50,6 +52,11 @@ class NodeHost:
         self._base.dial_back.arrived(token)
 
     async def walk_received(self, sender: str, packet: WalkPacket) -> WalkReport:
+        report = await self._serve_walk(sender, packet)
+        self._traffic.upkeep_bytes += len(encode(packet)) + len(encode(report))
+        return report
+
+    async def _serve_walk(self, sender: str, packet: WalkPacket) -> WalkReport:
         base, table, dial_back = self._base, self._table, self._base.dial_back
         is_entry = self.is_entry and not table.is_outbound_only
         if not (is_entry or (packet.visited and table.placed)) or sender == table.id:

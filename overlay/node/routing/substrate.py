@@ -12,6 +12,7 @@ from overlay.node.routing.joining.isolation import Isolation
 from overlay.node.routing.neighbors.dials import Dials
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
 from overlay.node.routing.neighbors.link_manager import LinkManager
+from overlay.node.routing.neighbors.load import LoadMeter
 from overlay.node.routing.neighbors.table import Table
 from overlay.node.runtime import Runtime
 
@@ -28,6 +29,7 @@ class Substrate:
         self.links = links = LinkManager(runtime, table)
         self.detector = detector = FailureDetector(runtime, table, links)
         self.dials = Dials(runtime, transport, table, detector)
+        self.meter = LoadMeter(runtime, table, links, detector)
         self.router = MessageRouter(runtime, table, links, detector)
         self.duplicates = DuplicateCheck(runtime, transport, table.id, links)
         self.dial_back = DialBack(runtime, transport, detector, options.vouches_for_address)

@@ -12,8 +12,9 @@ from msgspec import Struct
 
 from overlay.core.arcs import under_replicated
 from overlay.core.errors import InvalidInput, NoRoute, OverlayError
-from overlay.core.ring import owner, position_of_key
-from overlay.node.routing.topologies.declarations import abilities
+from overlay.core.forwarding import ALGORITHMS
+from overlay.core.ring import position_of_key
+from overlay.node.routing.topologies.abilities import owner_in
 from overlay.swarm.check.probes import Probe, Result, send_probes
 from overlay.swarm.check.reference_routes import (
     count_offline_differences,
@@ -58,7 +59,7 @@ class CheckReport(Struct, frozen=True, kw_only=True):
     mean_stretch: float | None
     max_stretch: float | None
     offline_differences: int | None
-    """Routes that the offline router takes otherwise. None in the resilient topology."""
+    """Routes that the offline router takes otherwise. None where it does not apply."""
     mean_links: float
     max_links: int
     wrong_tables: int
@@ -83,7 +84,7 @@ def check(
         raise InvalidInput(f"a check needs at least one lookup, not {lookups}")
     if not survey.peers:
         raise SwarmError("no peer answers, so there is nothing to check")
-    keyed = abilities(survey.peers[0].topology).has_keys
+    keyed, forwarding = survey.abilities.has_keys, survey.peers[0].forwarding
     pairs = _all_pairs(survey) if all_pairs else [_pair(survey, rng) for _ in range(lookups)]
     keys = [_key(survey, rng) for _ in range(lookups if keyed else 0)]
     found = send_probes(keys, access, at_once, show, "lookups")
@@ -94,13 +95,17 @@ def check(
     relayed = Counter(relay for result in found for relay in set((result.path or [])[1:-1]))
     paths = (result.path for result in routed if result.path and result.delivered)
     stretches = [each.ratio for path in paths if (each := stretch_of(survey.links, path))]
-    differences = None if keyed else count_offline_differences(survey, routed)
+    is_predictable = survey.abilities.is_greedy and forwarding in ALGORITHMS
+    differences = count_offline_differences(survey, routed) if is_predictable else None
     # OGF and MGF drop packets by design. That they drop the right ones is all there is to ask.
-    must_arrive = survey.peers[0].forwarding == "gpgf"
+    must_arrive = forwarding not in ("ogf", "mgf")
     faults = {
         "lookups that missed the owner": _missed(found) if keyed else 0,
         "routes that did not arrive": _missed(routed) if must_arrive else 0,
         "routes unlike the offline router's": differences,
+        "peers on which the strategy or the topology has failed": sum(
+            peer.routing_error is not None for peer in survey.peers
+        ),
     }
     problems = [*survey.problems, *(f"{what}: {n}" for what, n in faults.items() if n)]
     stored, lacking = _replication(survey, access)
@@ -146,7 +151,8 @@ def _key(survey: Survey, rng: random.Random) -> Probe:
     """A lookup of a random key, with its true owner among the peers that its origin can reach."""
     origin, key = rng.choice(survey.peers), rng.randbytes(8).hex()
     ids = (peer.id for peer in survey.sides[origin.side])
-    return Probe(origin, survey.by_id[owner(position_of_key(key.encode()), ids)], key)
+    owner = owner_in(survey.abilities, position_of_key(key.encode()), ids)
+    return Probe(origin, survey.by_id[owner], key)
 
 
 def _pair(survey: Survey, rng: random.Random) -> Probe:

@@ -1,16 +1,17 @@
 """What the routes on a surveyed network are measured against."""
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from overlay.core.errors import NoRoute
-from overlay.core.forwarding import Algorithm
 from overlay.swarm.check.probes import Result
 from overlay.swarm.survey import Survey
 
 
-def shortest_hops(links: Mapping[str, Set[str]], source: str, destination: str) -> int | None:
+def shortest_hops(
+    links: Mapping[str, Collection[str]], source: str, destination: str
+) -> int | None:
     """The hops of the shortest path, or None. It searches breadth first from both ends."""
     near, far = {source}, {destination}
     seen = near | far
@@ -32,7 +33,7 @@ class Stretch(NamedTuple):
     ratio: float
 
 
-def stretch_of(links: Mapping[str, Set[str]], path: Sequence[str]) -> Stretch | None:
+def stretch_of(links: Mapping[str, Collection[str]], path: Sequence[str]) -> Stretch | None:
     """Measure a path against the shortest. None if it took a link that is newer than `links`."""
     if not all(there in links.get(here, ()) for here, there in pairwise(path)):
         return None
@@ -52,14 +53,14 @@ def count_offline_differences(survey: Survey, results: Iterable[Result]) -> int:
     peers = sorted(survey.peers, key=lambda peer: peer.id)
     number = {peer.id: place for place, peer in enumerate(peers)}
     id_at = {peer.index: peer.id for peer in peers}
-    points, links = [], []
+    points, links, is_placed = [], [], survey.abilities.needs_coordinates
     for peer in peers:
         node = survey.nodes[peer.index] if survey.nodes and peer.index is not None else None
-        points.append((node.r, node.theta) if node else (peer.r, peer.theta))
+        points.append((node.r, node.theta) if node and is_placed else (peer.r, peer.theta))
         around = [id_at[n] for n in node.neighbors if n in id_at] if node else peer.neighbors
         links += [(number[peer.id], number[other]) for other in around if other in number]
     r, theta = np.transpose(points)
-    router = Router(Network(r, theta, links), cast(Algorithm, peers[0].forwarding))
+    router = Router(Network(r, theta, links), peers[0].forwarding)
 
     def agrees(result: Result) -> bool:
         trace = router.route(number[result.probe.origin.id], number[result.probe.destination.id])

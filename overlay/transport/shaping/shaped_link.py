@@ -14,6 +14,7 @@ from overlay.core.conditions import HANDSHAKE_LEGS, NetworkConditions, trips_s
 from overlay.core.errors import ProtocolError
 from overlay.core.messages import CHUNKS, Frame, Hello, Ping, Pong, encode, may_overtake, may_refuse
 from overlay.node.ports import Clock, Host, Link, Receiver
+from overlay.transport.shaping.capacity import Capacity, Share
 from overlay.transport.shaping.delay_line import DelayLine
 
 log = logging.getLogger(__name__)
@@ -31,19 +32,22 @@ class ShapedLink:
         theirs: Hello,
         clock: Clock,
         rng: Random,
-        max_held_bytes: int,
+        capacity: Capacity,
         ended: Callable[["ShapedLink"], object],
     ) -> None:
         self.peer_id = theirs.record.id
         self.dialed = link.dialed
         self.send: Callable[[Frame], bool] = link.send
+        self._send_on = self.send
         self.frame_received: Callable[[Frame], None] = self._receive_later
         self.opened = asyncio.Event()
         """Set when the node has been offered the link, or never will be."""
         self._link = link
         self._theirs = theirs
         self._rng = rng
-        self._max_held_bytes = max_held_bytes
+        self._capacity, self._max_held_bytes = capacity, capacity.max_held_bytes
+        self._share: Share | None = None
+        """Made when the peer is first given a bandwidth of its own."""
         self._ended = ended
         self._receiver: Receiver | None = None
         self._is_closed = False
@@ -58,7 +62,15 @@ class ShapedLink:
         ends = self._theirs.site, conditions.site
         for line in filter(None, (self._incoming, self._outgoing, self._heartbeats)):
             line.set(conditions.between(*ends), conditions.separates(*ends))
+        if self._share is None and conditions.peer_bandwidth_bps(conditions.site):
+            self._share = Share(self._capacity, self._transmit, self._hand_over)
+        if self._share is not None:
+            self._share.their_bps = conditions.peer_bandwidth_bps(self._theirs.site)
         self._choose_paths()
+
+    @property
+    def queued_bytes(self) -> int:
+        return self._link.queued_bytes + (self._share.queued_bytes if self._share else 0)
 
     def open(self, host: Host, ours: Hello) -> None:
         """Offer the link to the node when the handshake would have ended."""
@@ -80,6 +92,12 @@ class ShapedLink:
 
     def close(self) -> None:
         self._stop_receiving()
+        if self._share is None:
+            self._close_outgoing()
+        else:
+            self._share.after_sending(self._close_outgoing)
+
+    def _close_outgoing(self) -> None:
         if self._outgoing is None or self._outgoing.is_transparent:
             self.abort()
         else:
@@ -98,10 +116,11 @@ class ShapedLink:
             self._progressed()
 
     def link_lost(self) -> None:
+        lose = partial(self._share.after_receiving, self._lose) if self._share else self._lose
         if self._incoming.is_transparent or not self.opened.is_set():
-            self._lose()
+            lose()
         else:
-            self._incoming.push(0, self._lose)
+            self._incoming.push(0, lose)
 
     def _stop_receiving(self) -> None:
         self._is_closed, self._receiver = True, None
@@ -113,17 +132,20 @@ class ShapedLink:
         is_direct = self._receiver is not None and self._incoming.is_transparent
         self.frame_received = self._receive_later
         if is_direct and self._receiver is not None:
-            self.frame_received = self._receiver.frame_received
+            self.frame_received = self._deliver if self._share else self._receiver.frame_received
         is_direct = self._outgoing is None or self._outgoing.is_transparent
-        self.send = self._link.send if is_direct else self._send_later
+        self._send_on = self._link.send if is_direct else self._send_later
+        self.send = self._share.send if self._share else self._send_on
+
+    def _transmit(self, frame: Frame) -> None:
+        self._send_on(frame)
 
     def _send_later(self, frame: Frame) -> bool:
         line = self._heartbeats if isinstance(frame, Ping | Pong) else self._outgoing
         assert line is not None
         if line.held_bytes > self._max_held_bytes and may_refuse(frame):
             return False
-        if not self._is_closed:
-            line.push(len(encode(frame)), partial(self._link.send, frame))
+        line.push(len(encode(frame)), partial(self._link.send, frame))
         return True
 
     def _receive_later(self, frame: Frame) -> None:
@@ -135,12 +157,21 @@ class ShapedLink:
             self._incoming.push(size, partial(self._deliver, frame), overtakes=overtakes)
 
     def _deliver(self, frame: Frame) -> None:
+        if self._share is None:
+            self._hand_over(frame)
+        else:
+            self._dropping_on_error(self._share.receive, frame)
+
+    def _hand_over(self, frame: Frame) -> None:
         if self._receiver is not None:
-            try:
-                self._receiver.frame_received(frame)
-            except ProtocolError as error:
-                log.warning("dropped the link to %s: %s", self.peer_id, error)
-                self._lose()
+            self._dropping_on_error(self._receiver.frame_received, frame)
+
+    def _dropping_on_error(self, receive: Callable[[Frame], None], frame: Frame) -> None:
+        try:
+            receive(frame)
+        except ProtocolError as error:
+            log.warning("dropped the link to %s: %s", self.peer_id, error)
+            self._lose()
 
     def _progressed(self) -> None:
         if self._receiver is not None:

@@ -11,6 +11,7 @@ from overlay.core.limits import Limits
 from overlay.core.messages import Hello, WalkPacket, WalkReport, encode
 from overlay.core.ring import position_of_id
 from overlay.node.ports import Clock, Host, Link, Receiver, Transport
+from overlay.transport.shaping.capacity import Capacity
 from overlay.transport.shaping.shaped_link import ShapedLink
 
 _LOOK_FOR_HEALING_S = 0.1
@@ -39,14 +40,15 @@ class Shaper:
         self._transport = transport
         self._clock = clock
         self._rng = rng
-        self._max_held_bytes = 2 * limits.max_in_flight_bytes + limits.max_send_queue_bytes
+        self._capacity = Capacity(clock, limits)
         self._site = position_of_id(peer_id) >> 32 if conditions.site is None else conditions.site
         self._links: dict[ShapedLink, None] = {}
-        self.conditions = conditions.for_site(self._site)
+        self.change(conditions)
 
     def change(self, conditions: NetworkConditions) -> None:
         """Apply new conditions, to open links too. The peer keeps its site."""
         self.conditions = conditions.for_site(self._site)
+        self._capacity.set(conditions.peer_bandwidth_bps(self._site))
         for link in self._links:
             link.apply(self.conditions)
 
@@ -86,7 +88,7 @@ class Shaper:
         return hello and replace(hello, site=self._site)
 
     def link_opened(self, link: Link, theirs: Hello, ours: Hello) -> Receiver | None:
-        shaped = ShapedLink(link, theirs, self._clock, self._rng, self._max_held_bytes, self._ended)
+        shaped = ShapedLink(link, theirs, self._clock, self._rng, self._capacity, self._ended)
         self._links[shaped] = None
         shaped.apply(self.conditions)
         shaped.open(self.host, ours)

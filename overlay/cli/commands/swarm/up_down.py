@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.logs import LEVELS
 from overlay.cli.options.maps import MapReader, map_options
+from overlay.cli.options.routing import forwarding_option, param_option, topology_option
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
 from overlay.cli.options.swarm import changes_peers, opened
 from overlay.cli.options.target import name_option, swarm_name
@@ -17,8 +18,7 @@ from overlay.cli.options.testbed import LinkOptions, app_option, link_options, o
 from overlay.cli.output import swarm as reports
 from overlay.cli.output.swarm import status_document, summary
 from overlay.cli.output.text import counted, json_option, print_json, say
-from overlay.core.forwarding import ALGORITHMS
-from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, GROWING, MapTopology
+from overlay.node.routing.topologies.declarations import DEFAULT_TOPOLOGY, MapTopology, declared
 from overlay.swarm import Member, Swarm
 from overlay.swarm.harness import READY_TIMEOUT_S
 from overlay.swarm.state import DEFAULT_IMAGE, DEFAULT_NAME, MapNode, Settings
@@ -33,8 +33,9 @@ from overlay.swarm.state_folder import folders
 @click.option("--data-dir", metavar="FOLDER", help="Keep each peer's identity and values in here.")
 @click.option("--backend", type=click.Choice(["process", "docker"]), default="process")
 @click.option("--image", default=DEFAULT_IMAGE, help="The image of the docker backend.")
-@click.option("--topology", type=click.Choice(GROWING), default=DEFAULT_TOPOLOGY)
-@click.option("--forwarding", type=click.Choice(ALGORITHMS), default="gpgf")
+@topology_option
+@forwarding_option("--forwarding")
+@param_option
 @on_partition_option
 @click.option("--map", "map_file", type=FILE, help="Start a peer for each node of this map.")
 @click.option("--map-coordinates", type=FILE, help="The map's coordinates, if they lie apart.")
@@ -71,11 +72,17 @@ def up(
     nodes: tuple[MapNode, ...] = ()
     conditions = links.conditions()
     if map_file is not None:
-        if topology != DEFAULT_TOPOLOGY:
-            raise click.UsageError("--map brings its own topology.")
+        kind = declared(topology := MapTopology.name if topology == DEFAULT_TOPOLOGY else topology)
+        if not kind.needs_map:
+            raise click.UsageError(f"--map brings its own links, and so does {kind.name}.")
+        if map_coordinates is not None and not kind.needs_coordinates:
+            raise click.UsageError(f"The {kind.name} topology finds its own coordinates.")
         from overlay.swarm.maps import conditions_of_links, nodes_of
 
-        nodes = nodes_of(map_reader.read(map_file, map_coordinates))
+        if kind.needs_coordinates:
+            nodes = nodes_of(map_reader.read(map_file, map_coordinates))
+        else:
+            nodes = nodes_of(map_reader.read_links(map_file))
         of_links = conditions_of_links(map_file, nodes, map_reader.encoding)
         conditions = replace(conditions, links=of_links)
     elif map_coordinates is not None:
@@ -83,7 +90,7 @@ def up(
     elif size is None:
         raise click.UsageError("Give the number of peers, or --map.")
     settings = Settings(
-        topology=MapTopology.name if nodes else topology,
+        topology=topology,
         nodes=nodes,
         conditions=conditions,
         **plain_settings,

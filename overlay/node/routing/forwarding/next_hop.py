@@ -11,7 +11,7 @@ from msgspec import Struct
 from overlay.core.errors import NoRoute
 from overlay.core.forwarding import Algorithm, Pressure, gpgf_step, mgf_step, ogf_step
 from overlay.core.geometry import cosh_distance
-from overlay.core.messages import Forward, Heading
+from overlay.core.messages import Forward, Heading, Steering
 from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
 
 
@@ -19,9 +19,10 @@ class Onward(Struct, gc=False):
     neighbor: Neighbor
     mode: Heading
     pressure: Pressure[str] | None = None
+    steering: Steering | None = None
 
 
-Step = Onward | Literal["here", "wait"]
+Step = Onward | Literal["here", "wait", "discard"]
 NextHop = Callable[[Forward, Neighbor | None], Step]
 """Takes a message that does not bear this peer's id, and the neighbour that it came from.
 
@@ -30,11 +31,19 @@ It raises `PeerNotFound` or `NoRoute` when the message ends here undelivered.
 
 
 def greedy_next_hop(
-    table: Table, algorithm: Algorithm, frame: Forward, previous: Neighbor | None
+    table: Table,
+    algorithm: Algorithm,
+    frame: Forward,
+    previous: Neighbor | None,
+    trusts_silent: bool = True,
 ) -> Step:
-    """Take a step of one of the paper's algorithms, with nothing added."""
+    """Take a step of one of the paper's algorithms, with nothing added.
+
+    If it `trusts_silent`, a message waits at the link to its destination even if that is silent.
+    """
     # Only a silent neighbour is avoided, so that a busy machine does not change the paths.
-    usable = [n for n in table.neighbors if n.health != SILENT or n.id == frame.target]
+    trusted = frame.target if trusts_silent else None
+    usable = [n for n in table.neighbors if n.health != SILENT or n.id == trusted]
     ids, pressure = [neighbor.id for neighbor in usable], None
     own, *theirs = (
         cosh_distance(site.r, site.record.theta, frame.r, frame.theta)

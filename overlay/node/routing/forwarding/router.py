@@ -64,6 +64,7 @@ class _Service(Struct, frozen=True):
     for_users: bool = False
     bound_to_run: bool = False
     final_refusals: tuple[str, ...] = ()
+    for_callers: bool = False
 
 
 _UNKNOWN = _Service()
@@ -102,6 +103,8 @@ class MessageRouter:
         self._stats, limits = runtime.stats, runtime.limits
         self.next_hop: NextHop
         """The topology's."""
+        self.steer: NextHop | None = None
+        """A user's strategy, which takes its place for callers' requests."""
         self.user_called: Callable[[Target], None] | None = None
         """Told of each call that this peer makes for a user."""
         self.redirect: Responder | None = None
@@ -130,6 +133,7 @@ class MessageRouter:
         for_users: bool = False,
         bound_to_run: bool = False,
         final_refusals: Sequence[type[OverlayError]] = (),
+        for_callers: bool = False,
     ) -> None:
         """Answer the requests with this name, and say how to treat them on their way.
 
@@ -139,21 +143,38 @@ class MessageRouter:
             for_users: They can reach an outbound-only peer, and repeated ones may get a shortcut.
             bound_to_run: Once sent to their peer, they fail if that has restarted.
             final_refusals: These errors promise that no copy of a request has had any effect.
+            for_callers: Each stands for a user's call, as those `for_users` do. So it counts as
+                workload, and a user's strategy steers it.
         """
         codes = tuple(error.code for error in final_refusals)
-        self._services[name] = _Service(responder, perishable, for_users, bound_to_run, codes)
+        self._services[name] = _Service(
+            responder, perishable, for_users, bound_to_run, codes, for_callers or for_users
+        )
 
     @property
     def in_flight(self) -> int:
         return len(self._held)
 
     def call(
-        self, target: Target, service: str, payload: bytes, timeout_s: float, *, trace: bool = False
+        self,
+        target: Target,
+        service: str,
+        payload: bytes,
+        timeout_s: float,
+        is_workload: bool = False,
+        *,
+        trace: bool = False,
     ) -> "asyncio.Future[bytes]":
-        """Send a request now. Await the future for the reply or an `OverlayError`, or cancel it."""
-        if self.user_called and self._services.get(service, _UNKNOWN).for_users:
+        """Send a request now. Await the future for the reply or an `OverlayError`, or cancel it.
+
+        One that `is_workload` helps to serve a user's call, and is counted so.
+        """
+        known = self._services.get(service, _UNKNOWN)
+        if self.user_called and known.for_users:
             self.user_called(target)
-        return self.pass_on(self._request(target, service, payload, timeout_s, trace))
+        frame = self._request(target, service, payload, timeout_s, trace)
+        frame.tag = int(is_workload or known.for_callers)
+        return self.pass_on(frame)
 
     async def call_owner(
         self, position: int, service: str, payload: bytes, deadline: float, patient: bool
@@ -231,7 +252,8 @@ class MessageRouter:
             left = distance(Coordinates(own.r, own.theta), Coordinates(frame.r, frame.theta))
             hop = Hop(own.id, own.r, own.theta, left, frame.mode if frame.hops else "origin")
             frame.trace += (hop,)
-        self._tag = tag = self._tag + 1
+        self._tag += 2
+        tag = self._tag | frame.tag & 1
         deadline = (now := self._now()) + frame.timeout_ms / 1000
         self._held[tag] = pending = _Pending(frame, service, tag, now, deadline, upstream, caller)
         room = self._own if upstream is None else self._remote
@@ -254,7 +276,8 @@ class MessageRouter:
         step: Step | OverlayError
         try:
             is_ours = frame.target == self._table.id
-            step = "here" if is_ours else self.next_hop(frame, pending.upstream)
+            choose = self.steer if self.steer and pending.service.for_callers else self.next_hop
+            step = "here" if is_ours else choose(frame, pending.upstream)
         except OverlayError as error:
             step = error
         if isinstance(step, Onward) and step.neighbor is before:
@@ -270,7 +293,7 @@ class MessageRouter:
             self._deliver(pending, pending.service.responder or self._refuse_unknown)
         elif isinstance(step, PeerNotFound) and pending.service.for_users and self.redirect:
             self._deliver(pending, self.redirect)
-        else:
+        elif step != "discard":
             self._fail(pending, step)
 
     def _send_onward(self, pending: _Pending, step: Onward, is_rerouted: bool) -> None:
@@ -288,6 +311,8 @@ class MessageRouter:
         left_ms = max(0, int((pending.deadline - now) * 1000))
         onward = replace(frame, tag=pending.tag, timeout_ms=left_ms, hops=frame.hops + 1, mode=mode)
         onward.minimum, onward.visits = 0.0, None
+        if step.steering is not None:
+            onward.steering = step.steering
         if pressure is not None:
             onward.minimum, onward.visits = pressure.minimum, pressure.visits
             is_entry = frame.mode != "pressure" or pressure.minimum != frame.minimum
@@ -296,6 +321,7 @@ class MessageRouter:
             self._stats.rerouted += 1
         elif pending.upstream is not None:
             self._stats.forwarded += 1
+            self._stats.forwarded_for_callers += pending.tag & 1
         if next_hop.link.send(onward):
             pending.next_hop = next_hop
         elif pending.upstream is None:

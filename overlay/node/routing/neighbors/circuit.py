@@ -58,6 +58,10 @@ class Circuit:
         self._arriving = bytearray()
         self._received_bytes = self._acknowledged_bytes = 0
 
+    @property
+    def queued_bytes(self) -> int:
+        return self._unsent_bytes
+
     def send(self, frame: Frame) -> bool:
         message = ARRAY_HEADERS[1] + encode(frame)
         limits, waiting_bytes = self._limits, self._unsent_bytes + len(message)

@@ -61,6 +61,9 @@ class FailureDetector:
         self._links = links
         self.own_vitals: Callable[[], Vitals]
         """What the topology has to tell in each heartbeat."""
+        self.load: float | None = None
+        self.is_watched: Callable[[Neighbor], bool] = lambda neighbor: True
+        """Whether a link gets heartbeats while it is idle."""
         self.vitals_heard: list[Callable[[Neighbor], None]] = []
         self.ticked: list[Callable[[], None]] = []
         """Called about once a second."""
@@ -110,8 +113,10 @@ class FailureDetector:
         return now - self._due_at > _LONG_PAUSE_S or now - self._woke_at < _WAKING_S
 
     def vitals(self) -> Vitals:
-        uptime_ms = 1 + int(1000 * (self._runtime.now() - self._runtime.started_at))
-        return replace(self.own_vitals(), uptime_ms=uptime_ms)
+        runtime = self._runtime
+        uptime_ms = 1 + int(1000 * (runtime.now() - runtime.started_at + runtime.slept_s))
+        doubt_ms = int(1000 * runtime.may_have_slept_s)
+        return replace(self.own_vitals(), uptime_ms=uptime_ms, doubt_ms=doubt_ms, load=self.load)
 
     def await_answer(self, neighbor: Neighbor, since: float) -> None:
         """Probe a neighbour that has been quiet while a request has waited on it `since` then."""
@@ -128,7 +133,7 @@ class FailureDetector:
 
     def probe(self, neighbor: Neighbor) -> None:
         """Ping now, and judge the answer promptly."""
-        self._ping(neighbor)
+        self.ping(neighbor)
         if neighbor in self._probed:
             self._probed[neighbor] = True
         if not self._judge_alarm.is_set:
@@ -144,7 +149,8 @@ class FailureDetector:
                 if now - neighbor.heard_at > SUSPECT_AFTER_S:
                     self.probe(neighbor)
 
-    def _ping(self, neighbor: Neighbor) -> None:
+    def ping(self, neighbor: Neighbor) -> None:
+        """Ping now, unless a ping is unanswered."""
         if neighbor.heartbeat.probed_at is None and self._table.holds(neighbor):
             neighbor.heartbeat.probed_at = neighbor.heartbeat.beat_at = self._runtime.now()
             self._probed[neighbor] = False
@@ -205,8 +211,9 @@ class FailureDetector:
         dialled_due = due - (self._runtime.now() - due) / 3
         due += _TICK_JITTER_S
         for neighbor in neighbors:
-            if neighbor.heartbeat.beat_at <= (due if neighbor.link.dialed else dialled_due):
-                self._ping(neighbor)
+            is_due = neighbor.heartbeat.beat_at <= (due if neighbor.link.dialed else dialled_due)
+            if is_due and self.is_watched(neighbor):
+                self.ping(neighbor)
 
     def _judge(self) -> None:
         now = self._runtime.now()

@@ -1,60 +1,43 @@
-"""The three topologies, each declared once: what it can do, and how to build it for a peer.
+"""The topologies, each declared once: what it can do, and how to build it for a peer.
 
-Other code asks for these abilities, and never for a name. The commands import this file, so a
-topology's own code is imported only when it is built.
+The commands import this file, so a topology's own code is imported only when it is built.
 """
 
-from dataclasses import dataclass
+import sys
+from contextlib import redirect_stdout
+from dataclasses import dataclass, field
 from math import isfinite, tau
-from typing import TYPE_CHECKING, Any, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from overlay.core.errors import InvalidInput
-from overlay.core.forwarding import ALGORITHMS, Algorithm
 from overlay.core.geometry import MAX_RADIUS
 from overlay.core.limits import Limits
+from overlay.core.strategy import Params
 from overlay.core.units import plain_float
+from overlay.node.routing.topologies.abilities import MAP_MAX_HOPS, Abilities
+from overlay.node.routing.topologies.abilities import Topology as Topology
+from overlay.node.routing.topologies.custom.declaration import BUILT_IN, CustomTopology
+from overlay.node.routing.topologies.custom.interface import BaseTopology
+from overlay.system.strategy_file import Forwarding, is_file, load_strategy
 
 if TYPE_CHECKING:
     from overlay.node.routing.substrate import Substrate
     from overlay.node.routing.topologies.membership import Membership
 
 
-class Topology:
-    """A way in which a network chooses its coordinates, its links and each message's next hop."""
-
-    __slots__ = ()
-
-    name: ClassVar[str]
-    forwarding: Algorithm
-    algorithms: ClassVar[tuple[Algorithm, ...]] = ALGORITHMS
-    """What `forwarding` can be."""
-    has_keys: ClassVar[bool] = False
-    """Whether keys have owners, so that it has key lookups, a store and coordination."""
-    routes_by_id: ClassVar[bool] = False
-    """If not, a message for a peer needs that peer's coordinates."""
-    takes_outbound_only: ClassVar[bool] = False
-    follows_link_rule: ClassVar[bool] = False
-    """Whether it keeps a core, and exactly the links of `core.link_rule`."""
-    joins_concurrently: ClassVar[bool] = False
-    merges: ClassVar[bool] = False
-    """Whether the sides of a partition come together again."""
-    needs_map: ClassVar[bool] = False
-    """Whether its coordinates and links are given."""
-    max_hops: ClassVar[int | None] = None
-    """What the commands use in place of the default of `Limits`."""
-
-    def build(self, base: "Substrate") -> "Membership":
-        raise NotImplementedError
-
-
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class ResilientTopology(Topology):
     """The default: the angle is the identity, a ring gives keys owners, and the radius adapts."""
 
-    name = "resilient"
-    forwarding, algorithms = "gpgf", ("gpgf",)
-    has_keys = routes_by_id = takes_outbound_only = True
+    name, algorithms = "resilient", ("gpgf",)
+    has_keys = has_store = routes_by_id = takes_outbound_only = True
     follows_link_rule = joins_concurrently = merges = True
+    forwarding: Forwarding = "gpgf"
+    params: Params = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        self._check_choices()
 
     def build(self, base: "Substrate") -> "Membership":
         from overlay.node.routing.topologies.resilient.membership import ResilientMembership
@@ -66,13 +49,14 @@ class ResilientTopology(Topology):
 class PaperTopology(Topology):
     """The paper's growing model: the full walk, and coordinates that stay until isolation."""
 
-    name = "paper"
+    name, is_greedy = "paper", True
     alpha: float = 0.5
     c: float = 0.01
-    forwarding: Algorithm = "gpgf"
+    forwarding: Forwarding = "gpgf"
+    params: Params = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        _check_forwarding(self.forwarding)
+        self._check_choices()
         _make_floats(self, "alpha", "c")
         if not (0.25 <= self.alpha <= 10 and 1e-9 <= self.c < 1):
             raise InvalidInput(
@@ -83,21 +67,22 @@ class PaperTopology(Topology):
     def build(self, base: "Substrate") -> "Membership":
         from overlay.node.routing.topologies.paper import PaperMembership
 
-        return PaperMembership(base, self.alpha, self.c, self.forwarding)
+        return PaperMembership(base, self.alpha, self.c, self.algorithm)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class MapTopology(Topology):
     """One node of a given map. It links to its bootstrap addresses and to whoever dials it."""
 
-    name, needs_map = "map", True
-    max_hops = 2048  # On a real map, pressure mode can wander for many times the number of nodes.
+    name, max_hops = "map", MAP_MAX_HOPS
+    needs_map = needs_coordinates = is_greedy = True
     r: float
     theta: float
-    forwarding: Algorithm = "gpgf"
+    forwarding: Forwarding = "gpgf"
+    params: Params = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        _check_forwarding(self.forwarding)
+        self._check_choices()
         _make_floats(self, "r", "theta")
         if not (0 <= self.r <= MAX_RADIUS and isfinite(self.theta)):
             raise InvalidInput(
@@ -109,37 +94,75 @@ class MapTopology(Topology):
     def build(self, base: "Substrate") -> "Membership":
         from overlay.node.routing.topologies.map import MapMembership
 
-        return MapMembership(base, self.r, self.theta, self.forwarding)
+        return MapMembership(base, self.r, self.theta, self.algorithm)
 
 
-TOPOLOGIES = {kind.name: kind for kind in (ResilientTopology, PaperTopology, MapTopology)}
+_DECLARED = {kind.name: kind for kind in (ResilientTopology, PaperTopology, MapTopology)}
+TOPOLOGIES = (*_DECLARED, *BUILT_IN)
 DEFAULT_TOPOLOGY = ResilientTopology.name
-GROWING = [name for name, kind in TOPOLOGIES.items() if not kind.needs_map]
-"""The names of those that a swarm of any size can have."""
 
 
-def abilities(name: str) -> type[Topology]:
-    """The topology with this name. One that this release does not know can do nothing."""
-    return TOPOLOGIES.get(name, Topology)
+def abilities(name: str) -> Abilities:
+    """The topology with this name. One that this release does not know can do nothing.
+
+    It opens no file, so the name may be one that another peer has reported.
+    """
+    return CustomTopology(name) if name in BUILT_IN else _DECLARED.get(name, Topology)
 
 
-def topology_named(
-    name: str, forwarding: Algorithm, coordinates: tuple[float, float] | None
+def declared(choice: str) -> Abilities:
+    """As `abilities` for a user's own choice, which may be a file. Raises `InvalidInput`."""
+    choice = checked_topology(choice)
+    with redirect_stdout(sys.stderr):
+        return abilities(choice) if choice in TOPOLOGIES else CustomTopology(choice)
+
+
+def checked_topology(choice: object, folder: Path = Path()) -> str:
+    """A topology's name, or the absolute path of its file. Raises `InvalidInput`."""
+    if choice in TOPOLOGIES:
+        return str(choice)
+    if str(choice).endswith(".py") and is_file(path := folder / str(choice)):
+        return str(path.absolute())
+    raise InvalidInput(
+        f"the topology is one of {', '.join(TOPOLOGIES)}, or a Python file that exists, "
+        f"not {str(choice)[:200]!r}"
+    )
+
+
+def make_topology(
+    choice: str | Path | type[BaseTopology],
+    forwarding: Forwarding = "gpgf",
+    *,
+    params: Params | None = None,
+    coordinates: tuple[float, float] | None = None,
 ) -> Topology:
-    """Make a topology from a command's options."""
-    kind, options = TOPOLOGIES[name], dict[str, Any]()
-    if kind.needs_map != (coordinates is not None):
+    """Make a topology from its name, its file or its class. Raises `InvalidInput`.
+
+    `params` are for the topology and for a strategy. Only `map` takes `coordinates`.
+    """
+    source = choice if isinstance(choice, type) else checked_topology(choice)
+    kind = _DECLARED.get(source) if isinstance(source, str) else None
+    if (kind is not None and kind.needs_coordinates) != (coordinates is not None):
         raise InvalidInput("--topology map and --coordinates go together")
-    if forwarding not in kind.algorithms:
-        raise InvalidInput("--forwarding needs the paper or the map topology")
-    if coordinates is not None:
-        options["r"], options["theta"] = coordinates
-    if len(kind.algorithms) > 1:
-        options["forwarding"] = forwarding
-    return kind(**options)
+    if kind is None:
+        custom = CustomTopology(source)
+        custom.choose(forwarding, params or {})
+        return custom
+    place: dict[str, Any] = dict(zip(("r", "theta"), coordinates or (), strict=False))
+    return kind(forwarding=forwarding, params=params or {}, **place)
 
 
-def limits_for(topology: Topology, **chosen: int | None) -> Limits:
+def tried_topology(
+    choice: str, forwarding: str, params: Params, coordinates: tuple[float, float] | None
+) -> Topology:
+    """As `make_topology`, for a harness: it also finds out whether the strategy can be loaded."""
+    with redirect_stdout(sys.stderr):
+        topology = make_topology(choice, forwarding, params=params, coordinates=coordinates)
+        load_strategy(topology.forwarding)
+    return topology
+
+
+def limits_for(topology: Abilities, **chosen: int | None) -> Limits:
     """The topology's default limits, but for those that are chosen and not None."""
     limits = {"max_hops": topology.max_hops} | {k: v for k, v in chosen.items() if v is not None}
     return Limits(**{name: value for name, value in limits.items() if value is not None})
@@ -148,8 +171,3 @@ def limits_for(topology: Topology, **chosen: int | None) -> Limits:
 def _make_floats(topology: Topology, *names: str) -> None:
     for name in names:
         object.__setattr__(topology, name, plain_float(getattr(topology, name), name))
-
-
-def _check_forwarding(forwarding: str) -> None:
-    if forwarding not in ALGORITHMS:
-        raise InvalidInput(f"forwarding must be one of {', '.join(ALGORITHMS)}, not {forwarding!r}")

@@ -1,12 +1,14 @@
 """What a topology builds for each peer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
-from overlay.core.messages import Vitals, WalkPacket, WalkReport
-from overlay.core.records import PeerRecord
+from overlay.core.messages import Forward, Vitals, WalkPacket, WalkReport
+from overlay.core.records import PeerRecord, Route
+from overlay.core.strategy import Place, distance_to
 from overlay.node.routing.forwarding.next_hop import NextHop
+from overlay.node.routing.forwarding.router import Target
 from overlay.node.routing.neighbors.missing_peers import MissingPeers
 from overlay.node.routing.neighbors.table import Neighbor
 from overlay.node.routing.reach.service import Reach
@@ -31,6 +33,8 @@ class Membership(Service, ABC):
     """They take part in the node's life cycle."""
     reach: Reach | None = None
     """Without it, the network has no outbound-only peers."""
+    look_up: Callable[[Target, float], Awaitable[Route]] | None = None
+    """Finds a route within so many seconds, where lookups are iterative."""
 
     @abstractmethod
     async def join(self) -> None:
@@ -41,6 +45,10 @@ class Membership(Service, ABC):
 
     def size_estimate(self) -> float:
         return self.vitals().size
+
+    def metric(self, frame: Forward) -> Callable[[Place], float]:
+        """How a strategy measures the way from a peer to this request's target."""
+        return distance_to(frame.r, frame.theta)
 
     async def walk_received(self, sender: str, packet: WalkPacket) -> WalkReport:
         return WalkReport("busy")

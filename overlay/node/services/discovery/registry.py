@@ -43,10 +43,10 @@ class Registry:
         """The names that the present ring has been asked about."""
         self._upkeep = runtime.alarm(self._keep_up)
         routing.paused.append(self._paused)
-        routing.serve("announce", self._announced, perishable=True)
+        routing.serve("announce", self._announced, perishable=True, for_callers=True)
         routing.serve("copy-listings", self._copied, perishable=True)
         routing.serve("pull-listings", self._pulled)
-        routing.serve("discover", self._asked)
+        routing.serve("discover", self._asked, for_callers=True)
 
     async def _announced(self, request: Forward) -> bytes:
         """Take announcements, and answer a new one with its sender's others under that name.

@@ -110,6 +110,8 @@ class ExpiryClock:
     def _stepped(self, step_s: float) -> None:
         self._unexplained_s = max(0.0, self._unexplained_s + step_s)
         self._save_soon(0.0)
+        if step_s > _TOLERANCE_S:
+            self._runtime.may_have_slept_s += step_s
         if step_s > 0 and self._restored:
             if step_s > _TOLERANCE_S and self._witnesses:
                 self._testified = set()
@@ -134,24 +136,25 @@ class ExpiryClock:
 
     def _end_enquiry(self) -> None:
         if self._testified is not None:
+            if self._testified:
+                self._runtime.may_have_slept_s = 0.0
             self._testified = None
             self._set(0.0)
 
     def _heard(self, neighbor: Neighbor, is_fresh: bool = False) -> None:
-        started_at = self._witnesses.get(neighbor.incarnation)
-        if not neighbor.heartbeat.vitals.uptime_ms or (
-            started_at is None and not self._is_near(neighbor)
-        ):
+        started_at, vitals = self._witnesses.get(neighbor.incarnation), neighbor.heartbeat.vitals
+        if not vitals.uptime_ms or (started_at is None and not self._is_near(neighbor)):
             return
         self._wall_clock.check()
-        seems_started_at = self.now() - neighbor.heartbeat.vitals.uptime_ms / 1000
+        seems_started_at = self.now() - vitals.uptime_ms / 1000
         if not self._restored:
             if started_at is not None:
-                self._testify(started_at - seems_started_at)
+                self._testify(started_at - seems_started_at, vitals.doubt_ms / 1000)
             return
         if started_at is not None:
             if missed_s := max(0.0, min(started_at - seems_started_at, self._unexplained_s)):
                 self._unexplained_s -= missed_s
+                self._runtime.slept_s += missed_s
                 self._set(missed_s)
                 self._save_soon(0.0)
                 seems_started_at += missed_s
@@ -169,10 +172,13 @@ class ExpiryClock:
         """Whether this peer is sure to link to it again after a restart."""
         return self._table.ring_spans(neighbor.position)
 
-    def _testify(self, correction_s: float) -> None:
+    def _testify(self, correction_s: float, doubt_s: float) -> None:
+        """Count a witness, unless its own sleep could be why it disagrees."""
         downtime_s = abs(self.now() + correction_s - self._saved.saved_at)
         if abs(correction_s) <= _TOLERANCE_S + _DRIFT * downtime_s:
             self._set(0.0)
+        elif -doubt_s - _TOLERANCE_S <= correction_s < 0:
+            return
         elif len(self._corrections_s) < 4 * _MAX_WITNESSES:
             self._corrections_s.append(correction_s)
 

@@ -40,9 +40,11 @@ class Polls:
         message: object,
         failed: Failed | None = None,
         timeout_s: float = DEFAULT_TIMEOUT_S,
+        *,
+        is_workload: bool = False,
     ) -> "Poll":
         """Make a poll. `failed` hears of each replica that fails, even when nobody waits for it."""
-        return Poll(self, service, encode(message), failed, timeout_s)
+        return Poll(self, (service, encode(message), timeout_s, is_workload), failed)
 
     def wake(self) -> None:
         for poll in list(self.waiting):
@@ -51,10 +53,11 @@ class Polls:
 
 class Poll:
     def __init__(
-        self, polls: Polls, service: str, payload: bytes, failed: Failed | None, timeout_s: float
+        self, polls: Polls, request: tuple[str, bytes, float, bool], failed: Failed | None
     ) -> None:
+        """`request` is what `Routing.call` takes after the target."""
         self._polls = polls
-        self._request = service, payload, timeout_s
+        self._request = request
         self._failed = failed
         self.asked: set[str] = set()
         self.answers: dict[Member, bytes] = {}

@@ -98,7 +98,10 @@ class Quorums:
         stamp = Stamp(old.counter, old.writer, old.dead, ttl_s, old.shadows, epoch)
         entry, sent_at = Entry(entry.key, stamp, entry.value, entry.recent), self._storage.now()
         timeout_s = max(DEFAULT_TIMEOUT_S, deadline - runtime.now())
-        poll = self._polls.new("store", Copy(term.ballot, [entry]), term.note_failure, timeout_s)
+        copy = Copy(term.ballot, [entry])
+        poll = self._polls.new(
+            "store", copy, term.note_failure, timeout_s, is_workload=not is_found
+        )
         poll.asked.add(me.id)
         self._ask_members(term, view, poll)
         poll.note(me, await self._replica.store_own(term.ballot, entry))
@@ -117,7 +120,8 @@ class Quorums:
     ) -> dict[Member, Entry | None]:
         storage, me = self._storage, self._record.member
         own = await storage.read(key)
-        poll = self._polls.new("read", Read(term.ballot, key, stamp_of(own)), term.note_failure)
+        read = Read(term.ballot, key, stamp_of(own))
+        poll = self._polls.new("read", read, term.note_failure, is_workload=True)
         poll.asked.add(me.id)
         poll.note(me, b"")
         is_quorate = await self._await_quorum(term, view, position, poll, False)

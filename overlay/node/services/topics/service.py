@@ -55,7 +55,7 @@ class Topics(Service):
         self._trimming = runtime.alarm(self._trim_all)
         forest.kinds[_KIND] = partial(TopicTree, runtime, self._logged, forest.flow)
         routing.paused.append(self._paused)
-        routing.serve("publish", self._published)
+        routing.serve("publish", self._published, for_callers=True)
 
     @asynccontextmanager
     async def subscribe(self, topic: bytes, timeout_s: float) -> AsyncIterator[Subscription]:

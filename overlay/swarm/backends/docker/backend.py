@@ -157,7 +157,9 @@ class DockerBackend:
         from overlay.swarm.backends.docker.volume import place_in_volume, volume_archive
 
         settings = self._state.settings
-        app = None if settings.app is None else Path(settings.app)
+        chosen = {"app": settings.app, "topology": settings.topology}
+        chosen["forwarding"] = settings.forwarding
+        programs = {name: Path(v) for name, v in chosen.items() if v and Path(v).is_absolute()}
         environment = {
             # A name for all live peers, since a restarted container cannot be told new addresses.
             "OVERLAY_BOOTSTRAP": f"peers:{PORT}",
@@ -165,14 +167,16 @@ class DockerBackend:
             "OVERLAY_NETWORK": settings.network,
             "OVERLAY_TOPOLOGY": settings.topology,
             "OVERLAY_FORWARDING": settings.forwarding,
+            "OVERLAY_PARAMS_JSON": msgspec.json.encode(settings.params).decode(),
             "OVERLAY_ON_PARTITION": settings.on_partition,
             "OVERLAY_LOG_LEVEL": settings.log_level,
             "OVERLAY_LOG_JSON": "true",
             "PYTHONUNBUFFERED": "1",  # or a kill would lose what an app has printed
             "OVERLAY_CONDITIONS": msgspec.json.encode(self._state.conditions_for(member)).decode(),
         }
-        if app is not None:
-            environment["OVERLAY_APP"] = f"{_VOLUME}/{place_in_volume(app, app)}"
+        for name, file in programs.items():
+            place = place_in_volume(file, file, name)
+            environment[f"OVERLAY_{name.upper()}"] = f"{_VOLUME}/{place}"
         member.container = docker(
             *("create", "--name", f"{self._network}-{member.index}", "--label", self._label),
             *("--network", self._network, "--network-alias", "peers"),
@@ -184,7 +188,8 @@ class DockerBackend:
             environment=environment,
         ).strip()
         member.id = (identity := identity_of(self._state.entropy, member.index)).id
-        docker("cp", "-", f"{member.container}:{_VOLUME}", stdin=volume_archive(identity, app))
+        archive = volume_archive(identity, programs)
+        docker("cp", "-", f"{member.container}:{_VOLUME}", stdin=archive)
 
     def _await_join(self, member: Member, container_id: str) -> None:
         deadline = time.monotonic() + JOIN_TIMEOUT_S

@@ -14,6 +14,7 @@ import psutil
 from msgspec.structs import replace
 
 from overlay.core.errors import ListenFailed, error_from_code
+from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm import capacity, processes, shaping
 from overlay.swarm.backends.local import ports
 from overlay.swarm.backends.local.control_messages import (
@@ -26,7 +27,7 @@ from overlay.swarm.backends.local.control_messages import (
 )
 from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.logs import Report
-from overlay.swarm.state import JOIN_TIMEOUT_S, Member, State, SwarmError, Worker, identity_of
+from overlay.swarm.state import JOIN_TIMEOUT_S, Member, State, SwarmError, Worker, identity_order
 from overlay.swarm.state_folder import StateFolder, addresses_in_use
 
 _PORT_ATTEMPTS = 3
@@ -38,7 +39,7 @@ class ProcessBackend:
         self._state = state
         self._folder = folder
         self._ports: ports.Ports
-        self._map_seeds: list[bytes] = []
+        self._map_order: list[int] = []
 
     def refresh(self) -> None:
         members = self._state.having("starting", "running", "frozen")
@@ -70,7 +71,7 @@ class ProcessBackend:
                 )
         self._ports = ports.Ports(addresses_in_use(self._folder.home))
         if state.settings.nodes:
-            self._map_seeds = _map_identity_seeds(state)
+            self._map_order = identity_order(state.entropy, len(state.settings.nodes))
         # On a thread, which Ctrl-C does not reach: it takes effect once every worker is on record.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(self._launch, max(0, min(count, len(members))), load, members).result()
@@ -164,7 +165,8 @@ class ProcessBackend:
         state, index = self._state, member.index
         settings = state.settings
         node = settings.nodes[index] if settings.nodes else None
-        identity_seed = self._map_seeds[index] if node else state.derive("identity", index)
+        identity_seed = state.derive("identity", self._map_order[index] if node else index)
+        is_placed = abilities(settings.topology).needs_coordinates
         return Start(
             index=index,
             listen=member.address,
@@ -177,7 +179,8 @@ class ProcessBackend:
             topology=settings.topology,
             forwarding=settings.forwarding,
             on_partition=settings.on_partition,
-            coordinates=(node.r, node.theta) if node else None,
+            coordinates=(node.r, node.theta) if node and is_placed else None,
+            params=settings.params,
             app=settings.app,
             conditions=state.conditions_for(member),
         )
@@ -242,14 +245,3 @@ def _assign(members: Iterable[Member], load: Counter[Worker]) -> None:
     for member in members:
         member.worker = min(load, key=load.__getitem__)
         load[member.worker] += 1
-
-
-def _map_identity_seeds(state: State) -> list[bytes]:
-    """An identity's seed for each node of the map, in the order of their ids.
-
-    Of two equally near neighbours, a peer takes the lower id and the offline router the earlier
-    node. With ids in this order the two agree.
-    """
-    indices = range(len(state.settings.nodes))
-    by_id = sorted(indices, key=lambda index: identity_of(state.entropy, index).id)
-    return [state.derive("identity", index) for index in by_id]

@@ -1,11 +1,11 @@
 """What the harness and its worker processes say to each other: one line of JSON each way."""
 
 from pathlib import Path
+from typing import Any
 
 from msgspec import Struct
 
 from overlay.core.conditions import NetworkConditions
-from overlay.core.forwarding import Algorithm
 from overlay.core.partition_policy import OnPartition
 from overlay.swarm.state import ProcessId
 
@@ -39,13 +39,14 @@ class Start(Struct, frozen=True, kw_only=True, tag=True):
     identity_seed: bytes | None
     seed: int
     topology: str
-    forwarding: Algorithm
+    forwarding: str
     coordinates: tuple[float, float] | None
     app: str | None = None
     conditions: NetworkConditions = NetworkConditions()
     wait: bool = True
     """Whether to answer when the peer has joined, or as soon as it listens."""
     on_partition: OnPartition = "continue"
+    params: dict[str, Any] = {}
 
 
 class Stop(Struct, frozen=True, tag=True):

@@ -16,7 +16,7 @@ import msgspec
 from overlay.app import echo, load_app
 from overlay.core.errors import NotRunning, OverlayError
 from overlay.core.limits import MIB
-from overlay.node.routing.topologies.declarations import limits_for, topology_named
+from overlay.node.routing.topologies.declarations import limits_for, make_topology
 from overlay.peer import Peer
 from overlay.security.identity import Identity
 from overlay.swarm import processes
@@ -121,7 +121,12 @@ class _Worker:
 
     async def _start(self, request: Start) -> ControlReply:
         _member.set(request.index)
-        topology = topology_named(request.topology, request.forwarding, request.coordinates)
+        topology = make_topology(
+            request.topology,
+            request.forwarding,
+            params=request.params,
+            coordinates=request.coordinates,
+        )
         peer = Peer(
             listen=request.listen,
             bootstrap=request.bootstrap,

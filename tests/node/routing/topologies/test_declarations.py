@@ -5,14 +5,14 @@ import re
 import pytest
 
 from overlay import Unsupported
-from overlay.node.routing.topologies.declarations import GROWING, abilities, topology_named
+from overlay.node.routing.topologies.declarations import abilities, make_topology
 from tests.releases import PROJECT
 from tests.stories import outcomes, swarm
 
 
-@pytest.mark.parametrize("name", GROWING)
+@pytest.mark.parametrize("name", ["resilient", "paper", "chord", "kademlia"])
 def test_a_topology_refuses_exactly_what_it_does_not_declare(name):
-    topology = topology_named(name, "gpgf", None)
+    topology = make_topology(name)
     with swarm(4, topology=topology) as simulation:
         one, other = (each.peer for each in simulation.live[:2])
         by_key, by_id = outcomes(simulation, [one.lookup("key"), one.find_peer(other.id)])

@@ -146,3 +146,24 @@ def test_two_peers_that_slept_together_do_not_tell_each_other_that_no_time_has_p
             peer.lag_s = 0
         simulation.run_for(10)
         assert set(read_back(simulation, keys).values()) == {None}
+
+
+@pytest.mark.parametrize("awake_for_s", [0, 10])
+def test_a_peer_that_has_slept_does_not_set_back_the_clocks_of_those_that_restart(
+    awake_for_s, caplog
+):
+    with swarm(3, persistent=True, on_partition="wait") as simulation:
+        sleeper, *others = simulation.live
+        simulation.run_for(30)
+        key, expires_at = put_for(simulation, others[0], 100)
+        simulation.suspend([sleeper])
+        simulation.run_for(40)
+        simulation.thaw([sleeper])
+        simulation.run_for(awake_for_s)
+        simulation.crash(others)
+        simulation.run_for(1)
+        for peer in others:
+            simulation.restart(peer, bootstrap=[sleeper.address])
+        assert converge(simulation, 30) == []
+        assert "the clock moved" not in caplog.text
+        expect_expiry_at(simulation, key, expires_at)

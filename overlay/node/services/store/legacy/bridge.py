@@ -43,9 +43,10 @@ class Bridge:
         reviews.unsupported = self._hand_off
         serve, at_owner = routing.serve, self._at_owner
         serve("get", partial(at_owner, owner.get), for_users=True)
-        serve("get-entry", partial(at_owner, owner.get_entry))
+        serve("get-entry", partial(at_owner, owner.get_entry), for_callers=True)
         serve("put", partial(at_owner, self._put), perishable=True, for_users=True)
-        serve("compare-and-set", partial(at_owner, self._compare_and_set), perishable=True)
+        conditional_write = partial(at_owner, self._compare_and_set)
+        serve("compare-and-set", conditional_write, perishable=True, for_callers=True)
         serve("estate", partial(at_owner, _refuse))
         write, final = partial(at_owner, owner.write), (Conflict, TooOld, TooLarge)
         serve("write", write, perishable=True, for_users=True, final_refusals=final)

@@ -1,0 +1,1 @@
+"""Runs a topology that is written as a class, as users write theirs."""
