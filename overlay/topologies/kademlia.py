@@ -30,6 +30,9 @@ class Kademlia(BaseTopology):
         refresh_s: Annotated[float, Meta(ge=1)] = 3600.0
         """A bucket that no lookup has used for this long is refreshed."""
         query_timeout_s: Annotated[float, Meta(gt=0, le=3600)] = 3.0
+        widen_early: bool = False
+        """Ask all k once a round finds no new nearest peer, as the paper words it. By default it
+        must find none of the k nearest, as in the `kademlia` package."""
 
     settings: Settings
     joins_concurrently = True
@@ -54,17 +57,19 @@ class Kademlia(BaseTopology):
         self.node.every(refresh_s / 10, lambda: self.refresh(refresh_s))
 
     async def locate(self, position: int) -> list[PeerRecord]:
-        """Ask α of the k nearest at a time, or all of them after a round that finds none nearer."""
+        """Ask α of the k nearest at a time, or all of them after a round that brings no news."""
 
         def gap(peer: PeerRecord) -> int:
             return peer.position ^ position
 
         self.bucket_of(position).used_at = self.node.now()
-        known = {peer.id: peer for peer in self.nearest(position)}
+        known = {peer.id: peer for peer in self.nearest(position)[: self.settings.alpha]}
         asked, best, rounds = {self.node.id}, self.node.record, list[PeerRecord]()
-        width = self.settings.alpha
+        k, watched = self.settings.k, list[PeerRecord]()
         while gap(best) or best.id == self.node.id:  # A peer that is sought ends the search.
-            shortlist = nsmallest(self.settings.k, known.values(), key=gap)
+            shortlist = nsmallest(k, known.values(), key=gap)
+            before, watched = watched, shortlist[: 1 if self.settings.widen_early else k]
+            width = k if watched == before else self.settings.alpha
             if not (batch := [peer for peer in shortlist if peer.id not in asked][:width]):
                 break
             answers = await asyncio.gather(*(self.query(peer, position) for peer in batch))
@@ -72,12 +77,11 @@ class Kademlia(BaseTopology):
             for peer, found in zip(batch, answers, strict=True):
                 if found is None:
                     del known[peer.id]
+                    found = self.nearest(position)  # in its place, the next ones from the buckets
                 else:
-                    known.update((each.id, each) for each in found if each.id not in asked)
                     best = min(best, peer, key=gap)
+                known.update((each.id, each) for each in found if each.id not in asked)
             rounds.append(best)
-            has_advanced = any(gap(peer) < gap(shortlist[0]) for peer in known.values())
-            width = self.settings.alpha if has_advanced else self.settings.k
         return rounds
 
     def lost(self, peer: PeerRecord) -> None:

@@ -1,6 +1,7 @@
 import asyncio
 import json
 import secrets
+import shutil
 import subprocess
 
 import pytest
@@ -15,6 +16,7 @@ from overlay.swarm import Settings, Swarm
 from overlay.swarm.backends.docker.engine import divide, docker
 from overlay.swarm.state import SwarmError, identity_of
 from tests.dashboard.support import Dashboard
+from tests.isolation import PROJECT
 from tests.swarm.support import eventually
 
 pytestmark = [
@@ -220,6 +222,25 @@ def test_a_scenario_with_an_app_and_a_delay_runs_in_containers(image, tmp_path):
     summary = run_experiment(scenario).summary
     assert list(summary.apps.values()) == ["from a sibling"] * 3
     assert summary.puts_ok == 10 and summary.put_latency_s.p50 > 0.077
+
+
+def test_a_users_routing_and_a_peers_bandwidth_work_in_containers(image, tmp_path):
+    shutil.copy(PROJECT / "examples" / "experiments" / "ring.py", tmp_path)
+    (tmp_path / "rule.py").write_text(
+        "def next_hop(me, neighbors, packet):\n"
+        "    print(packet.params['word'])\n"
+        "    return packet.default()\n"
+    )
+    (tmp_path / "run.toml").write_text(
+        'peers = 3\nduration = 2\ntopology = "ring.py"\nforwarding = "rule.py"\n'
+        'params.word = "is steered"\nlinks.peer_bandwidth = "32kbit"\nworkload.lookups_per_s = 5'
+    )
+    scenario = read_scenario(tmp_path / "run.toml", {"backend": "docker", "image": image})
+    run = run_experiment(scenario)
+    assert run.summary.ok and run.summary.delivered == 10
+    sent_on = [call for call in run.recording.calls if call.hops]
+    assert sum(line.endswith("is steered") for line in run.recording.log_lines) == len(sent_on) > 0
+    assert min(call.latency_s for call in sent_on) > 0.1
 
 
 def test_a_run_in_containers_has_the_seeds_ids_and_accounts_for_each_peer(image, tmp_path):

@@ -52,7 +52,7 @@ class _Bottleneck:
         self.bytes_per_s = 0.0
         self.held_bytes = 0
         self._clock = clock
-        self._counted_bytes = self._credit_bytes = 0.0
+        self._counted_bytes = self._credit_bytes = self._unused_bytes = 0.0
         self._credited_at = clock.time()
         self._turns: deque[_Flow] = deque()
         self._timer: Timer | None = None
@@ -62,18 +62,23 @@ class _Bottleneck:
         return 0 < QUEUE_S * self.bytes_per_s <= self._counted_bytes
 
     def push(self, flow: _Flow, size: int, deliver: Callable[[], object], took_s: float) -> None:
-        """Queue a message. If the bottleneck was idle while it `took_s` to get here, that counts.
+        """Queue a message. It is delivered within this call if nothing has to wait.
 
-        It is delivered within this call if nothing has to wait.
+        One that `took_s` to leave its sender would have been passing here meanwhile, so it may use
+        the bandwidth that was left unused.
         """
         if not self._turns:
             self._earn()
-            most_bytes = self.bytes_per_s * (_BURST_S + took_s)
-            self._credit_bytes = min(self._credit_bytes, most_bytes)
-            if size <= self._credit_bytes or not self.bytes_per_s:
-                self._credit_bytes = max(0.0, self._credit_bytes - size)
-                deliver()
-                return
+            surplus = max(0.0, self._credit_bytes - _BURST_S * self.bytes_per_s)
+            self._credit_bytes -= surplus
+            self._unused_bytes += surplus
+        if took_s and size > SEGMENT_BYTES:
+            self._credit_bytes += min(size, took_s * self.bytes_per_s, self._unused_bytes)
+            self._unused_bytes = 0.0
+        if not self._turns and (size <= self._credit_bytes or not self.bytes_per_s):
+            self._credit_bytes = max(0.0, self._credit_bytes - size)
+            deliver()
+            return
         if not flow.messages:
             self._turns.append(flow)
         counted = min(size, _MOST_OF_QUEUE * QUEUE_S * self.bytes_per_s)

@@ -32,7 +32,7 @@ class Steerer:
         self._own_rule, self._metric = own_rule, metric
         self._function, self._params = function, params
         self._state: dict[object, object] = {}
-        # Drawn from a copy, so that a peer takes the same place with a strategy as without.
+        # Seeded from a copy, so that a strategy shifts none of the peer's own draws.
         self._rng = Random(f"{table.id} {copy(runtime.rng).random()}")
 
     def step(self, frame: Forward, previous: Neighbor | None) -> Step:
