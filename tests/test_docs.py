@@ -62,6 +62,22 @@ def test_the_way_from_an_empty_folder_to_a_plot(tmp_path):
 
 
 @pytest.mark.slow
+def test_the_way_to_ones_own_routing(tmp_path):
+    page = "docs/how-to/try-your-own-routing.md"
+    sources, scenarios = blocks(page, "python"), blocks(page, "toml")
+    for name, source in zip(("load_aware.py", "ring.py"), sources, strict=True):
+        assert (ROOT / "examples" / "experiments" / name).read_text().endswith(source)
+        (tmp_path / name).write_text(source)
+    plots = "load", "ring", "rivals"
+    for name, text in zip(plots, scenarios, strict=True):
+        (tmp_path / f"{name}.toml").write_text(text)
+    briefly = {"OVERLAY_SET": "duration=1s", "OVERLAY_PAIRS": "500"}
+    with closing(Cli(tmp_path, program=("bash", "-e", "-c"), env=briefly)) as shell:
+        follow(shell, page)
+    assert all("<svg" in (tmp_path / name / "report.html").read_text() for name in plots)
+
+
+@pytest.mark.slow
 def test_the_way_from_a_list_of_links_to_a_swarm(tmp_path):
     with closing(Cli(tmp_path, program=("bash", "-e", "-c"))) as shell:
         output = follow(shell, "docs/how-to/embed-a-graph.md")
