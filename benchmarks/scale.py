@@ -1,8 +1,7 @@
 """Hops, links and the busiest share for the live link rule, at sizes beyond the simulator.
 
-The swarm grows in waves. Newcomers, and peers that the floor has overtaken, draw a radius at which
-they have two uplinks, and the core is kept to its size by the live rule. No links are stored: a
-peer's neighbours are worked out when a lookup reaches it. Peers that lose an uplink do not move.
+The radii are those of `overlay.model.resilient`. No links are stored: a peer's neighbours are
+worked out when a lookup reaches it.
 """
 
 import argparse
@@ -16,86 +15,25 @@ from benchmarks.targets import Targets
 from overlay.core.placement import disc_radius
 from overlay.core.radius import (
     ALPHA,
-    OUTGROWN_BY,
-    UPLINKS,
     C,
-    core_change,
-    most_crowded,
-    widest_gaps,
 )
-from overlay.core.ring import CIRCLE, RING_SIDE
+from overlay.core.ring import RING_SIDE
 from overlay.model.geometry import cosh_distances
+from overlay.model.resilient import GrownDisc, apart
 from overlay.node.routing.neighbors.table import NEAR_GAPS
 from overlay.sim import run_scenario
 
-WAVE = 1.25
 
-
-def apart(a: np.ndarray | float, b: np.ndarray | float) -> np.ndarray:
-    return np.abs((a - b + tau / 2) % tau - tau / 2)
-
-
-class Swarm:
-    """Peers are numbered in the order of their angles."""
-
+class Swarm(GrownDisc):
     def __init__(self, size: int, rng: np.random.Generator) -> None:
-        self.rng, self.size = rng, size
-        self.theta = np.sort(rng.uniform(0, tau, size))
-        self.r, self.disc = np.full(size, np.nan), np.zeros(size)
-        arrival, present = rng.permutation(size), 0
-        while present < size:
-            before, present = present, min(size, max(8, int(present * WAVE)))
-            disc = disc_radius(present, ALPHA, C)
-            outgrown = np.flatnonzero(self.r < disc / 2 - OUTGROWN_BY)
-            self.r[outgrown] = np.nan
-            self._size_core(present, disc)
-            self._draw(np.sort(np.concatenate([arrival[before:present], outgrown])), disc)
-        self._size_core(size, disc)
-        self.bands = self._bands()
+        super().__init__(np.sort(rng.uniform(0, tau, size)), rng)
+        self._bands = self.bands()
         self.neighbors = lru_cache(maxsize=20_000)(self._neighbors)
-
-    @property
-    def core(self) -> np.ndarray:
-        return np.flatnonzero(self.r * 2 == self.disc)
-
-    def _bands(self) -> list[tuple[np.ndarray, np.ndarray, float]]:
-        """Peers of similar radius: their numbers, their angles, and the least radius."""
-        band = np.nan_to_num(self.r, nan=-1).astype(np.int8)
-        groups = (np.flatnonzero(band == each) for each in np.unique(band[band >= 0]))
-        return [(members, self.theta[members], self.r[members].min()) for members in groups]
-
-    def _draw(self, peers: np.ndarray, disc: float, least_r: float = 0.0) -> None:
-        """For large radii, d = r + r' + 2 ln sin(Δθ/2). That gives the greatest r for a link."""
-        theta, best = self.theta[peers], np.full((UPLINKS, len(peers)), disc / 2)
-        for members, angles, _ in self._bands():
-            after = np.searchsorted(angles, theta)
-            for step in range(-UPLINKS, UPLINKS)[: len(members)]:
-                other = members[(after + step) % len(members)]
-                sine = np.sin(apart(theta, self.theta[other]) / 2) + 1e-300
-                greatest = np.minimum(disc, disc - self.r[other] - 2 * np.log(sine))
-                greatest[greatest <= self.r[other]] = 0
-                for row in best:  # an insertion sort, to keep the greatest few
-                    row[:], greatest = np.maximum(row, greatest), np.minimum(row, greatest)
-        ends = np.cosh(ALPHA * least_r), np.cosh(ALPHA * np.maximum(best[-1], least_r))
-        self.r[peers] = np.maximum(disc / 2, np.arccosh(self.rng.uniform(*ends)) / ALPHA)
-        self.disc[peers] = disc
-
-    def _size_core(self, present: int, disc: float) -> None:
-        by_position = {int(self.theta[n] / tau * CIRCLE): n for n in self.core.tolist()}
-        change, placed = core_change(len(by_position), present), np.flatnonzero(self.r > 0)
-        if change < 0:
-            crowded = sorted(by_position[each] for each in most_crowded(list(by_position), -change))
-            self.r[crowded] = np.nan
-            self._draw(np.array(crowded), disc, disc / 2 + 1e-9)
-        elif change and len(placed):
-            angles = [each / CIRCLE * tau for each in widest_gaps(list(by_position) or [0], change)]
-            chosen = placed[np.searchsorted(self.theta[placed], angles) % len(placed)]
-            self.r[chosen], self.disc[chosen] = disc / 2, disc
 
     def _neighbors(self, peer: int) -> np.ndarray:
         r, theta, widest = self.r[peer], self.theta[peer], disc_radius(self.size, ALPHA, C)
         nearby = []
-        for members, angles, least_r in self.bands:
+        for members, angles, least_r in self._bands:
             sine = np.sinh(widest / 2) / np.sqrt(np.sinh(r) * np.sinh(least_r))
             arc = 2 * np.arcsin(min(1.0, sine))
             first, last = angles.searchsorted([(theta - arc) % tau, (theta + arc) % tau])

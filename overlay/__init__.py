@@ -64,6 +64,7 @@ if TYPE_CHECKING:
         make_topology,
     )
     from overlay.peer import Peer
+    from overlay.run_context import RunContext
     from overlay.security.certificates import make_certificates
     from overlay.security.identity import Identity
     from overlay.security.secret import api_token, read_secret_file
@@ -104,6 +105,7 @@ __all__ = [
     "ResilientTopology",
     "Route",
     "RoutingError",
+    "RunContext",
     "Status",
     "StorageError",
     "StorageFull",
@@ -148,6 +150,7 @@ _HOMES = {
     "remote": "node.routing.topologies.custom.interface",
     "LocalNode": "node.routing.topologies.custom.local_node",
     "Peer": "peer",
+    "RunContext": "run_context",
     "parse_address": "core.addresses",
     "parse_addresses": "core.addresses",
     "Identity": "security.identity",

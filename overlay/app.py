@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from contextvars import Context, ContextVar
 from functools import partial
 from importlib.machinery import PathFinder
-from inspect import iscoroutinefunction
+from inspect import iscoroutinefunction, signature
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,13 @@ import msgspec
 
 from overlay.core.errors import AppError, NotRunning, OverlayError
 from overlay.core.records import AppStatus, Message
+from overlay.run_context import RunContext
 from overlay.system.tasks import start_task
 from overlay.system.user_code import import_root as import_root
 from overlay.system.user_code import load_module, summary, takes
 
-App = Callable[[Any], Awaitable[object]]
-"""Its argument has the public interface of `Peer`."""
+App = Callable[..., Awaitable[object]]
+"""It takes an object with the public interface of `Peer`, and may take a `RunContext` too."""
 
 _STOP_S = 1.0
 _IMPORT_S = 120
@@ -55,9 +56,19 @@ def find_app(name: str, folder: Path = Path()) -> Path:
 def load_app(path: Path) -> App:
     """Run the file afresh, so that peers in one process do not share its global variables."""
     main: App | None = getattr(load_module(path, "app", AppError), "main", None)
-    if main is None or not iscoroutinefunction(main) or not takes(main, 1):
-        raise AppError(f"the app {path} must define `async def main(peer)`")
+    if main is None or not iscoroutinefunction(main) or not (takes(main, 1) or takes(main, 2)):
+        raise AppError(f"the app {path} must define `async def main(peer)`, or `main(peer, run)`")
     return main
+
+
+def with_run(main: App, run: RunContext) -> App:
+    """The app as a function of its peer alone.
+
+    A second parameter that has a default is left to that, unless it is called `run`.
+    """
+    if takes(main, 1) and not (takes(main, 2) and "run" in signature(main).parameters):
+        return main
+    return lambda peer: main(peer, run)
 
 
 def check_app(path: Path) -> None:
@@ -127,7 +138,7 @@ class RunningApp:
     async def _run(self, main: App, peer: Any) -> None:
         _caller.set(self)
         try:
-            result = await main(peer)
+            result = await with_run(main, RunContext())(peer)
         except (KeyboardInterrupt, GeneratorExit):
             raise
         except self._excused:

@@ -24,6 +24,7 @@ from overlay.api.schemas import (
 from overlay.core.addresses import parse_address
 from overlay.core.conditions import NetworkConditions
 from overlay.core.coordination import MAX_DISCOVERED
+from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning, Unsupported
 from overlay.core.limits import DEFAULT_TIMEOUT_S, KIB
 from overlay.core.records import (
@@ -236,6 +237,11 @@ class ApiClient:
 
     def app_status(self, *, timeout: float | None = None) -> AppStatus:
         return self._decode(self._call("GET", "/v1/app", timeout), AppStatus)
+
+    def cue(self, cue: Cue, *, timeout: float | None = None) -> Arrivals:
+        """Cue a peer that takes part in a run, as its harness does."""
+        body = msgspec.json.encode(cue)
+        return self._decode(self._call("PUT", "/v1/cue", timeout, body=body), Arrivals)
 
     def conditions(self, *, timeout: float | None = None) -> NetworkConditions:
         """The network conditions that the peer emulates. Raises `Unsupported` if it cannot."""

@@ -22,6 +22,7 @@ from overlay.core.addresses import (
     split_address,
 )
 from overlay.core.conditions import Conditions, NetworkConditions
+from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import InvalidInput, NotRunning
 from overlay.core.limits import Limits
 from overlay.core.partition_policy import OnPartition, checked_on_partition
@@ -162,6 +163,8 @@ class Peer(PeerInterface):
         self._early_handlers: list[Callable[[Node], None]] = []
         self._node: Node | None = None
         self._api: Api | None = None
+        self._cue: Callable[[Cue], Arrivals] | None = None
+        self._hides_address, self._api_address = False, NO_ADDRESS
         self._links = LinkPool(self._limits)
         self._affinity: LoopAffinity | None = None
         self._resources = AsyncExitStack()
@@ -203,8 +206,24 @@ class Peer(PeerInterface):
             await self.close()
             raise
         if self._main is not None:
-            self._app = RunningApp(self._main, self, self._started().release_requests)
-            self._resources.push_async_callback(self._app.stop)
+            self.replace_app(self._main)
+
+    def replace_app(self, app: App) -> None:
+        """Cancel the app, if there is one, and start this in its place."""
+        if self._app is not None:
+            self._app.cancel()
+        self._app = RunningApp(app, self, self._checked_node().release_requests)
+        self._resources.push_async_callback(self._app.stop)
+
+    def take_part(
+        self, attach: Callable[[Node], None], cue: Callable[[Cue], Arrivals], outbound_only: bool
+    ) -> None:
+        """Let a harness reach the node before it joins, and cue it through the HTTP API.
+
+        A peer that is to be `outbound_only` keeps its port for that API, and tells no peer of it.
+        """
+        self._early_handlers.append(attach)
+        self._cue, self._hides_address = cue, outbound_only
 
     async def close(self) -> None:
         """Leave the network and release everything. It may be called again, and at any time."""
@@ -367,7 +386,8 @@ class Peer(PeerInterface):
         rng, incarnation = random.Random(self._seed), secrets.randbits(60)
         runtime = Runtime(clock, rng, limits, SystemClock.wall_time, incarnation)
         is_vouched_for = bool(self._advertise) or is_loopback(split_address(address)[0])
-        options = JoinOptions(self.id, address, self._bootstrap, remembered, is_vouched_for)
+        self._api_address, announced = address, NO_ADDRESS if self._hides_address else address
+        options = JoinOptions(self.id, announced, self._bootstrap, remembered, is_vouched_for)
         keyring = IdentityKeyring(identity, self._network)
         self._node = node = Node(
             runtime,
@@ -406,11 +426,11 @@ class Peer(PeerInterface):
         access = AccessControl(
             token=self._api_token,
             secondary_token=self._secondary_token,
-            own_host=split_address(node.record.address)[0],
+            own_host=split_address(self._api_address)[0],
             on_loopback=is_loopback(listening.getsockname()[0]),
             tls=tls is not None,
         )
-        self._api = api = Api(node, self._network, shaper, lambda: self.app_status)
+        self._api = api = Api(node, self._network, shaper, lambda: self.app_status, self._cue)
         dispatcher = Dispatcher(access, Acceptor(credentials, self._links, limits), api)
         context = tls.server_context if tls else None
         return Server(listening, dispatcher.serve, limits, context)

@@ -13,7 +13,9 @@ from overlay.api.openapi import BINARY, JSON, Endpoint, describe
 from overlay.api.query import Call, Query
 from overlay.api.schemas import Counters, Holdings, Neighbors, PeerView, Probe, RouteView, Status
 from overlay.core.conditions import NetworkConditions
+from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning, Unsupported
+from overlay.core.limits import MIB
 from overlay.core.records import AppStatus
 from overlay.node.node import Node
 from overlay.transport.http_server import Connection, read_body
@@ -35,10 +37,12 @@ class Api(CoordinationApi):
         network: str,
         shaper: Shaper | None,
         app_status: Callable[[], AppStatus | None],
+        cue: Callable[[Cue], Arrivals] | None = None,
     ) -> None:
         super().__init__(node)
         self._shaper = shaper
         self._app_status = app_status
+        self._cue = cue
         self._network = network
         self.draining = False
         self._metrics: Metrics | None = None
@@ -49,7 +53,10 @@ class Api(CoordinationApi):
         query = Query(request.rel_url.raw_query_string, endpoint.required + endpoint.optional)
         body = b""
         if endpoint.takes_body:
-            body = await read_body(request, self._node.limits.max_payload_bytes, "payload")
+            limit = self._node.limits.max_payload_bytes
+            if endpoint.handler in (Api.cue, Api.set_conditions):  # which are no user's payload
+                limit = max(limit, MIB)
+            body = await read_body(request, limit, "payload")
         connection.stop_waiting()
         result = await endpoint.handler(self, Call(query, body))
         if isinstance(result, Events):
@@ -150,6 +157,14 @@ class Api(CoordinationApi):
             raise Unsupported("this peer runs no app, or has not started it yet")
         return status
 
+    async def cue(self, call: Call) -> Arrivals:
+        if self._cue is None:
+            raise Unsupported("this peer takes part in no run")
+        try:
+            return self._cue(msgspec.json.decode(call.body or b"{}", type=Cue))
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise InvalidInput(f"bad cue: {error}") from None
+
     async def conditions(self, _: Call) -> NetworkConditions:
         return self._require_shaper().conditions
 
@@ -244,6 +259,14 @@ ENDPOINTS = (
     *COORDINATION_ENDPOINTS,
     Endpoint("GET", "/v1/holdings", Api.holdings, "The versions that this peer holds.", Holdings),
     Endpoint("GET", "/v1/app", Api.app, "What has become of this peer's app.", AppStatus),
+    Endpoint(
+        "PUT",
+        "/v1/cue",
+        Api.cue,
+        "How `overlay run` starts this peer's app and opens its barriers.",
+        Arrivals,
+        takes_body=True,
+    ),
     Endpoint(
         "GET",
         "/v1/conditions",

@@ -34,6 +34,7 @@ COMMANDS = {
     "swarm": ("swarm:command", "Start, check and break many peers on this machine."),
     "dashboard": ("dashboard:command", "Watch a network live on the hyperbolic disc."),
     "run": ("run:command", "Run an experiment from a scenario file, and write a report."),
+    "report": ("report:command", "Make the tables and the report of a folder of results again."),
     "simulate": ("simulate:command", "Run peers on a virtual clock, with faults."),
     "route": ("route:command", "Route greedily on a map of a network."),
     "embed": ("embed:command", "Find coordinates for a graph, and write a map."),

@@ -29,10 +29,15 @@ _UNDOES = {
 
 def caveats(scenario: Scenario) -> Iterator[str]:
     workload, topology = scenario.workload, scenario.abilities
-    if scenario.app is None and scenario.forwarding in ALGORITHMS:
+    if not scenario.has_apps and all(role.forwarding in ALGORITHMS for role in scenario.roles):
         for name in scenario.params if topology.setting_names is not None else ():
             if name not in (topology.setting_names or ()):
                 yield f"params.{name}: the {topology.name} topology has no such setting"
+    if workload.zipf is not None and not topology.has_keys:
+        yield f"workload.zipf: this does nothing, since the {topology.name} topology has no keys"
+    for number, group in enumerate(scenario.groups, 1):
+        if group.share and group.share * scenario.peers < 0.5:
+            yield f"groups.{number}.share: this takes none of the first {scenario.peers} peers"
     for key, needed in _NEEDS.items():
         if getattr(workload, key) and not getattr(workload, needed):
             yield f"workload.{key}: this tests little without workload.{needed}"

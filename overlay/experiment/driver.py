@@ -6,6 +6,7 @@ from functools import partial
 from heapq import merge
 
 from overlay.core.errors import OverlayError
+from overlay.experiment.barriers import Barriers
 from overlay.experiment.events import EventDriver
 from overlay.experiment.observer import Observer
 from overlay.experiment.plan import Plan, Step
@@ -64,18 +65,27 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
             show(f"running: {due_s:.0f} of {scenario.duration_s:.0f} s, {calls:,} calls")
 
     await observer.take_census(0.0)
+    hubs = await _pick_hubs(scenario, observer, testbed)
+    barriers = Barriers(testbed, roster, {roster.id_of(i): name for i, name in hubs.items()})
+    is_cued = scenario.has_apps or bool(hubs)
     async with workload.coordination.members():
-        began_at = testbed.time()
+        if is_cued:
+            await barriers.cue_all()
+        began_at = recording.began_at = testbed.time()
         try:
-            async with asyncio.TaskGroup() as group:
-                for work in (events.run(), keep_schedule(group), keep_census()):
-                    group.create_task(work)
+            async with asyncio.TaskGroup() as helpers:
+                cueing = helpers.create_task(barriers.run()) if is_cued else None
+                async with asyncio.TaskGroup() as group:
+                    for work in (events.run(), keep_schedule(group), keep_census()):
+                        group.create_task(work)
+                if cueing is not None:
+                    cueing.cancel()
         except* OverlayError as errors:
             raise _first(errors) from None
         await observer.call_the_roll()
         observer.measure_stretch()
         recording.peers_alive = len(roster.running) + len(roster.frozen)
-        if scenario.app is not None:
+        if scenario.has_apps:
             recording.apps = await testbed.app_statuses(roster.running)
         if any(call.kind in ("put", "race", "publish") for call in recording.calls):
             show("reading every key once more")
@@ -86,6 +96,24 @@ async def drive(scenario: Scenario, recording: Recording, show: Report, testbed:
             await workload.coordination.catch_up()
     observer.resolve_doubts()
     recording.indices = {roster.id_of(index): index for index in range(plan.started)}
+    casting = scenario.casting()
+    names = ((i, hubs.get(n) or casting.role_of(n).group) for i, n in recording.indices.items())
+    recording.groups = {peer_id: name for peer_id, name in names if name is not None}
+
+
+async def _pick_hubs(scenario: Scenario, observer: Observer, testbed: Testbed) -> dict[int, str]:
+    """Fill the groups of hubs with the best-linked peers that are in no other, by their indices."""
+    hubs: dict[int, str] = {}
+    if groups := [group for group in scenario.groups if group.hubs]:
+        casting = scenario.casting()
+        free = (index for index in range(scenario.peers) if casting.role_of(index).group is None)
+        ranked = sorted(free, key=lambda index: -observer.links_of(index))
+        for role, count in ((group.role, group.hubs or 0) for group in groups):
+            members = ranked[len(hubs) : len(hubs) + count]
+            hubs.update(dict.fromkeys(members, role.group or ""))
+            if role.peer_bandwidth_bps is not None:
+                await testbed.shape(members, {"peer_bandwidth_bps": role.peer_bandwidth_bps}, None)
+    return hubs
 
 
 def _first(error: BaseException) -> BaseException:

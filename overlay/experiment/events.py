@@ -44,13 +44,14 @@ class EventDriver:
         self._changes = asyncio.Queue()
         self._leaving: dict[str, asyncio.Task[None]] = {}
         self._cut_at_s = 0.0
+        self._casting = scenario.casting()
 
     def begin(self, step: Step) -> None:
         """Note a step that is due in the roster, and queue its change to the swarm."""
         ids, roster = list(map(self._roster.id_of, step.peers)), self._roster
         joins = {}
         if step.action in _STARTS:
-            joins = {i: roster.note_started(roster.id_of(i)) for i in step.peers}
+            joins = {i: roster.note_started(i) for i in step.peers}
         elif step.action in _ENDS:
             roster.note_ended(ids)
         elif step.action == "freeze":
@@ -83,6 +84,11 @@ class EventDriver:
             self._roster.divide([])
             await self._await_merge(self._cut_at_s)
 
+    async def _limit_bandwidth(self, newcomers: list[int]) -> None:
+        for index in newcomers:
+            if (rate := self._casting.role_of(index).peer_bandwidth_bps) is not None:
+                await self._testbed.shape([index], {"peer_bandwidth_bps": rate}, None)
+
     async def _await_merge(self, cut_at_s: float) -> None:
         await self._testbed.settle(_MERGE_S - _REPAIR_S)
         await asyncio.sleep(_REPAIR_S)
@@ -98,6 +104,7 @@ class EventDriver:
         match step.action:
             case "add" | "churn add" | "restart":
                 self._observer.note_starts(ids)
+                await self._limit_bandwidth(step.peers if step.action != "restart" else [])
                 await self._joins.start(joins, group)
             case "kill" | "churn kill":
                 await testbed.kill(ids)
@@ -126,7 +133,7 @@ class EventDriver:
                 await testbed.shape(chosen, event.changes, event.round_trips_ms)
         if step.action in _ENDS:  # before a restart, which would take an old ending for its own
             await self._observer.note_endings()
-        if ids or step.action != "churn kill":
+        if ids or step.action not in ("churn kill", "churn add"):
             action = "churn" if step.action == "churn end" else step.action
             self._recording.note(began_s, action, _described(step), ids)
 
@@ -135,6 +142,11 @@ def _described(step: Step) -> str:
     event, count = step.event, len(step.peers)
     peers = f"{count:,} {'hub' if event.hubs else 'peer'}{'s' * (count != 1)}"
     match step.action:
+        case "churn" if event.trace:
+            return "churn, from a trace"
+        case "churn" if event.law:
+            mean, law = format_duration(event.lifetime_s), event.law.name.capitalize()
+            return f"churn, with {law} sessions of shape {event.law.shape:g} and a mean of {mean}"
         case "churn":
             return f"churn, with a mean lifetime of {format_duration(event.lifetime_s)}"
         case "churn end":

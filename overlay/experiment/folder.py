@@ -16,6 +16,9 @@ from overlay.experiment.inputs import RESULT_FILES
 from overlay.system.files import reason
 
 DRAFT_PREFIX = ".unfinished-"
+CHARTS = "charts"
+CHART_MARK = "overlay-chart"
+"""The class of each chart's SVG, which tells it from a file of the user's."""
 _RUN_FOLDER = re.compile(r"seed--?\d+")
 _ARM_FOLDER = re.compile(r"\d+-[\w.-]*")
 
@@ -40,6 +43,8 @@ def drafted(
         draft.mkdir()
         yield draft
         with _signals_held():
+            if not replacing:  # Another shard may be doing the same.
+                folder.mkdir(parents=True, exist_ok=True)
             if folder.exists():
                 originals = {source.resolve() for source in sources}
                 if replacing:
@@ -72,6 +77,9 @@ def _remove_results(folder: Path, spared: Collection[Path], *, is_in_sweep: bool
     files = []
     if manifests or (folder / "runs.csv").exists():
         files = [folder / name for name in ("summary.json", *RESULT_FILES)]
+        for picture in (folder / CHARTS).glob("*.svg"):
+            if CHART_MARK.encode() in picture.read_bytes():
+                files += picture, picture.with_suffix(".csv")
     for manifest in manifests:
         with suppress(msgspec.DecodeError):
             inputs = msgspec.json.decode(manifest.read_bytes(), type=_Manifest).inputs

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from overlay.app import check_app, find_app, import_root
 from overlay.core.conditions import Conditions
+from overlay.model.files.churn_trace import Session, read_churn_trace
 from overlay.model.files.latency_matrix import read_latency_matrix
 from overlay.model.files.reading import files_read_with, read_graph, read_map
 from overlay.node.routing.topologies.declarations import checked_topology
@@ -19,12 +20,12 @@ from overlay.system.strategy_file import checked_forwarding
 RESULT_FILES = frozenset(
     {
         *("summary.json", "run.json", "calls.csv", "timeseries.csv", "events.csv", "peers.log"),
-        "peers.csv",
+        *("peers.csv", "metrics.csv", "differences.csv", "charts"),
         *("report.html", "scenario.toml", "original.toml", "sweep.json", "runs.csv", "sweep.csv"),
     }
 )
 """No copy may take one of these names."""
-_PATH_KEYS = "app", "latency_matrix", "map", "topology", "forwarding"
+_PATH_KEYS = "app", "latency_matrix", "map", "topology", "forwarding", "trace"
 
 
 class Copy(NamedTuple):
@@ -39,15 +40,9 @@ class Copies(NamedTuple):
     """By their paths in the folder of results."""
 
 
-class _Matrix(NamedTuple):
-    rows: RoundTrips
-    notes: list[str]
-
-
 class Map(NamedTuple):
     nodes: tuple[MapNode, ...]
     conditions: dict[int, dict[int, Conditions]]
-    notes: list[str]
 
 
 class InputFiles:
@@ -55,21 +50,28 @@ class InputFiles:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._matrices: dict[str, _Matrix] = {}
+        self._matrices: dict[str, RoundTrips] = {}
+        self._traces: dict[str, list[Session]] = {}
+        self._notes: dict[tuple[str, str], list[str]] = {}
         self._maps: dict[tuple[str, bool], Map] = {}
         self._data: dict[tuple[str, str], list[Copy]] = {}
-        """Each map or matrix with the files that belong to it, by its key and its name."""
+        """Each table of data with the files that belong to it, by its key and its name."""
         self._programs: dict[tuple[str, str], Path] = {}
         """The users' Python files, likewise."""
 
     def matrix(self, name: str) -> RoundTrips:
         if name not in self._matrices:
             path, notes = self._folder / name, list[str]()
-            rows = read_latency_matrix(path, notes.append)
-            notes = [note.replace(str(path), path.name) for note in notes]
-            self._matrices[name] = _Matrix(rows, notes)
-            self._data["latency_matrix", name] = [Copy(path, path.read_bytes())]
-        return self._matrices[name].rows
+            self._matrices[name] = read_latency_matrix(path, notes.append)
+            self._note("latency_matrix", name, [path], notes)
+        return self._matrices[name]
+
+    def trace(self, name: str) -> list[Session]:
+        if name not in self._traces:
+            path, notes = self._folder / name, list[str]()
+            self._traces[name] = read_churn_trace(path, notes.append)
+            self._note("trace", name, [path], notes)
+        return self._traces[name]
 
     def app(self, name: str) -> Path:
         if ("app", name) not in self._programs:
@@ -91,12 +93,15 @@ class InputFiles:
                 nodes = nodes_of(read_map(path, notify=notes.append))
             else:
                 nodes = nodes_of(read_graph(path, notify=notes.append, note_dropped=True))
-            files = path, *files_read_with(path)
-            self._data["map", name] = [Copy(file, file.read_bytes()) for file in files]
-            notes = [note.replace(f"{path.parent}/", "") for note in notes]
-            found = Map(nodes, conditions_of_links(path, nodes), notes)
-            self._maps[name, needs_coordinates] = found
+            self._note("map", name, [path, *files_read_with(path)], notes)
+            self._maps[name, needs_coordinates] = Map(nodes, conditions_of_links(path, nodes))
         return self._maps[name, needs_coordinates]
+
+    def _note(self, key: str, name: str, files: list[Path], notes: list[str]) -> None:
+        self._data[key, name] = [Copy(file, file.read_bytes()) for file in files]
+        for file in files:
+            notes = [note.replace(str(file), file.name) for note in notes]
+        self._notes[key, name] = notes
 
     def _noted(self, key: str, name: str, choice: str) -> str:
         if Path(choice).is_absolute():
@@ -108,7 +113,7 @@ class InputFiles:
         notes: list[str] = []
 
         def collect(key: str, name: str) -> str:
-            notes.extend(self._matrices[name].notes if key == "latency_matrix" else ())
+            notes.extend(self._notes.get((key, name), ()))
             return name
 
         _with_paths_replaced(values, collect)
@@ -154,7 +159,7 @@ def _with_paths_replaced(value: Any, replace: Callable[[str, str], str], key: st
     if isinstance(value, Mapping):
         return {
             name: each
-            if name.partition(".")[0] == "params"
+            if "params" in name.split(".")
             else _with_paths_replaced(each, replace, name.rpartition(".")[2])
             for name, each in value.items()
         }

@@ -59,7 +59,7 @@ class Joins:
         if self._nodes:
             neighbors = [roster.id_of(other) for other in self._nodes[index].neighbors]
             return [each for each in neighbors if roster.is_present(each)]
-        if running := roster.running or sorted(filter(roster.has_joined, roster.frozen)):
+        if running := roster.listening or sorted(filter(roster.has_joined, roster.frozen)):
             rng = Random(f"{self._seed} contacts {index}")
             return rng.sample(running, min(_CONTACTS, len(running)))
         if self._founder is None or self._founder.join.is_set():

@@ -6,8 +6,8 @@ every arm of a sweep and on every backend. Peers are named by their index, in th
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from heapq import merge
-from math import ceil
+from heapq import heappop, heappush, merge
+from math import ceil, inf
 from operator import itemgetter
 from random import Random
 from typing import NamedTuple
@@ -98,7 +98,9 @@ class Plan:
         rng = Random(f"{self._scenario.seed} event {event.number}")
         yield event.at_s, partial(self._decide, event, rng)
         if event.action == "churn":
-            yield from self._churn(event, rng)
+            churn = self._trace if event.trace else self._sessions if event.law else self._churn
+            yield from churn(event, rng)
+            yield event.at_s + event.duration_s, lambda: Step("churn end", [], event)
 
     def _churn(self, event: Event, rng: Random) -> Iterator[Moment]:
         """The moments of a churn. Peers crash at random, and as many arrive on average."""
@@ -118,7 +120,56 @@ class Plan:
                 break
             due_s = min(end_s, ceil(time_s * 1000) / 1000)  # as exactly as timers ring
             yield due_s, arrive if rng.random() * rate < arriving else crash
-        yield end_s, lambda: Step("churn end", [], event)
+
+    def _sessions(self, event: Event, rng: Random) -> Iterator[Moment]:
+        """The moments of a churn in which each peer draws its session, and arrivals are Poisson."""
+        law = event.law
+        assert law is not None
+        arriving, end_s = len(self.running) / law.mean_s, event.at_s + event.duration_s
+        ends = sorted((event.at_s + law.draw_rest_s(rng), peer) for peer in self.running)
+        arrives_s = event.at_s + rng.expovariate(arriving)
+
+        def arrive(time_s: float) -> Step:
+            (peer,) = self._start(1)
+            heappush(ends, (time_s + law.draw_s(rng), peer))
+            return Step("churn add", [peer], event)
+
+        while (time_s := min(arrives_s, ends[0][0] if ends else inf)) < end_s:
+            due_s = min(end_s, ceil(time_s * 1000) / 1000)
+            if time_s == arrives_s:
+                yield due_s, partial(arrive, time_s)
+                arrives_s += rng.expovariate(arriving)
+            else:
+                yield due_s, partial(self._end_session, heappop(ends)[1], event)
+
+    def _trace(self, event: Event, _: Random) -> Iterator[Moment]:
+        """The moments of a trace. A peer's later sessions have the id of its first."""
+        indices: dict[str, int] = {}
+
+        def arrive(name: str) -> Step:
+            if name not in indices:
+                (indices[name],) = peers = self._start(1)
+            else:
+                is_away = indices[name] in self._pools["killed"]
+                peers = self._move([indices[name]] * is_away, "restart")
+            return Step("churn add", peers, event)
+
+        def leave(name: str) -> Step:
+            return self._end_session(indices[name], event)
+
+        changes = (
+            (time_s, number, is_end, session.peer)
+            for number, session in enumerate(event.trace)
+            for is_end, time_s in enumerate((session.joins_s, session.leaves_s))
+            if time_s < event.duration_s
+        )
+        for time_s, _number, is_end, name in sorted(changes):
+            yield event.at_s + time_s, partial(leave if is_end else arrive, name)
+
+    def _end_session(self, peer: int, event: Event) -> Step:
+        """A peer that another event has stopped is passed over, and so is the last one."""
+        can_end = peer in self._pools["running"] and len(self.running) > 1
+        return Step("churn kill", self._move([peer] * can_end, "kill"), event)
 
     def _decide(self, event: Event, rng: Random) -> Step:
         self._map.note_change()
@@ -143,6 +194,9 @@ class Plan:
                 self._foresee(count := event.amount.of(len(self.running)))
                 self._check_room(count)
                 return self._start(count)
+            case "churn" if event.trace:
+                self._foresee(len({s.peer for s in event.trace if s.joins_s < event.duration_s}))
+                return []
             case "churn":
                 self._foresee(len(self.running) * event.duration_s / event.lifetime_s)
                 return []
@@ -177,8 +231,8 @@ class Plan:
         return peers
 
     def _check_room(self, count: int) -> None:
-        if len(self.running) + count > MOST_PEERS:
-            raise InvalidInput(f"at most {MOST_PEERS:,} peers can run at once")
+        if len(self.running) + count > (most := self._scenario.most_peers):
+            raise InvalidInput(f"at most {most:,} peers can run at once")
 
     def _foresee(self, starts: float) -> None:
         self._foreseen += starts

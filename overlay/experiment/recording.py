@@ -52,6 +52,15 @@ class Delivery(NamedTuple):
     latency_s: float
 
 
+class Sample(NamedTuple):
+    """What an app has recorded."""
+
+    time_s: float
+    peer: str
+    name: str
+    value: float
+
+
 class Census(NamedTuple):
     time_s: float
     peers: int
@@ -97,6 +106,11 @@ class Recording:
     """The first failure of the strategy or the topology on each peer."""
     loads: dict[str, PeerLoad] = field(default_factory=dict)
     indices: dict[str, int] = field(default_factory=dict)
+    groups: dict[str, str] = field(default_factory=dict)
+    """By id, of the peers that are in one."""
+    samples: list[Sample] = field(default_factory=list)
+    began_at: float = 0.0
+    """Time 0, by the testbed's clock."""
     peer_seconds: float = 0.0
     """The time for which each peer ran, summed."""
 

@@ -1,32 +1,30 @@
 """The files that a run or a sweep leaves."""
 
-import csv
 import os
 import platform
 import tomllib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, astuple, fields
+from dataclasses import astuple, fields
 from importlib.metadata import version
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import tomli_w
 
+from overlay.core.units import format_duration
 from overlay.experiment.folder import drafted
 from overlay.experiment.inputs import Copies
-from overlay.experiment.recording import Call, Happening, PeerLoad
-from overlay.experiment.report.run_page import run_page
-from overlay.experiment.report.sweep_page import sweep_page
+from overlay.experiment.recording import Call, Happening, PeerLoad, Sample
+from overlay.experiment.report.run_page import run_charts, run_page
 from overlay.experiment.run import Run
+from overlay.experiment.saved import FORMAT, SavedRun, naming_bad_tables
 from overlay.experiment.scenario import Scenario
-from overlay.experiment.summary import FIGURES, Summary
-from overlay.experiment.sweep import Estimate, SweepRow, Trial
-from overlay.experiment.time_series import Step, time_series
+from overlay.experiment.summary import Summary
+from overlay.experiment.tables import write_charts, write_csv, write_json, write_text
+from overlay.experiment.time_series import Step, metric_series, time_series
 
-FORMAT = 2
 _LINKED_FROM_BYTES = 1 << 16
 _PEER_COLUMNS = "id", "index", "name", "group", *(each.name for each in fields(PeerLoad))
 
@@ -50,92 +48,64 @@ def write_results(run: Run, folder: Path, sweep_folder: Path | None = None) -> N
             "seed": scenario.seed,
             "scenario": scenario.path.name,
             "overrides": scenario.overrides,
+            "duration_s": scenario.duration_s,
+            "facts": [
+                f"{scenario.peers:,} peers",
+                format_duration(scenario.duration_s),
+                *scenario.conditions.describe(),
+            ],
         }
         write_json(draft / "run.json", provenance | inputs)
         write_csv(draft / "calls.csv", columns, map(attrgetter(*columns), recording.calls))
         write_csv(draft / "peers.csv", _PEER_COLUMNS, _peer_rows(run))
-        write_csv(draft / "timeseries.csv", Step._fields, steps)
+        write_csv(draft / "metrics.csv", Sample._fields, recording.samples)
+        metrics = metric_series(run)
+        rows = ((*step, *(each[n] for each in metrics.values())) for n, step in enumerate(steps))
+        write_csv(draft / "timeseries.csv", [*Step._fields, *metrics], rows)
         write_csv(draft / "events.csv", Happening._fields, happenings)
         write_text(draft / "peers.log", (f"{line}\n" for line in recording.log_lines))
-        write_text(draft / "report.html", run_page(run, steps, release))
         write_json(draft / "summary.json", run.summary)
+        _write_report(SavedRun(draft), draft)
+
+
+def rewrite_report(folder: Path) -> Summary:
+    """Make a run's report again from its tables. Raises `OverlayError`."""
+    run = SavedRun(folder)
+    with drafted(folder, replacing=False) as draft, naming_bad_tables(folder):
+        return _write_report(run, draft)
+
+
+def _write_report(run: SavedRun, folder: Path) -> Summary:
+    summary = run.summary()
+    over_time, distributions = run_charts(run, summary)
+    write_charts(folder, over_time + distributions)
+    write_text(folder / "report.html", run_page(run, summary, over_time, distributions))
+    return summary
 
 
 def _peer_rows(run: Run) -> Iterator[Sequence[object]]:
     nodes, loads = run.scenario.nodes, run.recording.loads
     for peer_id, index in run.recording.indices.items():
         name = nodes[index].name if nodes else None
-        yield peer_id, index, name, None, *astuple(loads.get(peer_id) or PeerLoad())
+        yield (
+            peer_id,
+            index,
+            name,
+            run.recording.groups.get(peer_id),
+            *astuple(loads.get(peer_id) or PeerLoad()),
+        )
 
 
-def write_sweep_inputs(scenario: Scenario, copies: Copies, folder: Path) -> None:
-    """Begin a sweep's folder, in place of any earlier results. Raises `StorageError`."""
-    with drafted(folder, sources=_sources(scenario, copies)) as draft:
-        write_json(draft / "sweep.json", _write_inputs(scenario, copies, draft, folder, None))
-
-
-def write_sweep(
-    results: Sequence[tuple[Trial, Summary]], rows: Sequence[SweepRow], folder: Path
+def write_sweep_inputs(
+    scenario: Scenario, copies: Copies, swept: Sequence[str], folder: Path, *, replacing: bool
 ) -> None:
-    """The tables and the report that stand above the folders of a sweep's runs."""
-    names = list(rows[0].settings)
-    with drafted(folder, replacing=False) as draft:
-        write_csv(
-            draft / "runs.csv",
-            [*names, "seed", "ok", *FIGURES, "lookups_of"],
-            (
-                [*t.settings.values(), s.seed, s.ok, *map(s.figure, FIGURES), s.lookups_of]
-                for t, s in results
-            ),
-        )
-        write_csv(
-            draft / "sweep.csv",
-            [*names, "runs", "figure", *Estimate._fields, "lookups_of"],
-            (
-                [*row.settings.values(), row.runs, name, *estimate, row.lookups_of]
-                for row in rows
-                for name, estimate in row.figures.items()
-            ),
-        )
-        write_text(draft / "report.html", sweep_page(results, rows))
-        write_json(draft / "summary.json", sweep_summary(rows))
+    """Begin a sweep's folder, if `replacing` in place of any earlier results.
 
-
-def sweep_summary(rows: Sequence[SweepRow]) -> dict[str, object]:
-    table = [
-        {**asdict(row), "figures": {name: each._asdict() for name, each in row.figures.items()}}
-        for row in rows
-    ]
-    return {"ok": all(row.runs_ok == row.runs for row in rows), "sweep": table}
-
-
-def write_json(path: Path, value: object) -> None:
-    path.write_bytes(msgspec.json.format(msgspec.json.encode(value)) + b"\n")
-
-
-def write_text(path: Path, text: str | Iterable[str]) -> None:
-    with path.open("w", encoding="utf-8", errors="backslashreplace") as file:
-        file.writelines([text] if isinstance(text, str) else text)
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(_cell, header))
-        writer.writerows(map(_cell, row) for row in rows)
-
-
-def _cell(value: object) -> object:
-    """A value as it goes into a CSV file.
-
-    An apostrophe keeps a spreadsheet from taking text for a formula.
+    Raises `StorageError`.
     """
-    if isinstance(value, tuple):
-        return " ".join(value)
-    if isinstance(value, str):
-        is_formula = value[:1] in ("\t", "\r") or value.lstrip()[:1] in ("=", "+", "-", "@")
-        return f"'{value}" if is_formula else value
-    return round(value, 6) if isinstance(value, float) else value
+    with drafted(folder, replacing=replacing, sources=_sources(scenario, copies)) as draft:
+        manifest = _write_inputs(scenario, copies, draft, folder, None)
+        write_json(draft / "sweep.json", manifest | {"swept": swept})
 
 
 def _sources(scenario: Scenario, copies: Copies) -> list[Path]:

@@ -5,6 +5,7 @@ It is the truth by which calls are judged. What is meant to happen is in `plan`.
 
 import asyncio
 from bisect import bisect
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
 
@@ -28,6 +29,8 @@ class Roster:
         """The id of the peer with that index."""
         self.cut_off: frozenset[str] = frozenset()
         self.frozen: set[str] = set()
+        self.starts = Counter[str]()
+        """How often each peer has been started since time 0."""
         self.ended: set[str] = set()
         """Those that have ended at some time, also if they have been restarted."""
         self.records: dict[str, PeerRecord] = {}
@@ -35,6 +38,17 @@ class Roster:
         self._joined = set(map(self.id_of, range(scenario.peers)))
         self._joining: dict[str, asyncio.Event] = {}
         self._sides: list[list[str]] | None = None
+        self._casting = scenario.casting()
+        self._outbound = {
+            self.id_of(index)
+            for index in range(scenario.peers if scenario.groups else 0)
+            if self._casting.role_of(index).outbound_only
+        }
+
+    @property
+    def listening(self) -> list[str]:
+        """Those of the running peers that are not outbound-only, and so own keys."""
+        return sorted(self._joined - self.frozen - self._outbound)
 
     @property
     def running(self) -> list[str]:
@@ -52,9 +66,9 @@ class Roster:
         return peer_id in self._joined or peer_id in self._joining
 
     def reachable_from(self, peer_id: str) -> list[str]:
-        """The running peers on its side, sorted. The list never changes, so it can be kept."""
+        """The listening peers on its side, sorted. The list never changes, so it can be kept."""
         if self._sides is None:
-            running = self.running
+            running = self.listening
             self._sides = [[i for i in running if (i in self.cut_off) == side] for side in (0, 1)]
         return self._sides[peer_id in self.cut_off]
 
@@ -63,8 +77,11 @@ class Roster:
         if (join := self._joining.get(peer_id)) is not None:
             await join.wait()
 
-    def note_started(self, peer_id: str) -> asyncio.Event:
+    def note_started(self, index: int) -> asyncio.Event:
         """Record that a peer is joining. The event is set when it has joined or ended."""
+        self.starts[peer_id := self.id_of(index)] += 1
+        if self._casting.role_of(index).outbound_only:
+            self._outbound.add(peer_id)
         join = self._joining[peer_id] = asyncio.Event()
         return join
 

@@ -44,18 +44,23 @@ def run_experiment(
         with ExitStack() as stack:
             server = server or stack.enter_context(simulator())
             work = partial(_simulate, replace(scenario, files=None))
-            recording = server.call(work, show, lines.append)
+            recording, summary = server.call(work, show, lines.append)
         recording.log_lines = lines
     else:
         from overlay.experiment.testbeds.real import run_on
 
         recording = Recording()
         run_on(scenario, partial(drive, scenario, recording, show), recording, show)
+        summary = _conclude(scenario, recording)
+    return Run(scenario, recording, summary, inputs)
+
+
+def _conclude(scenario: Scenario, recording: Recording) -> Summary:
     recording.happenings.sort(key=lambda happening: happening.time_s)
-    return Run(scenario, recording, summarise(scenario, recording), inputs)
+    return summarise(scenario, recording)
 
 
-def _simulate(scenario: Scenario, show: Report) -> Recording:
+def _simulate(scenario: Scenario, show: Report) -> tuple[Recording, Summary]:
     recording = Recording()
     simulated.run_on(scenario, partial(drive, scenario, recording, show), recording, show)
-    return recording
+    return recording, _conclude(scenario, recording)

@@ -12,11 +12,16 @@ from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
 from overlay.core.partition_policy import OnPartition
 from overlay.experiment.inputs import Copies, InputFiles
+from overlay.experiment.sessions import SessionLaw
+from overlay.model.files.churn_trace import Session
 from overlay.node.routing.topologies.abilities import Abilities
 from overlay.node.routing.topologies.declarations import declared
+from overlay.swarm.harness import MOST_PEERS
+from overlay.swarm.roles import Casting, Group, Role
 from overlay.swarm.state import MapNode
 
 BACKENDS = ("sim", "local", "docker")
+MOST_SIMULATED_PEERS = 200_000
 _MOST_STEPS = 600
 Condition = Literal["running", "frozen", "killed"]
 TRANSITIONS: Mapping[str, tuple[Condition, Condition]] = {
@@ -64,6 +69,9 @@ class Event:
     """For `churn`: a peer's mean lifetime, and how long it goes on."""
     number: int = 0
     """Its place in the file, counted from 1."""
+    law: SessionLaw | None = None
+    trace: Sequence[Session] = field(default=(), repr=False)
+    """For `churn`, in place of exponential sessions."""
 
     def count_among(self, available: int) -> int:
         """How many of the peers that it can apply to it takes. Raises `InvalidInput`."""
@@ -87,6 +95,7 @@ class Workload:
     keys: int = 100
     value_bytes: int = 100
     timeout_s: float = 10.0
+    zipf: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,6 +140,36 @@ class Scenario:
     params: Mapping[str, Any] = field(default_factory=dict)
     nodes: tuple[MapNode, ...] = field(default=(), repr=False)
     """The map, if it has one."""
+    groups: tuple[Group, ...] = ()
+    start: Literal["join", "settled"] = "join"
+
+    @property
+    def usual_role(self) -> Role:
+        """That of a peer in no group."""
+        app = None if self.app is None else str(self.app)
+        return Role(app=app, forwarding=self.forwarding, params=dict(self.params))
+
+    @property
+    def roles(self) -> list[Role]:
+        return [self.usual_role, *(group.role for group in self.groups)]
+
+    @property
+    def has_apps(self) -> bool:
+        return any(role.app for role in self.roles)
+
+    def first_conditions(self) -> NetworkConditions:
+        """Its conditions, with the bandwidth of each of the first peers that has its group's."""
+        conditions, casting = self.conditions, self.casting()
+        for role in self.roles:
+            if role.peer_bandwidth_bps is not None:
+                members = [n for n in range(self.peers) if casting.role_of(n) == role]
+                conditions = conditions.changed(
+                    {"peer_bandwidth_bps": role.peer_bandwidth_bps}, members
+                )
+        return conditions
+
+    def casting(self) -> Casting:
+        return Casting(self.usual_role, self.groups, str(self.seed), self.peers)
 
     @property
     def abilities(self) -> Abilities:
@@ -141,6 +180,10 @@ class Scenario:
     def step_s(self) -> float:
         """The time between two rows of the time series."""
         return max(1.0, float(round(self.duration_s / _MOST_STEPS)))
+
+    @property
+    def most_peers(self) -> int:
+        return MOST_SIMULATED_PEERS if self.backend == "sim" else MOST_PEERS
 
     def calls_at(self, rate: float) -> int:
         """How many calls are made at so many a second."""

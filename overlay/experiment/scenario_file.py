@@ -19,9 +19,18 @@ from overlay.core.partition_policy import ON_PARTITION
 from overlay.core.units import parse_duration, parse_share
 from overlay.experiment.caveats import caveats
 from overlay.experiment.event_tables import LINK_KEYS, positive_duration, read_events, read_links
+from overlay.experiment.group_tables import read_groups
 from overlay.experiment.inputs import InputFiles, Map
+from overlay.experiment.metrics import PREFIX, figures_of, parts_of
 from overlay.experiment.plan import Plan
-from overlay.experiment.scenario import BACKENDS, COMPARISONS, Expectation, Scenario, Workload
+from overlay.experiment.scenario import (
+    BACKENDS,
+    COMPARISONS,
+    MOST_SIMULATED_PEERS,
+    Expectation,
+    Scenario,
+    Workload,
+)
 from overlay.experiment.summary import FIGURES, is_duration
 from overlay.experiment.toml_table import ScenarioError as ScenarioError
 from overlay.experiment.toml_table import Table, flattened, number_up_to, one_of, text, whole_number
@@ -41,12 +50,13 @@ from overlay.swarm.state import DEFAULT_IMAGE
 _KEYS = (
     *("peers", "seed", "duration", "app", "backend", "topology", "forwarding", "processes"),
     *("image", "links", "workload", "events", "expect", "sweep", "on_partition", "map", "params"),
+    *("groups", "start"),
 )
 _RATES = tuple(
     f"{kind}_per_s" for kind in ("lookups", "puts", "gets", "races", "discovers", "publishes")
 )
 _MEMBERS = ("watchers", "announcers", "subscribers")
-_WORKLOAD_KEYS = (*_RATES, *_MEMBERS, "keys", "value_bytes", "timeout")
+_WORKLOAD_KEYS = (*_RATES, *_MEMBERS, "keys", "value_bytes", "timeout", "zipf")
 _SEED = whole_number(-(1 << 63), 1 << 63)
 _MOST_BYTES = 1 << 20
 _MOST_DEPTH = 16
@@ -110,11 +120,15 @@ def _read(path: Path, content: str, overrides: Mapping[str, Any], files: InputFi
             _set(values, name, deepcopy(value))
         top = Table("", values, _KEYS)
         scenario = _scenario(top, path, content, overrides, files)
+        groups = read_groups(
+            top.values.get("groups", []), scenario.usual_role, scenario.peers, files
+        )
+        scenario = replace(scenario, groups=groups)
         _check_routing(scenario, top)
+        _check_groups(scenario, top)
         _check_together(scenario, top)
         Plan(scenario).check()
-        notes = *files.notes(scenario.values), *caveats(scenario)
-        return replace(scenario, notes=(*scenario.notes, *notes))
+        return replace(scenario, notes=(*files.notes(scenario.values), *caveats(scenario)))
 
 
 def _parsed(content: str) -> dict[str, Any]:
@@ -151,10 +165,17 @@ def _set(values: Any, name: str, value: object) -> None:
     try:
         for key in tables:
             is_list = isinstance(values, list)
-            values = dict(enumerate(values, 1))[int(key)] if is_list else values.setdefault(key, {})
+            values = _entry(values, key) if is_list else values.setdefault(key, {})
         values[last] = value
     except (ValueError, LookupError, TypeError, AttributeError):
         raise ScenarioError(f"{name}: there is no such key; events count from 1") from None
+
+
+def _entry(tables: list[Any], key: str) -> Any:
+    """An event or a group by its number, or a group by its name."""
+    if key.isdecimal():
+        return dict(enumerate(tables, 1))[int(key)]
+    return {table.get("name"): table for table in tables}[key]
 
 
 def _scenario(
@@ -166,13 +187,15 @@ def _scenario(
     usual = MapTopology.name if "map" in top.values else DEFAULT_TOPOLOGY
     topology = top.get("topology", partial(_topology, files), usual)
     chart = _map(top, declared(topology), files)
-    peers = len(chart.nodes) or top.require("peers", whole_number(1, MOST_PEERS))
+    backend = top.get("backend", one_of(*BACKENDS), "sim")
+    most = MOST_SIMULATED_PEERS if backend == "sim" else MOST_PEERS
+    peers = len(chart.nodes) or top.require("peers", whole_number(1, most))
     changes, round_trips_ms = read_links(top.table("links", LINK_KEYS), files)
     return Scenario(
         peers=peers,
         seed=top.get("seed", _SEED, 0),
         duration_s=duration_s,
-        backend=top.get("backend", one_of(*BACKENDS), "sim"),
+        backend=backend,
         topology=topology,
         forwarding=top.get("forwarding", lambda name: files.forwarding(text(name)), "gpgf"),
         processes=top.get("processes", whole_number(1, MOST_PEERS), None),
@@ -195,7 +218,7 @@ def _scenario(
         on_partition=top.get("on_partition", one_of(*ON_PARTITION), "continue"),
         params=top.get("params", checked_params, {}),
         nodes=chart.nodes,
-        notes=tuple(chart.notes),
+        start=top.get("start", one_of("join", "settled"), "join"),
     )
 
 
@@ -210,7 +233,7 @@ def _map(top: Table, topology: Abilities, files: InputFiles) -> Map:
     if not topology.needs_map:
         if "map" in top.values:
             raise top.error("map", f"the {topology.name} topology makes its own links")
-        return Map((), {}, [])
+        return Map((), {})
     if "map" not in top.values:
         raise top.error("topology", f'{topology.name} needs a map: set map = "FILE"')
     if "peers" in top.values:
@@ -239,6 +262,25 @@ def _check_routing(scenario: Scenario, top: Table) -> None:
             raise top.error(key, "only a map has links that can be named before the run")
 
 
+def _check_groups(scenario: Scenario, top: Table) -> None:
+    topology = scenario.abilities
+    place = (0.0, 0.0) if topology.needs_coordinates else None
+    for number, group in enumerate(scenario.groups, 1):
+        role, key = group.role, f"groups.{number}"
+        try:
+            tried_topology(scenario.topology, role.forwarding, role.params, place)
+        except InvalidInput as error:
+            failure = top.error(key, error)
+            failure.__notes__ = getattr(error, "__notes__", [])
+            raise failure from None
+        if role.outbound_only and not topology.takes_outbound_only:
+            raise top.error(
+                f"{key}.outbound_only", f"the {topology.name} topology has no such peers"
+            )
+    if scenario.groups and scenario.casting().role_of(0).outbound_only:
+        raise top.error("groups", "at least one of the first peers must not be outbound-only")
+
+
 def _check_together(scenario: Scenario, top: Table) -> None:
     """Refuse keys that are valid one by one."""
     topology = scenario.abilities
@@ -250,6 +292,10 @@ def _check_together(scenario: Scenario, top: Table) -> None:
     calls = sum(scenario.calls_at(getattr(scenario.workload, key)) for key in _RATES)
     if calls > _MOST_CALLS:
         raise top.error("workload", f"it has {calls:,} calls, and a run can have {_MOST_CALLS:,}")
+    if scenario.start == "settled" and not (
+        topology.follows_link_rule and scenario.backend == "sim"
+    ):
+        raise top.error("start", "only the resilient topology starts settled, in the simulator")
     actions = {event.action for event in scenario.events}
     is_packed = scenario.backend == "local" and (scenario.processes or inf) < scenario.peers
     if is_packed and "freeze" in actions:
@@ -270,13 +316,16 @@ def _workload(table: Table, peers: int) -> Workload:
             "value_bytes", whole_number(1, Limits().max_payload_bytes), usual.value_bytes
         ),
         timeout_s=timeout_s,
+        zipf=table.get("zipf", number_up_to(100), None),
     )
 
 
 def _expectations(values: object) -> tuple[Expectation, ...]:
-    table = Table(
-        "expect", dict(flattened(values)) if isinstance(values, dict) else values, FIGURES
-    )
+    flat = dict(flattened(values)) if isinstance(values, dict) else {}
+    metrics = [
+        (parts_of(key) or [key.removeprefix(PREFIX)])[0] for key in flat if key.startswith(PREFIX)
+    ]
+    table = Table("expect", flat or values, [*FIGURES, *figures_of(metrics)])
     return tuple(table.require(name, partial(_expectation, name)) for name in table.values)
 
 

@@ -10,6 +10,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from overlay.core.records import Mode
+from overlay.experiment.metrics import Metric, at_share, parts_of, summarise_metrics
 from overlay.experiment.recording import ABANDONED, OK, Call, Recording
 from overlay.experiment.scenario import Scenario
 
@@ -85,6 +86,7 @@ class Summary(Struct, frozen=True, kw_only=True):
     upkeep_bytes_per_peer_s: float | None = None
     workload_bytes_per_peer_s: float | None = None
     routing_errors: dict[str, str] = {}
+    metrics: dict[str, Metric] = {}
 
     def calls(self) -> list[tuple[str, int, int, Percentiles]]:
         """For each kind that was sent: its name, how many, how many succeeded, and their times."""
@@ -98,8 +100,16 @@ class Summary(Struct, frozen=True, kw_only=True):
         )
         return [(name, sent, good, times) for name, sent, good, times in kinds if sent]
 
+    def tabulated(self, name: str) -> float | None:
+        """As `figure`, for a sweep: there a run that never recorded a metric has 0 of it."""
+        value, parts = self.figure(name), parts_of(name)
+        return 0.0 if value is None and parts and parts[1] in ("count", "sum") else value
+
     def figure(self, name: str) -> float | None:
-        """The figure with one of the names in `FIGURES`."""
+        """The figure with one of the names in `FIGURES`, or that of a metric."""
+        if parts := parts_of(name):
+            metric = self.metrics.get(parts[0])
+            return None if metric is None else float(getattr(metric, parts[1]))
         value: Any = self
         for part in name.split("."):
             if isinstance(value, dict):
@@ -128,7 +138,9 @@ _DOUBLE_WINNERS = ("double winner", "effective loser")
 
 
 def is_duration(figure: str) -> bool:
-    name = figure.split(".")[0]
+    name, statistic = parts_of(figure) or (figure.split(".")[0], "")
+    if statistic == "count":
+        return False
     return name.endswith("_s") and not name.endswith("_per_peer_s")
 
 
@@ -208,6 +220,7 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         upkeep_bytes_per_peer_s=rate(sum(load.upkeep_bytes for load in loads)),
         workload_bytes_per_peer_s=rate(sum(load.workload_bytes for load in loads)),
         routing_errors=recording.routing_errors,
+        metrics=summarise_metrics(recording.samples),
     )
     verdicts = []
     for each in scenario.expectations:
@@ -242,8 +255,7 @@ def percentiles(calls: Sequence[Call]) -> Percentiles:
 
 def _percentiles(times_s: Iterable[float]) -> Percentiles:
     times = sorted(round(time_s, 6) for time_s in times_s)
-    ranks = (min(len(times) - 1, int(share * len(times))) for share in (0.5, 0.9, 0.99, 1.0))
-    return Percentiles(*(times[rank] for rank in ranks)) if times else Percentiles()
+    return Percentiles(*(at_share(times, share) for share in (0.5, 0.9, 0.99, 1.0) if times))
 
 
 def _anomalies(scenario: Scenario, recording: Recording) -> Counter[str]:

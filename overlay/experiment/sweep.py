@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
+from overlay.experiment.metrics import figures_of, parts_of
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.scenario_file import varied, with_seed
 from overlay.experiment.summary import FIGURES, Summary, is_share
@@ -45,7 +46,34 @@ class SweepRow:
 
     @property
     def label(self) -> str:
-        return ", ".join(f"{name} = {value}" for name, value in self.settings.items()) or "all runs"
+        return _label(self.settings)
+
+
+class ArmRun(NamedTuple):
+    folder: Path
+    """Within the sweep's own."""
+    summary: Summary
+
+
+class Arm(NamedTuple):
+    """One combination of settings, and its runs that are done."""
+
+    settings: Mapping[str, Any]
+    runs: dict[int, ArmRun]
+    """By their seeds."""
+
+    @property
+    def label(self) -> str:
+        return _label(self.settings)
+
+    @property
+    def figures(self) -> list[str]:
+        metrics = {name for run in self.runs.values() for name in run.summary.metrics}
+        return [*FIGURES, *figures_of(sorted(metrics))]
+
+
+def _label(settings: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in settings.items()) or "all runs"
 
 
 def plan_sweep(base: Scenario, sweep: Mapping[str, Sequence[Any]]) -> list[Trial]:
@@ -69,25 +97,48 @@ def plan_sweep(base: Scenario, sweep: Mapping[str, Sequence[Any]]) -> list[Trial
     return trials
 
 
-def tabulate_sweep(results: Sequence[tuple[Trial, Summary]]) -> list[SweepRow]:
-    """A row for each combination of settings, over its seeds."""
-    groups: dict[Path, list[tuple[Trial, Summary]]] = {}
-    for trial, summary in results:
-        groups.setdefault(trial.folder.parent, []).append((trial, summary))
-    rows = []
-    for group in groups.values():
-        summaries = [summary for _, summary in group]
-        samples = {n: [v for s in summaries if (v := s.figure(n)) is not None] for n in FIGURES}
+def tabulate(arms: Sequence[Arm]) -> list[SweepRow]:
+    """A row for each arm, over its seeds."""
+    names, rows = _figures_of(arms), []
+    for arm in arms:
+        summaries = [run.summary for run in arm.runs.values()]
+        samples = {n: [v for s in summaries if (v := s.tabulated(n)) is not None] for n in names}
         figures = {n: _within_range(n, estimate(values)) for n, values in samples.items() if values}
-        passed, sought = sum(s.ok for s in summaries), summaries[0].lookups_of
-        rows.append(SweepRow(group[0][0].settings, len(group), passed, figures, sought))
+        rows.append(_row(arm, summaries, figures))
     return rows
 
 
+def differences(arms: Sequence[Arm]) -> list[SweepRow]:
+    """Each later arm minus the first, over the seeds that both have.
+
+    Arms share their ids, churn and calls. So most of what varies from seed to seed cancels.
+    """
+    names, first, rows = _figures_of(arms), arms[0].runs, []
+    for arm in arms[1:]:
+        pairs = [(run.summary, first[s].summary) for s, run in arm.runs.items() if s in first]
+        figures = {}
+        for name in names:
+            values = ((ours.tabulated(name), theirs.tabulated(name)) for ours, theirs in pairs)
+            if gaps := [a - b for a, b in values if a is not None and b is not None]:
+                figures[name] = estimate(gaps)
+        if pairs:
+            rows.append(_row(arm, [ours for ours, _ in pairs], figures))
+    return rows
+
+
+def _figures_of(arms: Sequence[Arm]) -> list[str]:
+    return list(dict.fromkeys(name for arm in arms for name in arm.figures))
+
+
+def _row(arm: Arm, summaries: list[Summary], figures: dict[str, Estimate]) -> SweepRow:
+    passed = sum(summary.ok for summary in summaries)
+    return SweepRow(arm.settings, len(summaries), passed, figures, summaries[0].lookups_of)
+
+
 def _within_range(figure: str, estimate: Estimate) -> Estimate:
-    """The estimate with its interval clipped: no figure is negative, and no ratio above 1."""
+    """The estimate with its interval clipped: no figure of ours is negative, no ratio above 1."""
     mean, low, high = estimate
-    if low is None or high is None:
+    if low is None or high is None or parts_of(figure):
         return estimate
     return Estimate(mean, max(0.0, low), min(1.0 if is_share(figure) else inf, high))
 

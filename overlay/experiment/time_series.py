@@ -2,8 +2,10 @@
 
 from bisect import bisect_right
 from math import ceil
+from statistics import fmean
 from typing import NamedTuple
 
+from overlay.experiment.metrics import PREFIX
 from overlay.experiment.recording import ABANDONED, Call
 from overlay.experiment.run import Run
 from overlay.experiment.summary import mean_hops, percentiles, success_ratio
@@ -24,6 +26,20 @@ class Step(NamedTuple):
     put_success_ratio: float | None
     gets: int
     get_success_ratio: float | None
+
+
+def metric_series(run: Run) -> dict[str, list[float | None]]:
+    """The columns of the apps' metrics. A record from outside the run is in the nearest step."""
+    width_s = run.scenario.step_s
+    count = ceil(run.scenario.duration_s / width_s)
+    values = {name: [list[float]() for _ in range(count)] for name in run.summary.metrics}
+    for time_s, _, name, value in run.recording.samples:
+        values[name][min(count - 1, max(0, int((time_s + 1e-6) / width_s)))].append(value)
+    columns: dict[str, list[float | None]] = {}
+    for name, steps in values.items():
+        columns[f"{PREFIX}{name}.count"] = [len(each) for each in steps]
+        columns[f"{PREFIX}{name}.mean"] = [fmean(each) if each else None for each in steps]
+    return columns
 
 
 def time_series(run: Run) -> list[Step]:

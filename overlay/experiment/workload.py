@@ -2,9 +2,11 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
-from functools import partial
+from functools import cached_property, partial
 from random import Random
 from typing import Any, TypeVar
+
+import numpy as np
 
 from overlay.core.errors import NotRunning, OverlayError, Timeout
 from overlay.core.register import Operation
@@ -16,6 +18,7 @@ from overlay.experiment.recording import ABANDONED, OK, WRONG_PEER, Call, Record
 from overlay.experiment.roster import Roster, better_claims
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Testbed
+from overlay.model.arrays import Floats
 
 T = TypeVar("T")
 
@@ -55,6 +58,8 @@ class WorkloadDriver:
         """For each kind of call: when one is due, and what sends it in a task of `group`."""
         workload, coordination = self._scenario.workload, self.coordination
         lookup: tuple[_Draw, _Make] = (_draw_lookup, self._look_up_key)
+        if workload.zipf is not None:
+            lookup = (self._draw_key, self._look_up_key)
         if not self._topology.has_keys:
             lookup = (self._draw_peer, self._find_peer)
         kinds: list[tuple[str, float, _Draw, _Make]] = [
@@ -131,7 +136,15 @@ class WorkloadDriver:
         return self._roster.id_of(other), [other]
 
     def _draw_key(self, _: int, rng: Random) -> tuple[str, list[int]]:
-        return f"workload-{rng.randrange(self._scenario.workload.keys)}", []
+        if self._scenario.workload.zipf is None:
+            return f"workload-{rng.randrange(self._scenario.workload.keys)}", []
+        return f"workload-{self._zipf.searchsorted(rng.random() * self._zipf[-1])}", []
+
+    @cached_property
+    def _zipf(self) -> Floats:
+        """The summed weights of the keys, the most popular first."""
+        workload = self._scenario.workload
+        return np.cumsum(np.arange(1.0, workload.keys + 1) ** -(workload.zipf or 0.0))
 
     def _draw_race(self, _: int, rng: Random) -> tuple[str, list[int]]:
         return self.coordination.draw_key(rng), rng.choices(self._plan.running, k=_RACERS - 1)

@@ -2,16 +2,17 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from types import MappingProxyType
 
 from overlay.core.errors import OverlayError, Timeout
-from overlay.core.messages import LOADS, Goodbye
+from overlay.core.messages import Goodbye
 from overlay.core.partition_policy import OnPartition
 from overlay.core.records import PeerRecord
-from overlay.core.strategy import Strategy
+from overlay.core.strategy import Params, Strategy
+from overlay.core.views import Piece
 from overlay.node.arguments import checked_timeout
 from overlay.node.calls import Calls
 from overlay.node.ports import Disk, Keyring, Transport
@@ -57,11 +58,10 @@ class Node(Calls):
             store = Store(runtime, routing, disk, on_partition, options.remembered)
         super().__init__(runtime, routing, keyring, topology, store, membership.look_up)
         self._services = [membership, *membership.parts, *self._services, base.isolation]
-        features = [feature for service in self._services for feature in service.features]
+        self.host = NodeHost(base, membership, (f for s in self._services for f in s.features))
         if (strategy := load_strategy(topology.forwarding)) is not None:
-            features.append(LOADS)
-            self._steer_by(strategy)
-        self.host = NodeHost(base, membership, features)
+            self.host.ask_for_loads()
+            self.steer_by(strategy, topology.params)
         self.hold_requests, self.release_requests = self._requests.hold, self._requests.release
 
         # The lower layers call upwards only through these.
@@ -72,9 +72,10 @@ class Node(Calls):
         if store is not None:
             base.isolation.affected = self._coordination.describe_streams
 
-    def _steer_by(self, strategy: Strategy) -> None:
+    def steer_by(self, strategy: Strategy, params: Params) -> None:
+        """Let a strategy choose the hops of callers' requests from now on."""
         base, rule, metric = self._base, self._membership.next_hop, self._membership.metric
-        params = MappingProxyType(deepcopy(dict(self.topology.params)))
+        params = MappingProxyType(deepcopy(dict(params)))
         steerer = Steerer(base.runtime, base.table, base.meter, rule, metric, strategy, params)
         base.router.steer = steerer.step
         base.meter.serve_strategy()
@@ -163,6 +164,17 @@ class Node(Calls):
         entry = self._base.bootstrap
         known = [*linked, *entry.addresses, *entry.lost, *reversed(entry.sample)]
         return list(dict.fromkeys(known))[:_MAX_CONTACTS]
+
+    def take_place(self, record: PeerRecord, size: int) -> None:
+        """Begin a settled start: see `sim.settled`. The links come next."""
+        self._membership.take_place(record, size)
+        self.host.store_instance = self.store.record.member.instance if self.store else 0
+
+    def assume_settled(self, views: Sequence[Piece]) -> None:
+        """End a settled start, with the replicas of the keys near this peer."""
+        self._membership.assume_settled()
+        if self.store is not None:
+            self.store.record.accept(views)
 
     async def join(self, timeout_s: float) -> None:
         """Link to the network within the time given, then fetch the keys, however long that takes.

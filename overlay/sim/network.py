@@ -368,6 +368,18 @@ class SimPeer(SimClock):
             del self.network.peers[self.address]
         self.thaw()
 
+    def link_at_once(self, server: "SimPeer", theirs: Hello, ours: Hello) -> None:
+        """Open a link as a dial would, but with no message and in no time."""
+        near, far = self._link_ends(server, self.network.draw_latency_s())
+        near.open(theirs, ours)
+        far.open(ours, theirs)
+
+    def _link_ends(self, server: "SimPeer", latency_s: float) -> tuple[_LinkEnd, _LinkEnd]:
+        near = _LinkEnd(self, latency_s, dialed=True)
+        near.far = far = _LinkEnd(server, latency_s, dialed=False)
+        far.far = near
+        return near, far
+
     async def resolve(self, address: str) -> list[str]:
         return self.network.names.get(address, [address])
 
@@ -381,9 +393,7 @@ class SimPeer(SimClock):
             if theirs is None or server is self:
                 self._refuse(server, latency_s, done)
                 return
-            near = _LinkEnd(self, latency_s, dialed=True)
-            near.far = far = _LinkEnd(server, latency_s, dialed=False)
-            far.far = near
+            near, far = self._link_ends(server, latency_s)
 
             def finish() -> None:
                 if done.done():

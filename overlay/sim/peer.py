@@ -22,8 +22,14 @@ class SimulatedPeer(PeerInterface):
     api_token = None
 
     def __init__(
-        self, node: Node, clock: SimClock, leave: Callable[[], None], crash: Callable[[], None]
+        self,
+        node: Node,
+        clock: SimClock,
+        leave: Callable[[], None],
+        crash: Callable[[], None],
+        app_failed: Callable[[str], object] = lambda _: None,
     ) -> None:
+        self._app_failed = app_failed
         self._loop = clock.loop
         self._node = node
         self._clock = clock
@@ -97,11 +103,17 @@ class SimulatedPeer(PeerInterface):
         if self._node.failure is not None:
             raise self._node.failure
 
-    def start_app(self, app: App, failed: Callable[[str], object] = lambda _: None) -> None:
+    def start_app(self, app: App) -> None:
         """Start the app on this machine. The simulation calls it once the peer has joined."""
         token = machine.set(self._clock)
-        self._app = RunningApp(app, self, self._node.release_requests, failed)
+        self._app = RunningApp(app, self, self._node.release_requests, self._app_failed)
         machine.reset(token)
+
+    def replace_app(self, app: App) -> None:
+        """Cancel the app, if there is one, and start this in its place."""
+        if self._app is not None:
+            self._app.cancel()
+        self.start_app(app)
 
     async def stop_app(self) -> None:
         """Stop the app. The simulation calls it as the peer begins to leave."""

@@ -30,6 +30,7 @@ from overlay.sim.keyring import SimKeyring
 from overlay.sim.loop import VirtualLoop
 from overlay.sim.network import DEFAULT_LATENCY_S, Network, SimPeer
 from overlay.sim.peer import SimulatedPeer
+from overlay.sim.settled import settle
 from overlay.sim.threads import ADVICE
 
 T = TypeVar("T")
@@ -228,10 +229,12 @@ class Simulation:
         site: int | None = None,
         outbound_only: bool = False,
         firewalled: bool = False,
+        app: App | None = None,
     ) -> SimPeer:
         """Start a peer, which joins as time passes: by default through three random live ones.
 
         One that is `outbound_only` opens no port. One that is `firewalled` has to find out.
+        An `app` takes the place of the simulation's.
         """
         self._check_open()
         _check_peer_options(topology, limits)
@@ -245,7 +248,7 @@ class Simulation:
             raise InvalidInput("only the resilient topology has outbound-only peers")
         if outbound_only and not (bootstrap or remembered):
             raise InvalidInput("an outbound-only peer cannot found a network; give it a bootstrap")
-        app = load_app(self._app) if isinstance(self._app, Path) else self._app
+        app = app or (load_app(self._app) if isinstance(self._app, Path) else self._app)
         self._started += 1
         peer = SimPeer(self.network, address or f"peer-{self._started}:7000", side)
         peer.site = self._sites if site is None else site
@@ -266,9 +269,9 @@ class Simulation:
         )
         peer.node.handle("echo", echo)
         peer.node.failed.append(lambda: self.loop.call_soon(self.crash, [peer]))
-        peer.peer = SimulatedPeer(
-            peer.node, peer, partial(self.leave, peer), partial(self.crash, [peer])
-        )
+        leave, crash = partial(self.leave, peer), partial(self.crash, [peer])
+        failed = partial(self._app_errors.setdefault, peer.id)
+        peer.peer = SimulatedPeer(peer.node, peer, leave, crash, failed)
         self._lives[peer] = self.loop.create_task(self._join(peer, app))
         return peer
 
@@ -284,7 +287,7 @@ class Simulation:
             self._end(peer)
         else:
             if app is not None:
-                peer.peer.start_app(app, partial(self._app_errors.setdefault, peer.id))
+                peer.peer.start_app(app)
 
     def _end(self, peer: SimPeer) -> None:
         peer.failure = peer.failure or peer.node.failure
@@ -323,6 +326,15 @@ class Simulation:
             for _ in range(min(room, joins_per_step(joined))):
                 self.start()
             self.run_for(GROWTH_STEP_S)
+
+    def settle(self, peers: Sequence[SimPeer], progress: Callable[[int], object] = int) -> None:
+        """Link peers by the link rule, in place of their joins.
+
+        Start them with `start([])`, and let no time pass before this call.
+        """
+        if any(peer.node.host.greeting() is not None for peer in self._own(peers)) or not peers:
+            raise InvalidInput("settle takes new peers, before any time has passed for them")
+        self._within_loop(partial(settle, peers, self.rng.getrandbits(64), progress))
 
     def crash(self, peers: Iterable[SimPeer]) -> None:
         """End these peers' processes at once, as SIGKILL does."""

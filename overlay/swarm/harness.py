@@ -274,11 +274,17 @@ class Swarm:
         """
         with self._changing() as (state, _):
             sites = None if peers is None else [m.index for m in selection.named(state, peers)]
-            new = shaping.reshaped(state.settings.conditions, changes, sites, round_trips_ms, reset)
-            state.settings = replace(state.settings, conditions=new)
-            shaping.tell(state, state.having("running"))
-            note_event(state, "shaped the links: " + ("; ".join(new.describe()) or "no conditions"))
-            return new
+            return _reshape(state, changes, sites, round_trips_ms, reset)
+
+    def shape_sites(
+        self,
+        sites: Iterable[int] | None,
+        changes: Mapping[str, float],
+        round_trips_ms: shaping.RoundTrips | None,
+    ) -> None:
+        """As `shape`, for members by their indices. They need not have started yet."""
+        with self._changing() as (state, _):
+            _reshape(state, changes, sites, round_trips_ms, False)
 
     def partition(self, peers: Iterable[str]) -> list[Member]:
         """Cut these peers off from the rest. Each side stays connected within itself."""
@@ -421,8 +427,24 @@ def _new_state(name: str, size: int, settings: Settings, secret: str | None, tie
     )
 
 
+def _reshape(
+    state: State,
+    changes: Mapping[str, float],
+    sites: Iterable[int] | None,
+    round_trips_ms: shaping.RoundTrips | None,
+    reset: bool,
+) -> NetworkConditions:
+    new = shaping.reshaped(state.settings.conditions, changes, sites, round_trips_ms, reset)
+    _set_conditions(state, new)
+    note_event(state, "shaped the links: " + ("; ".join(new.describe()) or "no conditions"))
+    return new
+
+
 def _set_cuts(state: State, cuts: frozenset[tuple[int, int]]) -> None:
-    conditions = replace(state.settings.conditions, cuts=cuts)
+    _set_conditions(state, replace(state.settings.conditions, cuts=cuts))
+
+
+def _set_conditions(state: State, conditions: NetworkConditions) -> None:
     state.settings = replace(state.settings, conditions=conditions)
     shaping.tell(state, state.having("running"))
 

@@ -21,16 +21,20 @@ def grow(
     state: State, backend: Backend, newcomers: Sequence[Member], rng: random.Random, show: Report
 ) -> None:
     """Start the newcomers in order, each through peers that are already in."""
-    joined = state.having("running")
+    joined, casting = state.having("running"), state.casting()
     total = len(joined) + len(newcomers)
     waiting, is_concurrent = deque(newcomers), declared(state.settings.topology).joins_concurrently
     joining: dict[Future[None], tuple[Member, list[Member]]] = {}
     pool = ThreadPoolExecutor(MOST_JOINS_AT_ONCE)
+
+    def listens(member: Member) -> bool:
+        return not (state.settings.groups and casting.role_of(member.index).outbound_only)
+
     try:
         while waiting or joining:
             while waiting and len(joining) < _joins_at_once(is_concurrent, len(joined)):
                 member = waiting.popleft()
-                contacts = _contacts(state, member, joined, rng)
+                contacts = _contacts(state, member, list(filter(listens, joined)), rng)
                 bootstrap = [other.address for other in contacts]
                 joining[pool.submit(backend.start, member, bootstrap)] = member, contacts
             for future in wait(joining, return_when=FIRST_COMPLETED).done:
@@ -38,7 +42,7 @@ def grow(
                 if future.exception() is None:
                     member.condition = "running"
                     joined.append(member)
-                if state.settings.app is not None:  # which may stop its peer
+                if state.settings.app or state.settings.groups:  # an app may stop its peer
                     backend.refresh()
                     joined = [other for other in joined if other.condition != "killed"]
                 were_stopped = contacts and all(each.ending == STOPPED_BY_APP for each in contacts)

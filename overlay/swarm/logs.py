@@ -22,6 +22,8 @@ class LogEntry(msgspec.Struct):
     app_error: str | None = None
     """What the peer's app raised, if that is what it is about."""
     stopped_by_app: bool = False
+    metric: tuple[str, float] | None = None
+    """What the peer's app has recorded."""
     routing_error: str | None = None
     """How the peer's strategy or topology failed, if that is what it is about."""
 

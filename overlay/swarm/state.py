@@ -22,6 +22,7 @@ from overlay.node.routing.topologies.declarations import (
     tried_topology,
 )
 from overlay.security.secret import DEFAULT_NETWORK, api_token, check_network
+from overlay.swarm.roles import Cast, Casting, Group, Role
 
 if TYPE_CHECKING:
     from overlay.security.identity import Identity
@@ -102,7 +103,10 @@ class Settings(Struct, frozen=True, kw_only=True):
     """Those of the links between the peers. `Swarm.shape` changes them."""
     on_partition: OnPartition = "continue"
     params: dict[str, Any] = {}
-    """For the strategy and the topology."""
+    """For the app, the strategy and the topology."""
+    groups: tuple[Group, ...] = ()
+    first_peers: int | None = None
+    """Set by `overlay run`, which then cues the apps: how many start before time 0."""
 
     def __post_init__(self) -> None:
         check_network(self.network)
@@ -204,6 +208,14 @@ class State(Struct, kw_only=True):
 
     def derive(self, purpose: str, number: int) -> bytes:
         return derive(self.entropy, purpose, number)
+
+    def casting(self) -> Casting:
+        settings = self.settings
+        usual = Role(app=settings.app, forwarding=settings.forwarding, params=settings.params)
+        return Casting(usual, settings.groups, self.entropy, settings.first_peers or 0)
+
+    def cast_for(self, member: Member, casting: Casting) -> Cast:
+        return replace(casting.cast(member.index), is_cued=self.settings.first_peers is not None)
 
     def conditions_for(self, member: Member) -> NetworkConditions:
         """What that peer is to emulate. Containers are partitioned by their network instead."""

@@ -110,8 +110,9 @@ class Survey:
     @cached_property
     def wrong_tables(self) -> list[str]:
         """The ids of the peers whose neighbours are not the right ones."""
-        right = {id: ids for side in self.sides.values() for id, ids in self._rule(side).items()}
-        return [peer.id for peer in self.peers if set(peer.neighbors) != right[peer.id]]
+        sides = ([peer for peer in side if peer.record.listens] for side in self.sides.values())
+        right = {id: ids for side in sides if side for id, ids in self._rule(side).items()}
+        return [id for id, ids in right.items() if set(self.by_id[id].neighbors) != ids]
 
     @cached_property
     def problems(self) -> list[str]:

@@ -9,8 +9,10 @@ import gc
 import os
 import pickle
 import signal
+import socket
 import subprocess
 import sys
+import threading
 import time
 import traceback
 from collections import deque
@@ -41,6 +43,8 @@ class ForkServer:
         """`name` is what an error calls the child, such as "the simulator"."""
         self._name = name
         self._server: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._starting = threading.Lock()
+        self._is_interrupted = False
 
     def __enter__(self) -> Self:
         return self
@@ -50,6 +54,14 @@ class ForkServer:
             (process, connection), self._server = self._server, None
             with process:
                 connection.close()
+
+    def interrupt(self) -> None:
+        """End the child of a call that another thread is making. That call and later ones fail."""
+        with self._starting:
+            self._is_interrupted = True
+            if self._server is not None and not self._server[1].closed:
+                with socket.socket(fileno=os.dup(self._server[1].fileno())) as end:
+                    end.shutdown(socket.SHUT_RDWR)
 
     def call(
         self,
@@ -64,7 +76,10 @@ class ForkServer:
         """
         if not hasattr(os, "fork"):
             return work(show)
-        process, connection = self._server = self._server or _start_server()
+        with self._starting:
+            if self._is_interrupted:
+                raise OverlayError(f"{self._name} was interrupted")
+            process, connection = self._server = self._server or _start_server()
         last_lines, outcome = deque[str](maxlen=_LAST_LINES), None
         try:
             connection.send(work)

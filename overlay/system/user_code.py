@@ -57,6 +57,8 @@ def takes(function: Callable[..., object], count: int) -> bool:
         signature(function).bind(*[None] * count)
     except TypeError:
         return False
+    except ValueError:  # It is compiled, and does not say.
+        pass
     return True
 
 

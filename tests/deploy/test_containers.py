@@ -243,6 +243,24 @@ def test_a_users_routing_and_a_peers_bandwidth_work_in_containers(image, tmp_pat
     assert min(call.latency_s for call in sent_on) > 0.1
 
 
+def test_groups_barriers_and_records_work_in_containers(image, tmp_path):
+    (tmp_path / "app.py").write_text(
+        "async def main(peer, run):\n"
+        "    await run.barrier('all')\n"
+        "    run.record('index', run.index)\n"
+        "    return run.group, peer.outbound_only\n"
+    )
+    (tmp_path / "run.toml").write_text(
+        'peers = 3\nduration = 2\napp = "app.py"\nworkload.lookups_per_s = 5\n'
+        "events = [{ at = 1.5, kill = { hubs = 1 } }]\n"
+        'groups = [{ name = "hidden", count = 1, outbound_only = true }]'
+    )
+    scenario = read_scenario(tmp_path / "run.toml", {"backend": "docker", "image": image})
+    summary = run_experiment(scenario).summary
+    assert summary.ok and (summary.metrics["index"].count, summary.metrics["index"].sum) == (3, 3)
+    assert all(hidden == (group == "hidden") for group, hidden in summary.apps.values())
+
+
 def test_a_run_in_containers_has_the_seeds_ids_and_accounts_for_each_peer(image, tmp_path):
     stops, raises, dies, *_ = ids = [identity_of("0", index).id for index in range(5)]
     (tmp_path / "app.py").write_text(f"""

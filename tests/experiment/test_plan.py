@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from overlay.experiment import run_experiment
-from overlay.experiment.sweep import plan_sweep, tabulate_sweep
+from overlay.experiment.sweep import Arm, ArmRun, plan_sweep, tabulate
 from tests.experiment.conftest import BACKENDS
 
 STORY = """
@@ -90,7 +90,17 @@ def test_an_interval_ends_where_its_figures_range_does(run, scenario):
     trials = plan_sweep(scenario("peers = 2"), {"seed": [1, 2, 3]})
     samples = [(1.0, 0), (1.0, 0), (0.9, 3)]
     summaries = [replace(summary, success_ratio=r, abandoned=n) for r, n in samples]
-    (row,) = tabulate_sweep(list(zip(trials, summaries, strict=True)))
+    (row,) = tabulate(
+        [
+            Arm(
+                {},
+                {
+                    t.scenario.seed: ArmRun(t.folder, s)
+                    for t, s in zip(trials, summaries, strict=True)
+                },
+            )
+        ]
+    )
     assert row.figures["success_ratio"] == pytest.approx((fmean([1, 1, 0.9]), 0.8232, 1), abs=1e-4)
     assert row.figures["abandoned"] == pytest.approx((1, 0, 5.303))
 

@@ -79,7 +79,7 @@ def test_a_sweep_and_each_of_its_runs_stand_alone_and_force_leaves_none_of_them(
     expected = contents(alone)
     assert contents(out).keys() == expected.keys() - {"original.toml"} | {"notes.txt"}
     assert contents(out)["calls.csv"] == expected["calls.csv"]
-    assert {each.name for each in out.iterdir() if each.is_dir()} == {"inputs"}
+    assert {each.name for each in out.iterdir() if each.is_dir()} == {"inputs", "charts"}
 
 
 def test_results_of_the_first_format_are_replaced_whole(run, tmp_path):
@@ -88,7 +88,7 @@ def test_results_of_the_first_format_are_replaced_whole(run, tmp_path):
     write_results(run(SMALL), tmp_path / "out")
     assert {each.name for each in (tmp_path / "out").iterdir()} == {
         *("plot.py", "summary.json", "run.json", "scenario.toml", "report.html", "peers.log"),
-        *("calls.csv", "events.csv", "peers.csv", "timeseries.csv"),
+        *("calls.csv", "events.csv", "peers.csv", "metrics.csv", "charts", "timeseries.csv"),
     }
 
 

@@ -2,6 +2,7 @@ import json
 import signal
 from dataclasses import replace
 from math import inf
+from pathlib import Path
 from statistics import median
 
 import pytest
@@ -62,10 +63,11 @@ def test_a_simulated_run_replays_byte_for_byte_in_another_process(cli):
 
     def files(name, *options):
         cli.run("run", "all.toml", "--out", name, *options, env={"PYTHONHASHSEED": str(len(name))})
-        return {file.name: file.read_bytes() for file in (cli.home / name).iterdir()}
+        files = filter(Path.is_file, (cli.home / name).rglob("*"))
+        return {file.relative_to(cli.home / name): file.read_bytes() for file in files}
 
     first = files("a")
-    assert len(first) == 9 and first == files("bb")
+    assert len(first) > 20 and first == files("bb")
     assert first["calls.csv"] != files("c", "--seed", 2)["calls.csv"]
 
 

@@ -46,7 +46,7 @@ from overlay.experiment.sweep import estimate, plan_sweep
         ('peers = 3\nduration = "9999d"', "duration: it can be at most 365 days"),
         ("peers = 3\nworkload.gets_per_s = 1e6", "workload: it has 30,000,000 calls"),
         ('peers = 99\nevents = [{at = 0, churn.lifetime = "1ms"}]', "would start about 2,970,099"),
-        ("peers = 19999\nevents = [{at = 0, add = 2}]", "at most 20,000 peers can run at once"),
+        ("peers = 199999\nevents = [{at = 0, add = 2}]", "at most 200,000 peers can run at once"),
         (
             "peers = 3\nevents = [{at = 0, churn.lifetime = 9}, {at = 20, kill = 50}]",
             "events.2.kill: this takes 50 of the",

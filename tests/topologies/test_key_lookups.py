@@ -5,7 +5,7 @@ from math import log2
 
 import pytest
 
-from overlay import PeerNotFound, make_topology
+from overlay import NotRunning, PeerNotFound, make_topology
 from overlay.core.ring import position_of_key
 from overlay.sim import measure_lookups
 from overlay.topologies import chord
@@ -83,3 +83,14 @@ async def test_it_runs_over_sockets(name):
         await sockets.until(lambda: all(peer._node.settled for peer in peers))
         assert [(await peer.lookup("key")).peer.id for peer in peers] == [owner] * 5
         assert await peers[0].request(peers[-1].id, "echo", b"hi") == b"hi"
+
+
+@each_topology
+def test_a_lookup_whose_peer_stops_raises_not_running(name):
+    with swarm(10, topology=make_topology(name)) as simulation:
+        origin = simulation.live[0]
+        lookups = [simulation.loop.create_task(origin.peer.lookup(key)) for key in "abcdefgh"]
+        simulation.run_for(0.001)
+        simulation.crash([origin])
+        simulation.run_for(1)
+        assert {type(each.exception()) for each in lookups} - {type(None)} == {NotRunning}

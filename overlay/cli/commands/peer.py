@@ -8,7 +8,7 @@ import click
 import msgspec
 from click.core import ParameterSource
 
-from overlay.app import echo, find_app, load_app
+from overlay.app import echo, find_app
 from overlay.cli.options.kinds import DURATION
 from overlay.cli.options.limits import CommandWithLimits
 from overlay.cli.options.logs import log_options
@@ -39,6 +39,8 @@ from overlay.node.routing.topologies.declarations import (
 )
 from overlay.peer import Peer
 from overlay.swarm.capacity import raise_open_file_limit
+from overlay.swarm.participant import Participant
+from overlay.swarm.roles import Cast, Role
 from overlay.system.event_loop import run_until_signalled
 
 T = TypeVar("T")
@@ -70,7 +72,7 @@ log = logging.getLogger(__name__)
 @topology_option
 @forwarding_option("--forwarding")
 @param_option
-@click.option("--params-json", hidden=True)  # how a swarm tells its containers
+@click.option("--cast", "cast_json", hidden=True)  # how a swarm tells its containers
 @on_partition_option
 @click.option(
     "--coordinates", type=(float, float), metavar="R THETA", help="This peer's place on a map."
@@ -99,7 +101,7 @@ def command(
     topology: str,
     forwarding: str,
     params: dict[str, Any],
-    params_json: str | None,
+    cast_json: str | None,
     coordinates: tuple[float, float] | None,
     drain_s: float,
     app: str | None,
@@ -123,21 +125,27 @@ def command(
         if secret_file is None:
             raise click.UsageError("--create-secret needs --secret-file.")
         create_secret_file(secret_file)
-    if params_json is not None:
-        params = _decoded(params_json, dict[str, Any], "OVERLAY_PARAMS_JSON") | params
-    shape = make_topology(topology, forwarding, params=params, coordinates=coordinates)
+    if cast_json is None:
+        file = None if app is None else str(find_app(app))
+        cast = Cast(0, Role(app=file, forwarding=forwarding, params=params), is_cued=False)
+    else:
+        cast = _decoded(cast_json, Cast, "OVERLAY_CAST")
+    role, participant = cast.role, Participant(cast)
+    shape = make_topology(topology, role.forwarding, params=role.params, coordinates=coordinates)
     peer = Peer(
         None if outbound_only else listen,
         secret=find_secret(secret_file),
         secondary_secret=find_secondary_secret(secondary_secret_file),
         tls=tls.load(),
         topology=shape,
-        limits=limits_for(shape, **limits),
-        app=None if app is None else load_app(find_app(app)),
+        limits=limits_for(shape, **(limits | role.limits)),
+        app=participant.app(),
         conditions=_conditions(links, shapeable, conditions_json),
         **arguments,
     )
     peer.handle("echo", echo)
+    if cast.is_cued:
+        participant.attach_real(peer)
     raise_open_file_limit()
     run_until_signalled(lambda: _serve(peer, as_json), lambda: _drain(peer, drain_s))
 

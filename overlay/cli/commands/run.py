@@ -1,7 +1,10 @@
 """`overlay run`."""
 
 import os
-from collections.abc import Callable, Sequence
+import re
+import shlex
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import count
 from pathlib import Path
@@ -9,25 +12,32 @@ from typing import Any
 
 import click
 from click.core import ParameterSource
-from msgspec.structs import replace
 
 from overlay.cli.options.routing import split_setting, toml_value
 from overlay.cli.options.secret import FILE
 from overlay.cli.options.swarm import clean_up_on_sigterm
+from overlay.cli.output.experiments import print_run, print_sweep, why_failed
 from overlay.cli.output.progress import Progress
-from overlay.cli.output.text import counted, json_option, note, print_facts, print_json, print_table
+from overlay.cli.output.text import json_option, note
 from overlay.core.errors import InvalidInput, OverlayError
-from overlay.experiment import Scenario, Summary, read_scenario, run_experiment, write_results
+from overlay.experiment import Run, Scenario, Summary, read_scenario, run_experiment, write_results
 from overlay.experiment.folder import DRAFT_PREFIX
-from overlay.experiment.inputs import Copies
-from overlay.experiment.report.figures import shown
-from overlay.experiment.report.sweep_page import sweep_notes, sweep_table
-from overlay.experiment.results import sweep_summary, write_sweep, write_sweep_inputs
-from overlay.experiment.run import simulator
+from overlay.experiment.results import write_sweep_inputs
+from overlay.experiment.resuming import check_same, still_to_run
+from overlay.experiment.saved import SavedRun, is_run, runs_in
 from overlay.experiment.scenario import BACKENDS
-from overlay.experiment.sweep import Trial, plan_sweep, tabulate_sweep
+from overlay.experiment.sweep import Trial, plan_sweep
+from overlay.experiment.sweep_results import SweepResults, write_sweep
+from overlay.experiment.sweep_runner import SweepRunner
 
-_Outcome = tuple[Path, list[Summary]]
+_Shard = tuple[int, int]
+
+
+def _shard(_: click.Context, __: click.Parameter, text: str | None) -> _Shard | None:
+    match = re.fullmatch(r"([0-9]{1,6})/([0-9]{1,6})", text or "")
+    if text is not None and not (match and 1 <= int(match[1]) <= int(match[2])):
+        raise click.BadParameter(f"{text!r} is not K/N with K from 1 to N, such as 2/8")
+    return (int(match[1]), int(match[2])) if match else None
 
 
 @click.command("run")
@@ -48,6 +58,17 @@ _Outcome = tuple[Path, list[Summary]]
 @click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="Replace one key.")
 @click.option("--sweep", "sweeps", multiple=True, metavar="KEY=A,B", help="Run with each value.")
 @click.option("--seeds", type=click.IntRange(1, 10_000), metavar="N", help="Run with N seeds.")
+@click.option(
+    "--jobs",
+    type=click.IntRange(1, 1024),
+    default=1,
+    metavar="N",
+    help="Simulate N runs at a time.",
+)
+@click.option("--resume", is_flag=True, help="Skip the runs that --out holds already.")
+@click.option(
+    "--shard", metavar="K/N", callback=_shard, help="Run only the Kth of N parts of the sweep."
+)
 @json_option
 def command(
     file: Path,
@@ -59,6 +80,9 @@ def command(
     settings: tuple[str, ...],
     sweeps: tuple[str, ...],
     seeds: int | None,
+    jobs: int,
+    resume: bool,
+    shard: _Shard | None,
     as_json: bool,
 ) -> None:
     """Run the experiment that a scenario FILE describes, and write its results and a report.
@@ -66,6 +90,8 @@ def command(
     The exit status is 1 if an expectation is missed, a user's code fails or a peer dies unasked.
     A KEY is a dotted name from the file, such as links.delay or events.1.kill.hubs.
     """
+    if resume and (force or not out):
+        raise click.UsageError("--resume needs --out, and cannot go with --force.")
     clean_up_on_sigterm()
     given: dict[str, object] = {"backend": backend, "seed": seed, "image": image}
     overrides, swept = _choices(settings, sweeps, given)
@@ -76,20 +102,25 @@ def command(
     if seeds is not None and (_was_typed("seeds") or not has_typed_seeds):
         sweep["seed"] = list(range(scenario.seed, scenario.seed + seeds))
     trials = plan_sweep(scenario, sweep) if sweep else []
-    # Asked again when there is something to write, since another run may have come first.
-    choose_folder = partial(_usable_folder, out, force) if out else partial(_new_folder, scenario)
-    choose_folder()
+    if shard and not trials:
+        raise click.UsageError("--shard divides a sweep, and this is a single run.")
+    place = _Place(scenario, out, force, resume)
     scenarios = [trial.scenario for trial in trials] or [scenario]
     for remark in dict.fromkeys(remark for each in scenarios for remark in each.notes):
         note(f"{file}: {remark}")
-    if trials:
-        folder, summaries = _sweep(scenario, scenario.copies(sweep), trials, choose_folder, as_json)
+    if not trials:
+        summaries = [_run(scenario, place)]
+        print_run(summaries[0], as_json)
+    elif results := _sweep(scenario, sweep, trials, place, jobs, shard or (1, 1)):
+        print_sweep(results, as_json)
+        summaries = [run.summary for arm in results.arms for run in arm.runs.values()]
     else:
-        folder, summaries = _run(scenario, choose_folder, as_json)
-    note(f"the report is {folder / 'report.html'}")
+        note(f"this shard has none of the {len(trials)} runs")
+        return
+    note(f"the report is {place.claim() / 'report.html'}")
     if failed := [summary for summary in summaries if not summary.ok]:
         which = f"{len(failed)} of {len(summaries)} runs failed; in the first, " if trials else ""
-        raise OverlayError(which + _why(failed[0]))
+        raise OverlayError(which + why_failed(failed[0]))
 
 
 def _choices(
@@ -116,117 +147,82 @@ def _was_typed(parameter: str) -> bool:
     return source is ParameterSource.COMMANDLINE
 
 
-def _run(scenario: Scenario, choose_folder: Callable[[], Path], as_json: bool) -> _Outcome:
+def _run(scenario: Scenario, place: "_Place") -> Summary:
+    if place.resume and place.out and is_run(place.out):
+        check_same(scenario, place.out)
+        note(f"{place.out} is done already")
+        return SavedRun(place.claim()).summary()
+    if place.resume and place.out and runs_in(place.out):
+        raise InvalidInput(f"cannot resume: {place.out} holds a sweep, and this is a single run")
     with Progress() as progress:
         run = run_experiment(scenario, progress)
-    write_results(run, folder := choose_folder())
-    if as_json:
-        print_json(run.summary)
-    else:
-        _print_summary(run.summary)
-    return folder, [run.summary]
+    write_results(run, place.claim())
+    return run.summary
 
 
 def _sweep(
     base: Scenario,
-    copies: Copies,
-    trials: Sequence[Trial],
-    choose_folder: Callable[[], Path],
-    as_json: bool,
-) -> _Outcome:
-    results: list[tuple[Trial, Summary]] = []
-    with Progress() as progress, simulator() as isolation:
+    sweep: dict[str, list[Any]],
+    trials: list[Trial],
+    place: "_Place",
+    jobs: int,
+    shard: _Shard,
+) -> SweepResults | None:
+    own, copies = trials[shard[0] - 1 :: shard[1]], base.copies(sweep)
+    due = own
+    if place.resume and place.out and place.out.is_dir():
+        left = {trial.folder for trial in still_to_run(trials, place.out)}
+        due = [trial for trial in own if trial.folder in left]
+        place.claim()
+    has_begun = False
 
-        def show(line: str) -> None:
-            progress(f"run {len(results) + 1} of {len(trials)}: {line}")
+    def finished(trial: Trial, run: Run) -> None:
+        nonlocal has_begun
+        if not has_begun:  # earlier results stay until there are new ones
+            swept = list(trial.settings)
+            write_sweep_inputs(base, copies, swept, place.claim(), replacing=not place.resume)
+            has_begun = True
+        write_results(run, place.claim() / trial.folder, place.claim())
 
-        for trial in trials:
-            run = run_experiment(trial.scenario, show, isolation)
-            if not results:  # earlier results stay until there are new ones
-                write_sweep_inputs(base, copies, folder := choose_folder())
-            write_results(run, folder / trial.folder, folder)
-            results.append((trial, replace(run.summary, apps={})))
-            del run
-    write_sweep(results, rows := tabulate_sweep(results), folder)
-    if as_json:
-        print_json(sweep_summary(rows))
-    else:
-        print_table(*sweep_table(rows))
-    for remark in sweep_notes(rows):
-        note(remark)
-    return folder, [summary for _, summary in results]
+    try:
+        with Progress() as progress:
+            SweepRunner(due, len(own) - len(due), progress).run(jobs, finished)
+    except BaseException:
+        if has_begun:
+            with suppress(OverlayError):
+                write_sweep(place.claim())
+            folder = shlex.quote(str(place.folder))
+            note(f"{folder} has the runs that are done; to go on, use --out {folder} --resume")
+        raise
+    return write_sweep(place.folder) if place.folder else None
 
 
-def _print_summary(summary: Summary) -> None:
-    facts = [("peers alive", f"{summary.peers:,}")]
-    for kind, sent, good, times in summary.calls():
-        latency = f"p50 {shown('_s', times.p50)}, p99 {shown('_s', times.p99)}"
-        if kind == "lookups" and summary.lookups_of == "peers":
-            latency += "; they are routes to peers, since keys have no owners here"
-        facts.append((kind, f"{good:,} of {sent:,} succeeded; {latency}"))
-    if summary.races:
-        doubles = counted(summary.double_winners, "double winner")
-        facts.append(("coordination", f"{doubles}, {counted(summary.watch_faults, 'watch fault')}"))
-    if summary.delivery_ratio is not None:
-        latency = shown("_s", summary.delivery_latency_s.p50)
-        facts.append(("deliveries", f"{shown('ratio', summary.delivery_ratio)}; p50 {latency}"))
-    if summary.lookups:
-        facts.append(("mean hops", shown("", summary.mean_hops)))
-        facts.append(("busiest peer", f"on {shown('share', summary.busiest_share)} of the paths"))
-    if summary.mean_rounds is not None:
-        messages = shown("", summary.mean_messages)
-        facts.append(("rounds", f"each hop is one; a lookup takes {messages} messages"))
-    rates = summary.upkeep_bytes_per_peer_s, summary.workload_bytes_per_peer_s
-    upkeep, workload = (shown("bytes_per_peer_s", rate) for rate in rates)
-    facts.append(("a peer sends", f"{upkeep} of upkeep, {workload} of workload"))
-    if summary.failures:
-        facts.append(("failures", ", ".join(f"{n:,} {why}" for why, n in summary.failures.items())))
-    if summary.puts or summary.races:
-        lost, stale = counted(summary.lost_writes, "lost write"), summary.stale_reads
-        facts.append(("history", f"{lost}, {counted(stale, 'stale read')}"))
-    if summary.stale_reads_in_partitions:
-        facts.append(("in partitions", counted(summary.stale_reads_in_partitions, "stale read")))
-    if summary.undecided:
-        facts.append(("undecided", f"{counted(summary.undecided, 'answer')} could not be judged"))
-    if ran := summary.apps.keys() | summary.app_errors.keys():
-        facts.append(("apps", f"{len(ran):,} ran, {len(summary.app_errors):,} failed"))
-    if summary.routing_errors:
-        facts.append(("routing failed", f"on {counted(len(summary.routing_errors), 'peer')}"))
-    if summary.deaths:
-        facts.append(("died unasked", counted(len(summary.deaths), "peer")))
-    for each in summary.expectations:
-        facts.append(
-            ("expected", f"{each.figure} {each.expected}: {'met' if each.met else 'MISSED'}")
+class _Place:
+    """The folder for the results."""
+
+    def __init__(self, scenario: Scenario, out: Path | None, force: bool, resume: bool) -> None:
+        self.out, self.resume = out, resume
+        self.folder: Path | None = None
+        self._choose = (
+            partial(_usable_folder, out, force, resume) if out else partial(_new_folder, scenario)
         )
-    print_facts(facts)
+        self._choose()
+
+    def claim(self) -> Path:
+        """Choose again when there is something to write, since another run may have come first."""
+        self.folder = self.folder or self._choose()
+        return self.folder
 
 
-def _why(summary: Summary) -> str:
-    reasons = [
-        f"{each.figure} is {'not measured' if each.value is None else f'{each.value:g}'}, "
-        f"not {each.expected}"
-        for each in summary.expectations
-        if not each.met
-    ]
-    for peer_id, error in list(summary.app_errors.items())[:1]:
-        peers = counted(len(summary.app_errors), "peer")
-        reasons.append(f"the app failed on {peers}; on {peer_id} it raised {error}")
-    for peer_id, error in list(summary.routing_errors.items())[:1]:
-        peers = counted(len(summary.routing_errors), "peer")
-        reasons.append(
-            f"the strategy or the topology failed on {peers}; on {peer_id} with {error} "
-            "(peers.log has the traceback)"
-        )
-    for peer_id, cause in list(summary.deaths.items())[:1]:
-        peers = counted(len(summary.deaths), "peer")
-        reasons.append(f"{peers} died although no event asked for it; {peer_id}: {cause}")
-    return "; ".join(reasons)
-
-
-def _usable_folder(folder: Path, force: bool) -> Path:
-    files = folder.iterdir() if folder.is_dir() else ()
-    if not force and any(not file.name.startswith(DRAFT_PREFIX) for file in files):
-        raise InvalidInput(f"{folder} is not empty: choose another --out, or add --force")
+def _usable_folder(folder: Path, force: bool = False, resume: bool = False) -> Path:
+    files = [file.name for file in folder.iterdir()] if folder.is_dir() else []
+    is_in_use = any(not name.startswith(DRAFT_PREFIX) for name in files)
+    has_results = is_run(folder) or "sweep.json" in files or (is_in_use and runs_in(folder))
+    # Another shard may be putting the sweep's first files there.
+    is_begun = has_results or any(name.startswith(DRAFT_PREFIX) for name in files)
+    if is_in_use and not (force or (resume and is_begun)):
+        remedy = "add --force or --resume" if has_results else "add --force"
+        raise InvalidInput(f"{folder} is not empty: choose another --out, or {remedy}")
     existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise InvalidInput(
@@ -237,4 +233,4 @@ def _usable_folder(folder: Path, force: bool) -> Path:
 
 def _new_folder(scenario: Scenario) -> Path:
     folders = (Path("results", f"{scenario.path.stem}-{number}") for number in count(1))
-    return _usable_folder(next(folder for folder in folders if not folder.exists()), False)
+    return _usable_folder(next(folder for folder in folders if not folder.exists()))

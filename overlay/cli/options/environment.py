@@ -17,6 +17,7 @@ _ALTERNATIVES = (
     "if-version if-absent",
     "trace pairs",
     "c mean-degree",
+    "force resume",
     "gamma alpha",
 )
 """Of each set, a command takes one."""

@@ -58,5 +58,5 @@ param_option = click.option(
     multiple=True,
     metavar="KEY=VALUE",
     callback=_params,
-    help="A parameter for the strategy or the topology. Can be repeated.",
+    help="A parameter for the app, the strategy or the topology. Can be repeated.",
 )

@@ -1,108 +1,101 @@
-"""Charts as inline SVG. They are drawn here because the base install has no matplotlib."""
+"""What a chart shows. `svg` draws it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from math import ceil, floor, log10
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Literal, NamedTuple
 
-from overlay.experiment.report.markup import Markup, tag
-from overlay.experiment.sweep import Estimate
+import numpy as np
 
-Points = Sequence[tuple[float, float | None]]
+from overlay.experiment.saved import SavedRun
+from overlay.model.arrays import Floats
 
-_WIDTH, _RIGHT = 520, 14
-_ROW_HEIGHT = 44
-_STROKES = ("━", "╍", "┈")
-
-
-def time_chart(
-    title: str, series: Mapping[str, Points], duration_s: float, events: Sequence[float]
-) -> Markup:
-    """Up to three lines from zero, with a numbered mark at the time of each event."""
-    left, top, bottom = 48, 22, 190
-    series = {name: line for name, line in series.items() if any(y is not None for _, y in line)}
-    if not series:
-        return Markup("")
-    levels = _ticks(0, max(y or 0.0 for line in series.values() for _, y in line))
-    x, y = _scale(0, duration_s, left, _WIDTH - _RIGHT), _scale(0, levels[-1], bottom, top)
-    parts = _grid(levels, left, y)
-    for time_s in (each for each in _ticks(0, duration_s) if each <= duration_s):
-        parts.append(tag("text", f"{time_s:g} s", x=x(time_s), y=bottom + 18, text_anchor="middle"))
-    for number, time_s in enumerate(events, 1):
-        at = x(min(time_s, duration_s))
-        parts.append(tag("line", x1=at, x2=at, y1=top - 6, y2=bottom, class_="event"))
-        parts.append(tag("text", number, x=at, y=top - 10, text_anchor="middle"))
-    for number, line in enumerate(series.values()):
-        path, is_drawing = "", False
-        for time_s, value in line:
-            if value is not None:
-                path += f"L{x(time_s)},{y(value)}" if is_drawing else f"M{x(time_s)},{y(value)}h0"
-            is_drawing = value is not None
-        parts.append(tag("path", d=path, class_=f"c{number}"))
-    names = [tag("span", f"{_STROKES[n]} {name}", class_=f"c{n}") for n, name in enumerate(series)]
-    return _figure(title, names if len(names) > 1 else [], parts, bottom + 26)
+_MOST_POINTS = 400
+DISTRIBUTIONS = {
+    "hops": ("Hops", "hops of a lookup", "delivered lookups"),
+    "latency": ("Latency", "time of a lookup (ms)", "delivered lookups"),
+    "load": ("Load by peer", "requests relayed for callers (per s)", "peers"),
+    "workload": ("Workload by peer", "sent for callers (B/s)", "peers"),
+    "upkeep": ("Upkeep by peer", "sent for upkeep (B/s)", "peers"),
+}
+"""The title of each, what is distributed, and over what."""
 
 
-def interval_chart(title: str, rows: Sequence[tuple[str, Estimate]], most: float | None) -> Markup:
-    """A dot at each row's mean, on a bar over its interval, which is cut off at 0 and `most`."""
-
-    def bounded(value: float) -> float:
-        return max(0.0, value if most is None else min(most, value))
-
-    left, bottom = 14, _ROW_HEIGHT * len(rows) + 4
-    ends = [bounded(value) for _, estimate in rows for value in estimate if value is not None]
-    levels = _ticks(0 if most is None else min(*ends, most - 1), most or max(ends))
-    x = _scale(levels[0], levels[-1], left, _WIDTH - 2 * _RIGHT)
-    parts = []
-    for level in levels:
-        parts.append(tag("line", x1=x(level), x2=x(level), y1=4, y2=bottom, class_="grid"))
-        parts.append(tag("text", f"{level:,g}", x=x(level), y=bottom + 16, text_anchor="middle"))
-    for number, (label, (mean, low, high)) in enumerate(rows):
-        y = _ROW_HEIGHT * number + 34
-        parts.append(tag("text", label, x=left + 4, y=y - 12))
-        if low is not None and high is not None:
-            bar = f"M{x(bounded(low))},{y - 4}v8m0,-4H{x(bounded(high))}m0,-4v8"
-            parts.append(tag("path", d=bar, class_="c0"))
-        parts.append(tag("circle", cx=x(mean), cy=y, r=4, class_="c0"))
-    return _figure(title, [], parts, bottom + 24)
+class Point(NamedTuple):
+    x: float
+    y: float | None
+    low: float | None = None
+    high: float | None = None
 
 
-def rank_chart(title: str, values: Sequence[float]) -> Markup:
-    """A step for each peer, from the one with the most to the one with the least."""
-    if not any(values):
-        return Markup("")
-    left, top, bottom = 60, 12, 190
-    ranked, levels = sorted(values, reverse=True), _ticks(0, max(values))
-    x, y = _scale(0, len(ranked), left, _WIDTH - _RIGHT), _scale(0, levels[-1], bottom, top)
-    parts = _grid(levels, left, y)
-    for rank in (each for each in _ticks(0, len(ranked)) if each <= len(ranked) and not each % 1):
-        parts.append(tag("text", f"{rank:,g}", x=x(rank), y=bottom + 16, text_anchor="middle"))
-    caption = "peers, the busiest first"
-    parts.append(tag("text", caption, x=x(len(ranked) / 2), y=bottom + 32, text_anchor="middle"))
-    steps = {y(value): x(rank + 1) for rank, value in enumerate(ranked)}
-    path = f"M{left},{y(ranked[0])}" + "".join(f"V{level}H{end}" for level, end in steps.items())
-    return _figure(title, [], [*parts, tag("path", d=path, class_="c0")], bottom + 40)
+@dataclass(frozen=True, slots=True)
+class Chart:
+    name: str
+    """That of its files."""
+    kind: Literal["lines", "steps", "intervals"]
+    """For intervals, each series is one point, whose `y` is drawn along the horizontal axis."""
+    title: str
+    x_label: str
+    y_label: str
+    caption: str
+    series: dict[str, list[Point]]
+    marks: Sequence[float] = ()
+    """Times of events."""
+    most: float | None = None
+    """Where the axis of its values ends, if they have a bound."""
+
+    def numbers(self) -> tuple[list[str], Iterable[Sequence[object]]]:
+        """The header and the rows of its CSV file."""
+        rows = [(name, *point) for name, points in self.series.items() for point in points]
+        if self.kind == "intervals":
+            return ["arm", "seeds", self.x_label, "low", "high"], rows
+        has_band = any(row[3] is not None for row in rows)
+        header = ["series", self.x_label, self.y_label, *["low", "high"] * has_band]
+        return header, (row[: len(header)] for row in rows)
 
 
-def _grid(levels: Sequence[float], left: int, y: Callable[[float], float]) -> list[Markup]:
-    parts = []
-    for level in levels:
-        at = y(level)
-        parts.append(tag("line", x1=left, x2=_WIDTH - _RIGHT, y1=at, y2=at, class_="grid"))
-        parts.append(tag("text", f"{level:,.12g}", x=left - 6, y=at + 4, text_anchor="end"))
-    return parts
+def file_name(figure: str) -> str:
+    """A name that any file system takes, also for a metric that differs only in its case."""
+    plain = re.sub(r"[^a-z0-9_.]+", "-", figure.lower())
+    return plain if plain == figure else f"{plain}-{sha256(figure.encode()).hexdigest()[:6]}"
 
 
-def _figure(title: str, legend: Sequence[Markup], parts: Sequence[Markup], height: int) -> Markup:
-    svg = tag("svg", *parts, viewBox=f"0 0 {_WIDTH} {height}", role="img", aria_label=title)
-    return tag("figure", tag("figcaption", title, *legend), svg)
+class Distribution(NamedTuple):
+    values: Floats
+    shares: Floats
+    """In percent: of the samples that are at most each value."""
+
+    def share_at(self, values: Floats) -> Floats:
+        return np.concatenate([[0.0], self.shares])[self.values.searchsorted(values, "right")]
 
 
-def _scale(low: float, high: float, start: float, end: float) -> Callable[[float], float]:
-    return lambda value: round(start + (value - low) / (high - low) * (end - start), 1)
+def thinned(count: int) -> list[int]:
+    """The places to keep of so many, with the first and the last."""
+    return sorted({*np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int)})
 
 
-def _ticks(low: float, high: float) -> list[float]:
-    """Round numbers, from at most `low` to at least `high`."""
-    high = high if high > low else low + 1
-    power = 10.0 ** floor(log10((high - low) / 5))
-    step = next(m * power for m in (1, 2, 5, 10) if (high - low) / (m * power) <= 6)
-    return [round(n * step, 9) for n in range(floor(low / step), ceil(round(high / step, 9)) + 1)]
+def distributions(run: SavedRun) -> dict[str, Distribution]:
+    """Those of `DISTRIBUTIONS` that the run has anything to show of."""
+    samples: dict[str, list[float]] = {name: [] for name in DISTRIBUTIONS}
+    for call in run.rows("calls.csv"):
+        if call["kind"] == "lookup" and call["outcome"] == "ok":
+            samples["hops"].append(float(call["hops"]))
+            samples["latency"].append(round(1000 * float(call["latency_s"]), 3))
+    columns = {"load": "relayed", "workload": "workload_bytes", "upkeep": "upkeep_bytes"}
+    for peer in run.rows("peers.csv"):
+        for name, column in columns.items():
+            samples[name].append(float(peer[column]) / (run.provenance.duration_s or 1.0))
+    found = {}
+    for name, each in samples.items():
+        if any(each):
+            values, counts = np.unique(each, return_counts=True)
+            kept = thinned(len(values))
+            found[name] = Distribution(values[kept], 100 * counts.cumsum()[kept] / len(each))
+    return found
+
+
+def distribution_chart(name: str, caption: str, series: dict[str, list[Point]]) -> Chart:
+    title, quantity, population = DISTRIBUTIONS[name]
+    y_label = f"{population} with at most this (%)"
+    return Chart(f"{name}_cdf", "steps", title, quantity, y_label, caption, series, most=100)

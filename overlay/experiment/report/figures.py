@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from math import isclose
 
+from overlay.experiment.metrics import parts_of
 from overlay.experiment.summary import is_duration, is_share
 from overlay.experiment.sweep import Estimate
 
@@ -46,6 +47,15 @@ def headlines(measure: Callable[[str], float | None]) -> list[str]:
     return [name for name in measured if name not in _SHOWN_WITH or measure(_SHOWN_WITH[name])]
 
 
+def title_of(figure: str) -> str:
+    return " ".join(reversed(parts)) if (parts := parts_of(figure)) else HEADLINES[figure]
+
+
+def axis_label(figure: str) -> str:
+    unit = scale_of(figure)[1].strip()
+    return f"{title_of(figure)} ({unit})" if unit else title_of(figure)
+
+
 def scale_of(figure: str) -> tuple[float, str]:
     """The factor that gives the unit in which it is shown, and that unit."""
     if is_share(figure):
@@ -70,11 +80,22 @@ def shown_estimate(figure: str, estimate: Estimate | None) -> str:
     return f"{_digits(mean, unit)} ± {_digits(high - mean, '', 2)}{unit}"
 
 
+def shown_difference(figure: str, estimate: Estimate) -> str:
+    factor, unit = scale_of(figure)
+    mean = ("+" * (estimate.mean > 0)) + _digits(estimate.mean * factor, "")
+    margin = (
+        ""
+        if estimate.high is None
+        else f" ± {_digits((estimate.high - estimate.mean) * factor, '', 2)}"
+    )
+    return f"{mean}{margin}{' points' if unit == '%' else unit}"
+
+
 def _digits(number: float, unit: str, significant: int = 3) -> str:
     if unit == "%":
         return f"{min(number, 99.99) if number < 100 else number:.4g}"
     return (
         f"{number:,.0f}"
-        if number >= 10 ** (significant - 1)
-        else f"{round(number, 6):.{significant}g}"
+        if abs(number) >= 10 ** (significant - 1)
+        else f"{round(number, 9):.{significant}g}"
     )

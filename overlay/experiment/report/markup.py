@@ -23,13 +23,11 @@ p { margin: 4px 0 16px; color: var(--muted) } a { color: var(--c0) }
 .table, pre { overflow-x: auto } table { width: 100%; border-collapse: collapse }
 th, td { padding: 4px 14px 4px 0; text-align: left; vertical-align: top }
 th { color: var(--muted); font-weight: 500 } td { border-top: 1px solid var(--line) }
-figcaption { font-weight: 600 } figcaption span { margin-left: 12px; font-weight: 400 }
-svg { width: 100%; font-size: 12px } svg text { fill: var(--muted) }
-.grid { stroke: var(--line) } .event { stroke: var(--muted); stroke-dasharray: 3 3 }
-.c0 { color: var(--c0) } .c1 { color: var(--c1) } .c2 { color: var(--c2) }
-svg path { fill: none; stroke: currentColor; stroke-width: 2; stroke-linecap: round;
-  stroke-linejoin: round }
-path.c1 { stroke-dasharray: 6 4 } path.c2 { stroke-dasharray: 1 4 } circle { fill: currentColor }
+figcaption { text-align: right; font-size: 12px } figcaption a { margin-left: 12px }
+svg { width: 100%; height: auto } svg text { fill: var(--text) }
+.grid { stroke: var(--line) } .event { stroke: var(--muted) }
+path.c0 { stroke: var(--c0) } path.c1 { stroke: var(--c1) } path.c2 { stroke: var(--c2) }
+circle { fill: var(--c0) }
 """
 
 

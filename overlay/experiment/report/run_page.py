@@ -3,87 +3,118 @@
 import json
 from collections.abc import Sequence
 
-from overlay.core.units import format_duration
-from overlay.experiment.report.charts import Points, rank_chart, time_chart
-from overlay.experiment.report.figures import HEADLINES, ROUNDS_NOTE, headlines, shown
+from overlay.experiment.metrics import PREFIX, Metric, figures_of
+from overlay.experiment.report.charts import (
+    Chart,
+    Point,
+    distribution_chart,
+    distributions,
+    file_name,
+)
+from overlay.experiment.report.figures import (
+    ROUNDS_NOTE,
+    axis_label,
+    headlines,
+    scale_of,
+    shown,
+    title_of,
+)
 from overlay.experiment.report.markup import Markup, page, table, tag, verdict
-from overlay.experiment.run import Run
+from overlay.experiment.report.svg import figure_of
+from overlay.experiment.saved import SavedRun
 from overlay.experiment.summary import Summary
-from overlay.experiment.time_series import Step
 
 _MOST_APPS_LISTED = 20
 _WHERE = {"sim": "in the simulator", "local": "on processes", "docker": "in containers"}
+_OVER_TIME: list[tuple[str, str, str, float, dict[str, str]]] = [
+    (
+        "success",
+        "Success",
+        "calls that succeed (%)",
+        100,
+        {"lookups": "success_ratio", "puts": "put_success_ratio", "gets": "get_success_ratio"},
+    ),
+    (
+        "latency",
+        "Lookup latency",
+        "time of a lookup (ms)",
+        1000,
+        {"median": "latency_p50_s", "99th percentile": "latency_p99_s"},
+    ),
+    ("hops", "Mean hops", "hops of a lookup", 1, {"mean": "mean_hops"}),
+    ("links", "Links of a peer", "links", 1, {"mean": "mean_links", "most": "most_links"}),
+    ("peers", "Peers that answer", "peers", 1, {"peers": "peers"}),
+]
+"""Each chart's name, title, axis, the factor for its unit, and the column of each line."""
 
 
-def run_page(run: Run, steps: Sequence[Step], version: str) -> str:
-    scenario, summary = run.scenario, run.summary
-    events = [each for each in run.recording.happenings if " " not in each.action]
+def run_charts(run: SavedRun, summary: Summary) -> tuple[list[Chart], list[Chart]]:
+    """Those over time, and the distributions."""
+    steps, marks = list(run.rows("timeseries.csv")), [time_s for time_s, _ in _events(run)]
+    seeds = f"1 seed ({summary.seed}), so there is no band."
+    caption = seeds + " Dashed lines mark the events." * bool(marks)
+    means = (f"{PREFIX}{name}.mean" for name in summary.metrics)
+    own = [(file_name(f), title_of(f), axis_label(f), scale_of(f)[0], {"mean": f}) for f in means]
+    over_time = []
+    for name, title, axis, factor, columns in _OVER_TIME + own:
+        lines = {
+            label: [
+                Point(float(s["time_s"]), float(s[of]) * factor if s[of] else None) for s in steps
+            ]
+            for label, of in columns.items()
+            if any(step[of] for step in steps)
+        }
+        if lines:
+            over_time.append(Chart(name, "lines", title, "time (s)", axis, caption, lines, marks))
+    return over_time, [
+        distribution_chart(
+            name, seeds, {name: list(map(Point, each.values.tolist(), each.shares.tolist()))}
+        )
+        for name, each in distributions(run).items()
+    ]
+
+
+def run_page(run: SavedRun, summary: Summary, over_time: list[Chart], spreads: list[Chart]) -> str:
+    overrides = run.provenance.overrides
     facts = [
-        f"{scenario.peers:,} peers {_WHERE[scenario.backend]}",
-        format_duration(scenario.duration_s),
+        _WHERE.get(summary.backend, summary.backend),
+        *run.provenance.facts,
         *([f"lookups of {summary.lookups_of}"] if summary.lookups else []),
-        *scenario.conditions.describe(),
-        *(f"{n} = {v}" for n, v in scenario.overrides.items() if n not in ("seed", "backend")),
-        f"seed {scenario.seed}",
-        f"overlay {version}",
+        *(f"{n} = {v}" for n, v in overrides.items() if n not in ("seed", "backend")),
+        f"seed {summary.seed}",
+        f"overlay {run.provenance.version}",
     ]
     cards = (
-        tag("div", tag("b", shown(name, summary.figure(name))), HEADLINES[name])
+        tag("div", tag("b", shown(name, summary.figure(name))), title_of(name))
         for name in headlines(summary.figure)
     )
-    listed = [(n, f"{each.time_s:.1f} s", each.text) for n, each in enumerate(events, 1)]
+    events = [(n, f"{time_s:.1f} s", text) for n, (time_s, text) in enumerate(_events(run), 1)]
+    metrics = [
+        (name, *(shown(figure, summary.figure(figure)) for figure in figures_of([name])))
+        for name in summary.metrics
+    ]
     return page(
-        scenario.path.stem,
+        run.title,
         tag("p", verdict(summary.ok, "Passed", "Failed"), " · " + " · ".join(facts)),
         *(tag("p", f"Note: {note}.") for note in summary.notes),
         *([tag("p", f"Note: {ROUNDS_NOTE}.")] if summary.mean_rounds is not None else []),
         tag("div", *cards, class_="cards"),
         tag("h2", "Over time"),
-        tag("div", *_charts(run, steps, [each.time_s for each in events]), class_="charts"),
-        tag("h2", "Load by peer"),
-        tag("div", *_load_charts(run), class_="charts"),
-        *_section("Events", ("mark", "time", "what happened"), listed),
+        tag("div", *map(figure_of, over_time), class_="charts"),
+        tag("h2", "Distributions"),
+        tag("div", *map(figure_of, spreads), class_="charts"),
+        *_section("Events", ("mark", "time", "what happened"), events),
+        *_section("The apps' metrics", ("", *Metric.__struct_fields__), metrics),
         *_tables(summary),
         tag("h2", "Scenario"),
-        tag("pre", scenario.text),
+        tag("pre", run.text),
     )
 
 
-def _charts(run: Run, steps: Sequence[Step], events: Sequence[float]) -> list[Markup]:
-    duration_s, half_step_s = run.scenario.duration_s, run.scenario.step_s / 2
-
-    def line(column: str, factor: float = 1.0) -> Points:
-        values = ((min(duration_s, s.time_s + half_step_s), getattr(s, column)) for s in steps)
-        return [(time_s, None if value is None else value * factor) for time_s, value in values]
-
-    def counted(column: str) -> Points:
-        return [(census.time_s, getattr(census, column)) for census in run.recording.censuses]
-
-    charts = {
-        "Success, %": {
-            "lookups": line("success_ratio", 100),
-            "puts": line("put_success_ratio", 100),
-            "gets": line("get_success_ratio", 100),
-        },
-        "Lookup latency, ms": {
-            "median": line("latency_p50_s", 1000),
-            "99th percentile": line("latency_p99_s", 1000),
-        },
-        "Mean hops": {"hops": line("mean_hops")},
-        "Links of a peer": {"mean": counted("mean_links"), "most": counted("most_links")},
-        "Peers that answer": {"peers": counted("peers")},
-    }
-    return [time_chart(title, series, duration_s, events) for title, series in charts.items()]
-
-
-def _load_charts(run: Run) -> list[Markup]:
-    loads, duration_s = run.recording.loads.values(), run.scenario.duration_s
-    charts = {
-        "Requests relayed a second": [load.relayed for load in loads],
-        "Workload sent, B/s": [load.workload_bytes for load in loads],
-        "Upkeep sent, B/s": [load.upkeep_bytes for load in loads],
-    }
-    return [rank_chart(title, [n / duration_s for n in counts]) for title, counts in charts.items()]
+def _events(run: SavedRun) -> list[tuple[float, str]]:
+    """Those of the scenario, without each arrival and crash of a churn."""
+    rows = run.rows("events.csv")
+    return [(float(row["time_s"]), row["text"]) for row in rows if " " not in row["action"]]
 
 
 def _tables(summary: Summary) -> list[Markup]:

@@ -5,6 +5,7 @@ from contextlib import AbstractAsyncContextManager as Context
 from typing import Any, NamedTuple, Protocol
 
 from overlay.api.schemas import Counters
+from overlay.core.cues import Arrivals, Cue
 from overlay.core.records import (
     Announcement,
     AppStatus,
@@ -83,6 +84,12 @@ class Testbed(Protocol):
         """The state of those peers that answer and have joined."""
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]: ...
+
+    async def cue(self, cues: Mapping[str, Cue]) -> dict[str, Arrivals]:
+        """The answers of those peers that give one."""
+
+    async def await_arrival(self) -> None:
+        """Wait until an app may have come to a barrier, or a peer have gone."""
 
     async def endings(self) -> list[tuple[str, str]]:
         """The peers that have ended by themselves since the last call, each with the cause."""

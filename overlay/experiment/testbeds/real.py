@@ -9,13 +9,15 @@ import time
 from collections.abc import Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
+from datetime import datetime
 from functools import partial
 from typing import Any, TypeVar
 
 from overlay.client import ApiClient, Status
+from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import OverlayError
 from overlay.core.records import AppStatus
-from overlay.experiment.recording import Recording
+from overlay.experiment.recording import Recording, Sample
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Experiment, Observation, counts_of
 from overlay.experiment.testbeds.threaded_client import ThreadedClient
@@ -29,6 +31,8 @@ from overlay.system.json_log import handling
 T = TypeVar("T")
 
 _STATUS_TIMEOUT_S = 5.0
+_CUE_EVERY_S = 0.1
+_CUES_PER_S = 200
 _CHANGE_S = 20.0
 """How long a change is tried, in case a peer is just starting or has just ended."""
 _MOST_THREADS = 10_000
@@ -51,8 +55,13 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
         with closing(_RealTestbed(swarm, harness, waiting)) as testbed:
             asyncio.run(_with_sigterm_between_tasks(experiment(testbed)))
         ids = {member.index: member.id for member in swarm.state().members}
+        began = time.time() - (time.monotonic() - recording.began_at)
         for entry in swarm.logs():
             peer_id = "-" if entry.member is None else ids.get(entry.member, "-")
+            if entry.metric is not None:
+                time_s = datetime.fromisoformat(entry.time).timestamp() - began
+                recording.samples.append(Sample(time_s, peer_id, *entry.metric))
+                continue
             line = f"{entry.time} {peer_id} {entry.level.upper():7} {entry.message}"
             recording.log_lines.append(f"{line}\n{entry.exception or ''}".rstrip())
             if entry.app_error is not None:
@@ -91,7 +100,9 @@ def _settings(scenario: Scenario, network: str) -> Settings:
         network=network,
         image=scenario.image,
         app=None if scenario.app is None else str(scenario.app),
-        conditions=scenario.conditions,
+        conditions=scenario.first_conditions(),
+        groups=scenario.groups,
+        first_peers=scenario.peers,
         nodes=scenario.nodes,
         params=dict(scenario.params),
     )
@@ -137,6 +148,17 @@ class _RealTestbed:
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
         return await self._ask_each(ids, ApiClient.app_status)
+
+    async def cue(self, cues: Mapping[str, Cue]) -> dict[str, Arrivals]:
+        by_api = {self._apis[peer_id]: cue for peer_id, cue in cues.items()}
+
+        def cue(client: ApiClient, timeout: float) -> Arrivals:
+            return client.cue(by_api[client.address], timeout=timeout)
+
+        return await self._ask_each(list(cues), cue)
+
+    async def await_arrival(self) -> None:
+        await asyncio.sleep(max(_CUE_EVERY_S, len(self._expected) / _CUES_PER_S))
 
     async def endings(self) -> list[tuple[str, str]]:
         def take() -> list[tuple[str, str]]:
@@ -208,11 +230,9 @@ class _RealTestbed:
         round_trips_ms: dict[int, tuple[float, ...]] | None,
     ) -> None:
         def shape() -> None:
-            state = self._swarm.state()
-            ids = None if indices is None else [state.members[index].id for index in indices]
-            self._swarm.shape(ids, round_trips_ms=round_trips_ms, reset=False, **changes)
+            self._swarm.shape_sites(indices, changes, round_trips_ms)
             # A container starts again with the conditions that it was created with.
-            self._has_stale_containers = state.settings.backend == "docker"
+            self._has_stale_containers = self._swarm.state().settings.backend == "docker"
 
         await self._change(shape)
 

@@ -2,15 +2,17 @@
 
 import asyncio
 from collections.abc import Coroutine, Mapping, Sequence
-from contextlib import nullcontext
-from functools import cache
+from contextlib import nullcontext, suppress
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 from overlay.core.conditions import NetworkConditions
+from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import NotRunning, RoutingError
+from overlay.core.limits import Limits
 from overlay.core.records import AppStatus
-from overlay.experiment.recording import Recording
+from overlay.experiment.recording import Recording, Sample
 from overlay.experiment.roster import ids_of
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Experiment, Observation, counts_of
@@ -22,11 +24,15 @@ from overlay.sim.simulation import GROWTH_PATIENCE_S, GROWTH_STEP_S, joins_per_s
 from overlay.sim.supervision import ending_on_a_stall, log_everything
 from overlay.swarm.harness import READY_TIMEOUT_S
 from overlay.swarm.logs import Report
+from overlay.swarm.participant import Participant
 from overlay.swarm.shaping import reshaped
 from overlay.swarm.state import STOPPED_BY_APP, SwarmError
 
 _BARE_LATENCY_S = 0.001
 """Of a link without a delay."""
+_LOOK_FOR_ABSENCE_S = 0.5
+_GATHER_S = 0.01
+"""Apps that come to a barrier within this time share one round of cues."""
 
 
 def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, show: Report) -> None:
@@ -34,22 +40,23 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
     simulation = Simulation(
         scenario.seed,
         latency_s=(_BARE_LATENCY_S, _BARE_LATENCY_S),
-        limits=limits_for(scenario.abilities),
-        app=scenario.app,
-        conditions=scenario.conditions,
+        conditions=scenario.first_conditions(),
         on_partition=scenario.on_partition,
     )
     log_everything(simulation.loop)
-    routing_files = [f for f in (scenario.topology, scenario.forwarding) if Path(f).is_absolute()]
-    is_trusted = scenario.app is None and not routing_files
+    choices = scenario.topology, *(role.forwarding for role in scenario.roles)
+    routing_files = [choice for choice in choices if Path(choice).is_absolute()]
+    is_trusted = not (scenario.has_apps or routing_files)
     supervision = nullcontext() if is_trusted else ending_on_a_stall(simulation.loop, routing_files)
     with rare_collections(simulation), seeded_random(scenario.seed), supervision:
         testbed = _SimulatedTestbed(simulation, scenario)
         testbed.grow(show)
-        simulation.run(testbed.settle(READY_TIMEOUT_S))
+        simulation.run(testbed.settle(READY_TIMEOUT_S, checks_tables=scenario.start == "join"))
         simulation.run(experiment(testbed), 2 * scenario.duration_s + 3 * 86_400)
         recording.app_errors = simulation.app_errors
         recording.routing_errors = simulation.routing_errors
+        began_at = recording.began_at
+        recording.samples = [s._replace(time_s=s.time_s - began_at) for s in testbed.samples]
 
 
 def _address(index: int) -> str:
@@ -65,7 +72,11 @@ class _SimulatedTestbed:
     def __init__(self, simulation: Simulation, scenario: Scenario) -> None:
         self._simulation, self._scenario = simulation, scenario
         self._id_of, self._abilities = ids_of(scenario), scenario.abilities
-        self._topology_at = cache(self._make_topology)
+        self._casting = scenario.casting()
+        self._equipment = cache(self._equip)
+        self._participants: dict[str, Participant] = {}
+        self._arrival = asyncio.Event()
+        self.samples: list[Sample] = []
         self._peers: dict[str, SimPeer] = {}
         """Those that are meant to be there."""
         self._ended: list[SimPeer] = []
@@ -77,6 +88,8 @@ class _SimulatedTestbed:
         """Start the first peers, a few at a time. One that fails to join is started again."""
         simulation, scenario = self._simulation, self._scenario
         waiting, joining, grew_at = list(reversed(range(scenario.peers))), list[SimPeer](), 0.0
+        if scenario.start == "settled":
+            joining, waiting = self._start_settled(show)
         while waiting or joining:
             joined = scenario.peers - len(waiting) - len(joining)
             show(f"{joined} of {scenario.peers} peers have joined")
@@ -86,8 +99,9 @@ class _SimulatedTestbed:
             for _ in range(len(waiting) if scenario.nodes else min(len(waiting), count)):
                 joining.append(self._start(index := waiting.pop(), self._first_contacts(index)))
             simulation.run_for(GROWTH_STEP_S)
-            for peer in [peer for peer in joining if peer.node.joined or not peer.running]:
-                joining.remove(peer)
+            done = {peer: None for peer in joining if peer.node.joined or not peer.running}
+            joining = [peer for peer in joining if peer not in done]
+            for peer in done:
                 if peer.failure is None:
                     grew_at = simulation.now
                 elif isinstance(peer.failure, RoutingError):
@@ -98,6 +112,19 @@ class _SimulatedTestbed:
             if simulation.now - grew_at > GROWTH_PATIENCE_S:
                 raise SwarmError(f"only {joined} peers could join under these conditions")
 
+    def _start_settled(self, show: Report) -> tuple[list[SimPeer], list[int]]:
+        """Returns the peers that it has started, and the outbound-only ones, which have to join."""
+        count, peers, outbound = self._scenario.peers, list[SimPeer](), list[int]()
+        for index in range(count):
+            show(f"{index} of {count} peers are made")
+            if self._casting.role_of(index).outbound_only:
+                outbound.append(index)
+            else:
+                peers.append(self._start(index, []))
+        self._simulation.settle(peers, lambda done: show(f"{done} of {count} peers are linked"))
+        self._simulation.run_until(lambda: self._simulation.live, GROWTH_PATIENCE_S, GROWTH_STEP_S)
+        return peers, outbound[::-1]
+
     def _first_contacts(self, index: int) -> list[str] | None:
         """On a map, of two neighbours the later dials the earlier."""
         nodes = self._scenario.nodes
@@ -105,11 +132,13 @@ class _SimulatedTestbed:
             [_address(each) for each in nodes[index].neighbors if each < index] if nodes else None
         )
 
-    def _make_topology(self, coordinates: tuple[float, float] | None) -> Topology:
-        scenario = self._scenario
-        return make_topology(
-            scenario.topology, scenario.forwarding, params=scenario.params, coordinates=coordinates
-        )
+    def _equip(
+        self, group: str | None, place: tuple[float, float] | None
+    ) -> tuple[Topology, Limits]:
+        role = next(role for role in self._scenario.roles if role.group == group)
+        choice = self._scenario.topology
+        topology = make_topology(choice, role.forwarding, params=role.params, coordinates=place)
+        return topology, limits_for(topology, **role.limits)
 
     def peer(self, peer_id: str) -> SimulatedPeer:
         if peer_id not in self._peers:
@@ -122,6 +151,16 @@ class _SimulatedTestbed:
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
         return {each.id: status for each in self._named(ids) if (status := each.peer.app_status)}
+
+    async def cue(self, cues: Mapping[str, Cue]) -> dict[str, Arrivals]:
+        self._arrival.clear()
+        return {i: self._participants[i].cue(cue) for i, cue in cues.items() if i in self._peers}
+
+    async def await_arrival(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_LOOK_FOR_ABSENCE_S):
+                await self._arrival.wait()
+        await asyncio.sleep(_GATHER_S)
 
     async def endings(self) -> list[tuple[str, str]]:
         ended, self._ended = self._ended, []
@@ -169,30 +208,45 @@ class _SimulatedTestbed:
         before = network.conditions or NetworkConditions()
         network.conditions = reshaped(before, changes, indices, round_trips_ms, False)
 
-    async def settle(self, timeout_s: float) -> None:
+    async def settle(self, timeout_s: float, *, checks_tables: bool = True) -> None:
         deadline = self.time() + timeout_s
-        while not self._is_at_rest() and self.time() < deadline:
+        while not self._is_at_rest(checks_tables) and self.time() < deadline:
             await asyncio.sleep(1.0)
 
-    def _is_at_rest(self) -> bool:
+    def _is_at_rest(self, checks_tables: bool) -> bool:
         live = self._simulation.live
-        return all(peer.node.settled for peer in live) and not table_faults(live)
+        return all(peer.node.settled for peer in live) and not (
+            checks_tables and table_faults(live)
+        )
 
     def _start(self, index: int, bootstrap: list[str] | None) -> SimPeer:
         peer_id, nodes = self._id_of(index), self._scenario.nodes
         address = self._addresses[peer_id] = _address(index)
         place = (nodes[index].r, nodes[index].theta) if self._abilities.needs_coordinates else None
+        cast = self._casting.cast(index)
+        topology, limits = self._equipment(cast.role.group, place)
+        participant = Participant(cast, partial(self._keep, peer_id), self._arrival.set)
         peer = self._simulation.start(
             bootstrap,
             peer_id=peer_id,
             address=address,
             site=index,
-            topology=self._topology_at(place),
+            topology=topology,
+            limits=limits,
+            outbound_only=cast.role.outbound_only,
+            app=participant.app(),
         )
+        participant.attach(peer.peer, peer.node)
+        self._participants[peer_id] = participant
         self._peers[peer_id] = peer
         return peer
 
+    def _keep(self, peer_id: str, name: str, value: float) -> None:
+        self.samples.append(Sample(self.time(), peer_id, name, value))
+
     def _note_end(self, peer: SimPeer) -> None:
+        if peer.id not in self._peers or self._peers[peer.id] is peer:
+            self._participants.pop(peer.id, None)
         if self._peers.get(peer.id) is peer:
             self._ended.append(self._peers.pop(peer.id))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from overlay.core.errors import OverlayError
-from overlay.core.messages import DUPLICATE_IDS, Hello, WalkPacket, WalkReport, encode
+from overlay.core.messages import DUPLICATE_IDS, LOADS, Hello, WalkPacket, WalkReport, encode
 from overlay.node.ports import Link, Receiver
 from overlay.node.routing.substrate import Substrate
 from overlay.node.routing.topologies.membership import Membership
@@ -20,6 +20,10 @@ class NodeHost:
         self.store_instance = 0
         self._walks = 0
         self._traffic = base.runtime.stats.traffic
+
+    def ask_for_loads(self) -> None:
+        """Have the neighbours that link from now on tell their loads, for a strategy."""
+        self._features = tuple(dict.fromkeys((*self._features, LOADS)))
 
     def greeting(self) -> Hello | None:
         runtime, table, reach = self._base.runtime, self._table, self._membership.reach

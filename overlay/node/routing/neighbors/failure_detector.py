@@ -92,6 +92,12 @@ class FailureDetector:
         self._ticker.arm()
         self._due_at = self._ticker.due_at
 
+    def spread_heartbeats(self) -> None:
+        """Give links that were all opened at once the phases that older ones would have."""
+        for neighbor in self._table.neighbors:
+            if neighbor.link.dialed:
+                neighbor.heartbeat.beat_at -= HEARTBEAT_S * self._runtime.rng.random()
+
     @property
     def slack_s(self) -> float:
         """Extra patience owed to this machine's present load."""

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
+from overlay.core.errors import Unsupported
 from overlay.core.messages import Forward, Vitals, WalkPacket, WalkReport
 from overlay.core.records import PeerRecord, Route
 from overlay.core.strategy import Place, distance_to
@@ -42,6 +43,13 @@ class Membership(Service, ABC):
 
     @abstractmethod
     def vitals(self) -> Vitals: ...
+
+    def take_place(self, record: PeerRecord, size: int) -> None:
+        """Take coordinates in place of a join, in a simulated network that starts settled."""
+        raise Unsupported("only the resilient topology can start settled")
+
+    def assume_settled(self) -> None:
+        """Take the links that have been opened since for the right ones."""
 
     def size_estimate(self) -> float:
         return self.vitals().size

@@ -9,12 +9,14 @@ from itertools import takewhile
 from pathlib import Path
 
 import msgspec
+from msgspec.structs import replace
 
 from overlay.client import ApiClient
 from overlay.core.errors import NotRunning, Timeout, Unreachable
 from overlay.swarm import capacity, logs, shaping
 from overlay.swarm.backends.docker.engine import PORT, divide, docker, inspect
 from overlay.swarm.logs import Report
+from overlay.swarm.roles import Role
 from overlay.swarm.state import (
     JOIN_TIMEOUT_S,
     STOPPED_BY_APP,
@@ -157,29 +159,41 @@ class DockerBackend:
         from overlay.swarm.backends.docker.volume import place_in_volume, volume_archive
 
         settings = self._state.settings
-        chosen = {"app": settings.app, "topology": settings.topology}
-        chosen["forwarding"] = settings.forwarding
-        programs = {name: Path(v) for name, v in chosen.items() if v and Path(v).is_absolute()}
+        programs: set[Path] = set()
+
+        def placed(choice: str) -> str:
+            """A user's file as the container sees it. A built-in name stays as it is."""
+            if not (file := Path(choice)).is_absolute():
+                return choice
+            programs.add(file)
+            return f"{_VOLUME}/{place_in_volume(file, file)}"
+
+        def moved(role: Role) -> Role:
+            return replace(
+                role, app=role.app and placed(role.app), forwarding=placed(role.forwarding)
+            )
+
+        cast = self._state.cast_for(member, self._state.casting())
+        cast = replace(cast, role=moved(cast.role), later=tuple(map(moved, cast.later)))
         environment = {
             # A name for all live peers, since a restarted container cannot be told new addresses.
             "OVERLAY_BOOTSTRAP": f"peers:{PORT}",
             "OVERLAY_SECRET": self._state.secret or "",
             "OVERLAY_NETWORK": settings.network,
-            "OVERLAY_TOPOLOGY": settings.topology,
-            "OVERLAY_FORWARDING": settings.forwarding,
-            "OVERLAY_PARAMS_JSON": msgspec.json.encode(settings.params).decode(),
+            "OVERLAY_TOPOLOGY": placed(settings.topology),
+            "OVERLAY_FORWARDING": cast.role.forwarding,
+            "OVERLAY_APP": cast.role.app or "",
+            "OVERLAY_CAST": msgspec.json.encode(cast).decode(),
             "OVERLAY_ON_PARTITION": settings.on_partition,
             "OVERLAY_LOG_LEVEL": settings.log_level,
             "OVERLAY_LOG_JSON": "true",
             "PYTHONUNBUFFERED": "1",  # or a kill would lose what an app has printed
             "OVERLAY_CONDITIONS": msgspec.json.encode(self._state.conditions_for(member)).decode(),
         }
-        for name, file in programs.items():
-            place = place_in_volume(file, file, name)
-            environment[f"OVERLAY_{name.upper()}"] = f"{_VOLUME}/{place}"
+        alias = "outbound" if cast.role.outbound_only else "peers"
         member.container = docker(
             *("create", "--name", f"{self._network}-{member.index}", "--label", self._label),
-            *("--network", self._network, "--network-alias", "peers"),
+            *("--network", self._network, "--network-alias", alias),
             *("--publish", f"127.0.0.1::{PORT}", "--no-healthcheck", "--pull", "never"),
             *("--read-only", "--tmpfs", "/tmp", "--stop-timeout", _NO_LIMIT),
             *("--cap-drop", "ALL", "--security-opt", "no-new-privileges"),
@@ -205,7 +219,9 @@ class DockerBackend:
                     with suppress(Unreachable, Timeout, NotRunning):
                         if client.ready():
                             status = client.status()
-                            member.id, member.address = status.id, status.address
+                            member.id = status.id
+                            if status.record.listens:
+                                member.address = status.address
                             member.api = container.api
                             return
                     time.sleep(0.1)

@@ -3,8 +3,9 @@
 import io
 import tarfile
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable
 from contextlib import closing
+from hashlib import sha256
 from pathlib import Path
 
 from overlay.app import import_root
@@ -16,13 +17,14 @@ _USER = 10001
 """As in the Dockerfile."""
 
 
-def place_in_volume(file: Path, main: Path, folder: str) -> str:
+def place_in_volume(file: Path, main: Path) -> str:
     """Where a file that belongs to `main` lies, relative to the volume."""
-    return f"{folder}/{file.relative_to(import_root(main)).as_posix()}"
+    root = import_root(main)
+    return f"code-{sha256(bytes(root)).hexdigest()[:8]}/{file.relative_to(root).as_posix()}"
 
 
-def volume_archive(identity: Identity, programs: Mapping[str, Path]) -> bytes:
-    """A tar file of the volume's contents. `programs` has the user's files, by their folder."""
+def volume_archive(identity: Identity, programs: Iterable[Path]) -> bytes:
+    """A tar file of the volume's contents. `programs` are the user's own files."""
 
     def for_the_peer(entry: tarfile.TarInfo) -> tarfile.TarInfo:
         entry.uid = entry.gid = _USER
@@ -34,7 +36,11 @@ def volume_archive(identity: Identity, programs: Mapping[str, Path]) -> bytes:
         with tempfile.TemporaryDirectory() as name, closing(DataDirectory(name)) as directory:
             directory.identity(identity)
             tar.add(directory.path / "identity.json", "identity.json", filter=for_the_peer)
-        for folder, main in programs.items():
-            for file in {*files_of(main), *modules_beside(main)}:
-                tar.add(file, place_in_volume(file, main, folder), filter=for_the_peer)
+        places = {
+            place_in_volume(file, main): file
+            for main in programs
+            for file in (*files_of(main), *modules_beside(main))
+        }
+        for place, file in places.items():
+            tar.add(file, place, filter=for_the_peer)
     return archive.getvalue()

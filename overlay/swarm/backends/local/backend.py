@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import cached_property
 from math import ceil
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from overlay.swarm.backends.local.control_messages import (
 )
 from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.logs import Report
+from overlay.swarm.roles import Casting
 from overlay.swarm.state import JOIN_TIMEOUT_S, Member, State, SwarmError, Worker, identity_order
 from overlay.swarm.state_folder import StateFolder, addresses_in_use
 
@@ -161,6 +163,10 @@ class ProcessBackend:
 
         self._launcher.fork(launch, record)
 
+    @cached_property
+    def _casting(self) -> Casting:
+        return self._state.casting()
+
     def _start_message(self, member: Member, bootstrap: Sequence[str]) -> Start:
         state, index = self._state, member.index
         settings = state.settings
@@ -177,11 +183,9 @@ class ProcessBackend:
             identity_seed=None if settings.data_dir else identity_seed,
             seed=int.from_bytes(state.derive(f"peer {index}", state.draws)[:7]),
             topology=settings.topology,
-            forwarding=settings.forwarding,
+            cast=state.cast_for(member, self._casting),
             on_partition=settings.on_partition,
             coordinates=(node.r, node.theta) if node and is_placed else None,
-            params=settings.params,
-            app=settings.app,
             conditions=state.conditions_for(member),
         )
 

@@ -1,12 +1,12 @@
 """What the harness and its worker processes say to each other: one line of JSON each way."""
 
 from pathlib import Path
-from typing import Any
 
 from msgspec import Struct
 
 from overlay.core.conditions import NetworkConditions
 from overlay.core.partition_policy import OnPartition
+from overlay.swarm.roles import Cast
 from overlay.swarm.state import ProcessId
 
 COMMIT = b"recorded\n"
@@ -39,14 +39,12 @@ class Start(Struct, frozen=True, kw_only=True, tag=True):
     identity_seed: bytes | None
     seed: int
     topology: str
-    forwarding: str
+    cast: Cast
     coordinates: tuple[float, float] | None
-    app: str | None = None
     conditions: NetworkConditions = NetworkConditions()
     wait: bool = True
     """Whether to answer when the peer has joined, or as soon as it listens."""
     on_partition: OnPartition = "continue"
-    params: dict[str, Any] = {}
 
 
 class Stop(Struct, frozen=True, tag=True):

@@ -9,11 +9,10 @@ import signal
 import socket
 from contextlib import closing, suppress
 from contextvars import ContextVar
-from pathlib import Path
 
 import msgspec
 
-from overlay.app import echo, load_app
+from overlay.app import echo
 from overlay.core.errors import NotRunning, OverlayError
 from overlay.core.limits import MIB
 from overlay.node.routing.topologies.declarations import limits_for, make_topology
@@ -28,6 +27,7 @@ from overlay.swarm.backends.local.control_messages import (
     Stop,
     ending_file,
 )
+from overlay.swarm.participant import Participant
 from overlay.swarm.state import JOIN_TIMEOUT_S, STOPPED_BY_APP
 from overlay.system.event_loop import run_until_signalled
 from overlay.system.files import write_private
@@ -66,6 +66,11 @@ def _log_printed(line: str) -> None:
     """Log a line that an app printed, but not through `logging`, which it may have set to print."""
     record = logging.makeLogRecord({"name": "overlay.app", "levelname": "INFO", "msg": line})
     os.write(2, f"{_MemberFormatter().format(record)}\n".encode())
+
+
+def _started(peer: Peer, request: Start) -> ControlReply:
+    """Raises `NotRunning` if the peer has no port yet."""
+    return ControlReply(id=peer.id, address=peer.address if peer.record.listens else request.listen)
 
 
 class _Worker:
@@ -121,11 +126,9 @@ class _Worker:
 
     async def _start(self, request: Start) -> ControlReply:
         _member.set(request.index)
+        role, participant = request.cast.role, Participant(request.cast)
         topology = make_topology(
-            request.topology,
-            request.forwarding,
-            params=request.params,
-            coordinates=request.coordinates,
+            request.topology, role.forwarding, params=role.params, coordinates=request.coordinates
         )
         peer = Peer(
             listen=request.listen,
@@ -136,29 +139,31 @@ class _Worker:
             identity=Identity.from_seed(request.identity_seed) if request.identity_seed else None,
             seed=request.seed,
             topology=topology,
-            limits=limits_for(topology),
+            limits=limits_for(topology, **role.limits),
             join_timeout=JOIN_TIMEOUT_S,
-            app=load_app(Path(request.app)) if request.app else None,
+            app=participant.app(),
             conditions=request.conditions,
             on_partition=request.on_partition,
         )
         peer.handle("echo", echo)
+        if request.cast.is_cued:
+            participant.attach_real(peer)
         self._peers[request.index] = peer  # already, so that a request to stop can end the join
         starting = asyncio.create_task(peer.start())
         life = asyncio.create_task(self._report_ending(request.index, peer, starting))
         self._lives.adopt(life)
         while not (request.wait or starting.done()):
             with suppress(NotRunning):
-                return ControlReply(id=peer.id, address=peer.address)
+                return _started(peer, request)
             await asyncio.sleep(_LOOK_FOR_PORT_S)
         try:
             await starting
         except OverlayError:
             self._peers.pop(request.index, None)  # the reply tells of it
             raise
-        if request.app and request.wait:
+        if role.app and request.wait:
             await asyncio.wait([life], timeout=_FIRST_STEPS_S)
-        return ControlReply(id=peer.id, address=peer.address)
+        return _started(peer, request)
 
     async def _report_ending(self, index: int, peer: Peer, starting: asyncio.Task[None]) -> None:
         try:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from overlay.core.bounds import Backoff
 from overlay.core.errors import (
     NoRoute,
+    NotRunning,
     OverlayError,
     PeerNotFound,
     RoutingError,
@@ -205,6 +206,11 @@ class CustomMembership(Membership):
         try:
             locating = self._await(self._ask(self._topology.locate, position))
             rounds: object = await self._runtime.within(timeout_s, locating, "the lookup")
+        except asyncio.CancelledError:
+            # A peer that stops cancels the topology's calls, and so whoever awaits them.
+            if (task := asyncio.current_task()) is not None and not task.cancelling():
+                raise NotRunning("the peer was closed before the lookup ended") from None
+            raise
         finally:
             user_lookup.reset(token)
         if not (isinstance(rounds, list) and all(isinstance(p, PeerRecord) for p in rounds)):

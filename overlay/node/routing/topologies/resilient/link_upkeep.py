@@ -86,6 +86,13 @@ class LinkUpkeep:
     def start(self) -> None:
         self._audit_alarm.set(self._runtime.jitter(_AUDIT_EVERY_S))
 
+    def assume_right_links(self) -> None:
+        """Ask and compare nothing about the present links."""
+        self._whole_ring = self._table.ring
+        self._ring = self._whole_ring[:]
+        self._to_check = {}
+        self._introductions.waiting = {}
+
     @property
     def ring_is_whole(self) -> bool:
         """Whether every responsive ring member has answered the last question put to it."""

@@ -49,6 +49,7 @@ class ResilientMembership(Membership):
         self._merge = PartitionMerge(
             runtime, table, links, bootstrap, lambda: WalkPacket(explore=False), self._met
         )
+        self._starts_settled = False
         self._admitted_at: deque[float] = deque()
         self.reach: Reach = Reach(base, self._join_in_full)
         self._shortcuts = shortcuts = Shortcuts(base, circuits.holds, self.size_estimate)
@@ -76,6 +77,15 @@ class ResilientMembership(Membership):
     async def join(self) -> None:
         await self.reach.join()
 
+    def take_place(self, record: PeerRecord, size: int) -> None:
+        self._table.move_self(record)
+        self._estimate.adopt(size)
+        self._starts_settled = True
+
+    def assume_settled(self) -> None:
+        self._upkeep.assume_right_links()
+        self._detector.spread_heartbeats()
+
     def size_estimate(self) -> float:
         if self._table.is_outbound_only and (gateways := self._table.gateways):
             return gateways[0].heartbeat.vitals.size
@@ -83,7 +93,7 @@ class ResilientMembership(Membership):
 
     async def _join_in_full(self) -> None:
         runtime = self._runtime
-        while True:
+        while not self._starts_settled:
             report = await self._bootstrap.enter()
             if report is None:
                 self._radius.place(1, [])
