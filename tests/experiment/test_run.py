@@ -64,7 +64,7 @@ def test_a_simulated_run_replays_byte_for_byte_in_another_process(cli):
     def files(name, *options):
         cli.run("run", "all.toml", "--out", name, *options, env={"PYTHONHASHSEED": str(len(name))})
         files = filter(Path.is_file, (cli.home / name).rglob("*"))
-        return {file.relative_to(cli.home / name): file.read_bytes() for file in files}
+        return {str(file.relative_to(cli.home / name)): file.read_bytes() for file in files}
 
     first = files("a")
     assert len(first) > 20 and first == files("bb")
