@@ -34,6 +34,12 @@ def read(tmp_path):
         ",leaves_s,peer,joins_s,city\n0,1200.0,a,20.0,Rome\n1,,b c,3.0,\n2,12.5,a,0.0,Oslo\n",
         '"","peer","joins_s","leaves_s"\n"1","a",0,12.5\n"2","b c",3,NA\n"3","a",20,1.2e+03\n',
         "# From a crawl.\n" + PLAIN.replace("3,", "3"),
+        "Sessions of May,,\nExported 2026-05-31,,\n\n" + PLAIN,
+        ",Times,\n" + PLAIN,
+        PLAIN.replace("12.5", "12.5 s").replace("1200", '"1,200.00"'),
+        "peer;joins_s;leaves_s\na;0s;12,5s\nb c;3s;\na;20s;1.200,0\n",
+        "peer;joins_s;leaves_s\na;0;12,5\nb c;3;\na;20;1.200\n",
+        "peer;joins_s;leaves_s\na;0.000;12.500\nb c;3.000;\na;20.000;1 200\n",
     ],
 )
 def test_the_ways_to_save_it(read, content):
@@ -57,6 +63,9 @@ def test_columns_without_headings_are_noted(read):
         (PLAIN + ",1,9\n", "line 5: names no peer"),
         (PLAIN + "d,1,5,9,5\n", "line 5: has 5 fields"),
         (PLAIN + 'd,1,"1,200"\n', "line 5: the comma in '1,200' may mark thousands"),
+        (PLAIN + "Total,23,1212.5\n", "line 5: 'Total' looks like a row of totals"),
+        ("d,1,2\n" + PLAIN, "line 1: this looks like a session, but the headings are on line 2"),
+        (PLAIN + "d,1 min,9\n", "line 5: joins_s must be a number"),
         (PLAIN + "a,10,15\n", "line 5: 'a' joins while its session of line 2 lasts"),
     ],
 )
