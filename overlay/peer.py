@@ -8,6 +8,7 @@ import secrets
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import Self
 
 from overlay.api.access import AccessControl
@@ -206,24 +207,14 @@ class Peer(PeerInterface):
             await self.close()
             raise
         if self._main is not None:
-            self.replace_app(self._main)
+            self._replace_app(self._main)
 
-    def replace_app(self, app: App) -> None:
+    def _replace_app(self, app: App) -> None:
         """Cancel the app, if there is one, and start this in its place."""
         if self._app is not None:
             self._app.cancel()
         self._app = RunningApp(app, self, self._checked_node().release_requests)
         self._resources.push_async_callback(self._app.stop)
-
-    def take_part(
-        self, attach: Callable[[Node], None], cue: Callable[[Cue], Arrivals], outbound_only: bool
-    ) -> None:
-        """Let a harness reach the node before it joins, and cue it through the HTTP API.
-
-        A peer that is to be `outbound_only` keeps its port for that API, and tells no peer of it.
-        """
-        self._early_handlers.append(attach)
-        self._cue, self._hides_address = cue, outbound_only
 
     async def close(self) -> None:
         """Leave the network and release everything. It may be called again, and at any time."""
@@ -440,3 +431,18 @@ class Peer(PeerInterface):
             self._starting.cancel()
             await asyncio.gather(self._starting, return_exceptions=True)
         await self._resources.aclose()
+
+
+def take_part(
+    peer: Peer,
+    attach: Callable[[Callable[[App], None], Node], None],
+    cue: Callable[[Cue], Arrivals],
+    outbound_only: bool,
+) -> None:
+    """Put a peer that has not started under a harness, which cues it through the HTTP API.
+
+    Before the join, `attach` gets a function that replaces the app, and the node. A peer that is
+    to be `outbound_only` keeps its port for that API, and tells no peer of it.
+    """
+    peer._early_handlers.append(partial(attach, peer._replace_app))
+    peer._cue, peer._hides_address = cue, outbound_only

@@ -174,7 +174,8 @@ class Calls:
     def _require_keys(self) -> None:
         if not self.topology.has_keys:
             raise Unsupported(
-                f"keys have no owner in the {self.topology.name} topology; it only routes to peers"
+                f"keys have no owner in the {self.topology.name} topology, which only routes to "
+                "peers; they have one in the resilient topology"
             )
 
     def _keyed(self) -> Keyspace:

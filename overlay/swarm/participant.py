@@ -25,8 +25,6 @@ class AppHost(Protocol):
     @property
     def app_status(self) -> AppStatus | None: ...
 
-    def replace_app(self, app: App) -> None: ...
-
 
 class Participant:
     def __init__(
@@ -43,6 +41,7 @@ class Participant:
         )
         self._takes_run = False
         self._peer: AppHost
+        self._replace_app: Callable[[App], None]
         self._node: Node
 
     def app(self) -> App | None:
@@ -52,15 +51,17 @@ class Participant:
         self._takes_run = app is not main
         return app
 
-    def attach(self, peer: AppHost, node: Node) -> None:
+    def attach(self, peer: AppHost, replace_app: Callable[[App], None], node: Node) -> None:
         """Call it before the node has links."""
-        self._peer, self._node = peer, node
+        self._peer, self._replace_app, self._node = peer, replace_app, node
         if any(role.forwarding not in ALGORITHMS for role in self._later.values()):
             node.host.ask_for_loads()
 
     def attach_real(self, peer: "Peer") -> None:
         """Call it before the peer starts."""
-        peer.take_part(partial(self.attach, peer), self.cue, self._role.outbound_only)
+        from overlay.peer import take_part  # a simulated run needs no aiohttp
+
+        take_part(peer, partial(self.attach, peer), self.cue, self._role.outbound_only)
 
     def cue(self, cue: Cue) -> Arrivals:
         if cue.group not in (None, self._role.group):
@@ -79,4 +80,4 @@ class Participant:
             self._node.steer_by(strategy or getattr(strategies, role.forwarding), role.params)
         if role.app != old.app and (app := self.app()) is not None:
             self._run.arrivals.clear()
-            self._peer.replace_app(app)
+            self._replace_app(app)

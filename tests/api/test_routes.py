@@ -9,7 +9,9 @@ from yarl import URL
 
 from overlay import Conditions, Limits, PaperTopology, Peer
 from overlay.security.handshake import CHALLENGE_PATH
-from tests.sockets import SECRET, closed_port, network, until
+from overlay.swarm.participant import Participant
+from overlay.swarm.roles import Cast, Role
+from tests.sockets import SECRET, closed_port, echo, is_one_mesh, network, until
 
 NOBODY = "ab" * 16
 
@@ -231,8 +233,13 @@ async def testbed_pair():
     async def app(_):
         return {"any": ["result"]}
 
-    async with network(2, app=app, conditions=Conditions(delay_s=0.001)) as peers:
-        yield peers
+    options = {"app": app, "conditions": Conditions(delay_s=0.001)}
+    peer = Peer(seed=0, **options)
+    Participant(Cast(0, Role())).attach_real(peer)
+    async with peer, Peer(bootstrap=[peer.address], seed=1, **options) as other:
+        other.handle("echo", echo)
+        await until(lambda: is_one_mesh([peer, other]))
+        yield peer, other
 
 
 async def test_the_openapi_document_is_true(testbed_pair, call, session):

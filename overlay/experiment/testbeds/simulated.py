@@ -236,7 +236,7 @@ class _SimulatedTestbed:
             outbound_only=cast.role.outbound_only,
             app=participant.app(),
         )
-        participant.attach(peer.peer, peer.node)
+        participant.attach(peer.peer, peer.peer.replace_app, peer.node)
         self._participants[peer_id] = participant
         self._peers[peer_id] = peer
         return peer

@@ -83,7 +83,7 @@ def check_suits(topology: Abilities, forwarding: Forwarding) -> None:
     """Raise `InvalidInput` unless the topology can forward in this way."""
     if forwarding in ALGORITHMS and forwarding not in topology.algorithms:
         raise InvalidInput(
-            f"forwarding by {forwarding} needs the paper, the map or the mesh topology; "
+            f"forwarding by {forwarding} needs the paper topology (--topology paper) or a map; "
             f"the {topology.name} topology has a rule of its own"
         )
     if forwarding not in ALGORITHMS and topology.is_iterative:
