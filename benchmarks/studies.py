@@ -19,7 +19,9 @@ from typing import Any
 from benchmarks.targets import Targets, run_parts
 
 EXAMPLES = Path(__file__).parents[1] / "examples" / "experiments"
-LOOKUPS = 'duration = "5s"\nworkload.lookups_per_s = 200\n'
+LARGE = 'peers = 100_000\nstart = "settled"\nduration = "5s"\nworkload.lookups_per_s = 200\n'
+BRIEF = 'peers = 3000\nduration = "1s"\nworkload.lookups_per_s = 1000\n'
+"""So short that the time of the command is mostly that of the start."""
 
 
 def run(scenario: Path | str, *options: object) -> tuple[float, Any]:
@@ -55,8 +57,7 @@ def paths(targets: Targets, seed: int) -> None:
 def settled(targets: Targets, seed: int) -> None:
     targets.heading("3,000 peers")
     (joined_s, joined), (settled_s, at_once) = (
-        run(LOOKUPS, "--seed", seed, "--set", "peers=3000", "--set", f"start={start}")
-        for start in ("join", "settled")
+        run(BRIEF, "--seed", seed, "--set", f"start={start}") for start in ("join", "settled")
     )
     label = f"time, over joining ({settled_s:.0f} and {joined_s:.0f} s)"
     targets.row(label, settled_s / joined_s, 0.2)
@@ -67,7 +68,7 @@ def settled(targets: Targets, seed: int) -> None:
 
 def large(targets: Targets, seed: int) -> None:
     targets.heading("100,000 settled peers")
-    seconds, summary = run(LOOKUPS + 'peers = 100_000\nstart = "settled"', "--seed", seed)
+    seconds, summary = run(LARGE, "--seed", seed)
     targets.row("lookups that end at the owner, of 1,000", summary["delivered"], least=1000)
     for figure in ("mean_hops", "mean_links"):
         targets.row(figure, summary[figure])
