@@ -38,7 +38,8 @@ async def look_up(
 def answer_of(
     question: LookupRequest, survey: Survey, route: RouteView, seconds: float
 ) -> LookupResult:
-    shortest, stretch = stretch_of(survey.links, route.path) or (None, None)
+    measured = None if survey.abilities.is_iterative else stretch_of(survey.links, route.path)
+    shortest, stretch = measured or (None, None)
     key = question.key
     key_theta = None if key is None else theta_of(position_of_key(key.encode()))
     return LookupResult(route.trace, key_theta, shortest, stretch, seconds)

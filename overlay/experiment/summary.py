@@ -161,7 +161,8 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
     anomalies, topology = _anomalies(scenario, recording), scenario.abilities
     delivered, loads = succeeded(lookups), recording.loads.values()
     modes = Counter(mode for call in delivered for mode in call.modes)
-    relayed = Counter(i for c in delivered for i in set(c.path) - {c.origin, c.answered_by})
+    forwarded = [] if topology.is_iterative else delivered
+    relayed = Counter(i for c in forwarded for i in set(c.path) - {c.origin, c.answered_by})
 
     def rate(total: int) -> float | None:
         return total / recording.peer_seconds if recording.peer_seconds else None
@@ -212,7 +213,7 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         notes=list(scenario.notes),
         undecided=anomalies["undecided"],
         lookups_of="keys" if topology.has_keys else "peers",
-        busiest_share=max(relayed.values(), default=0) / len(delivered) if delivered else None,
+        busiest_share=max(relayed.values(), default=0) / len(forwarded) if forwarded else None,
         mean_stretch=_mean(call.stretch for call in delivered),
         hops_by_mode={mode: count / len(delivered) for mode, count in sorted(modes.items())},
         mean_rounds=mean_hops(lookups) if topology.is_iterative else None,

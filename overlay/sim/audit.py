@@ -103,7 +103,8 @@ class LookupReport:
         self.delivered += right
         self.hops.append(route.hops)
         self.latencies_s.append(latency_s)
-        self.relayed.update(list(dict.fromkeys(route.path[1:-1])))
+        if route.messages is None:  # nobody relays an iterative lookup
+            self.relayed.update(list(dict.fromkeys(route.path[1:-1])))
 
 
 class Prober:

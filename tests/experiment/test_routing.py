@@ -164,6 +164,23 @@ def test_the_rivals_example_compares_three_overlays(cli):
     assert ours < chord < kademlia
 
 
+def test_a_run_of_iterative_lookups_has_no_busiest_relay(scenario):
+    text = (
+        'peers = 30\ntopology = "kademlia"\nparams.k = 3\nduration = 2\nworkload.lookups_per_s = 50'
+    )
+    summary = run_experiment(scenario(text)).summary
+    assert summary.mean_rounds > 1
+    assert (summary.busiest_share, summary.mean_stretch) == (None, None)
+
+
+@pytest.mark.slow
+def test_a_check_of_iterative_lookups_finds_no_relay_and_no_stretch(cli):
+    cli("swarm", "up", 7, "--processes", 1, "--topology", "kademlia", "--param", "k=3")
+    report = cli.json("swarm", "check", "--lookups", 50)
+    assert report["mean_hops"] > 1
+    assert (report["busiest_share"], report["mean_stretch"]) == (0, None)
+
+
 @pytest.mark.slow
 def test_the_commands_take_a_strategy_and_a_topology(cli, network):
     for name in ("ring.py", "load_aware.py"):

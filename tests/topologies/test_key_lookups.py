@@ -66,6 +66,7 @@ def test_kademlia_counts_its_rounds_and_messages():
         assert route.messages == 2 * (sent["topology-call"] - before) >= 2 * PARAMS["k"]
         assert [hop.mode for hop in route.trace] == ["origin", *["round"] * route.hops]
         assert origin.node.stats.traffic.workload_bytes > 0
+        assert measure_lookups(simulation, 50).busiest_share == 0
 
 
 def test_a_copy_of_a_built_in_file_is_the_same_topology(tmp_path):

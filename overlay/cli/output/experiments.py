@@ -35,6 +35,7 @@ def print_run(summary: Summary, as_json: bool) -> None:
         facts.append(("deliveries", f"{shown('ratio', summary.delivery_ratio)}; p50 {latency}"))
     if summary.lookups:
         facts.append(("mean hops", shown("", summary.mean_hops)))
+    if summary.busiest_share is not None:
         facts.append(("busiest peer", f"on {shown('share', summary.busiest_share)} of the paths"))
     if summary.mean_rounds is not None:
         messages = shown("", summary.mean_messages)

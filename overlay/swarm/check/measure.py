@@ -92,8 +92,10 @@ def check(
     found = found or routed
 
     hops = [len(result.path) - 1 for result in found if result.path and result.delivered]
-    relayed = Counter(relay for result in found for relay in set((result.path or [])[1:-1]))
-    paths = (result.path for result in routed if result.path and result.delivered)
+    # The path of an iterative lookup lists what its caller has learnt, and no message travels it.
+    forwarded, travelled = ([], []) if survey.abilities.is_iterative else (found, routed)
+    relayed = Counter(relay for result in forwarded for relay in set((result.path or [])[1:-1]))
+    paths = (result.path for result in travelled if result.path and result.delivered)
     stretches = [each.ratio for path in paths if (each := stretch_of(survey.links, path))]
     is_predictable = survey.abilities.is_greedy and forwarding in ALGORITHMS
     differences = count_offline_differences(survey, routed) if is_predictable else None
