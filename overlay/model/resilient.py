@@ -1,10 +1,11 @@
 """The radii that the resilient topology's rules lead to, without the joins.
 
 The swarm grows in waves. Newcomers, and peers that the floor has overtaken, draw a radius at which
-they have two uplinks, and the core is kept to its size by the live rule. Unlike live peers, those
-that lose an uplink do not move.
+they have two uplinks, and the core is kept to its size by the live rule. Those that lose an uplink
+move only in `restore_uplinks`.
 """
 
+from collections.abc import Iterator
 from math import tau
 
 import numpy as np
@@ -23,6 +24,7 @@ from overlay.core.ring import CIRCLE
 from overlay.model.arrays import Floats, Ints
 
 _WAVE = 1.25
+_MOST_REDRAWS = 50
 
 
 def apart(a: Floats | float, b: Floats | float) -> Floats:
@@ -58,18 +60,40 @@ class GrownDisc:
         groups = (np.flatnonzero(band == each) for each in np.unique(band[band >= 0]))
         return [(members, self.theta[members], self.r[members].min()) for members in groups]
 
-    def _draw(self, peers: Ints, disc: float, least_r: float = 0.0) -> None:
-        """For large radii, d = r + r' + 2 ln sin(Δθ/2). That gives the greatest r for a link."""
-        theta, best = self.theta[peers], np.full((UPLINKS, len(peers)), disc / 2)
+    def restore_uplinks(self) -> None:
+        """Let the peers that are short of uplinks draw again, as live ones would."""
+        disc = disc_radius(self.size, ALPHA, C)
+        for _ in range(_MOST_REDRAWS):
+            peers = np.flatnonzero(self.r * 2 != self.disc)
+            r, uplinks = self.r[peers], np.zeros(len(peers))
+            for other, sine in self._nearby(peers, 2 * UPLINKS):
+                cosh_d = (
+                    np.cosh(r - self.r[other]) + 2 * np.sinh(r) * np.sinh(self.r[other]) * sine**2
+                )
+                reach = np.cosh(np.maximum(self.disc[peers], self.disc[other]))
+                uplinks += (self.r[other] < r) & (cosh_d <= reach)
+            if not len(short := peers[uplinks < UPLINKS]):
+                return
+            self.r[short] = np.nan
+            self._draw(short, disc)
+
+    def _nearby(self, peers: Ints, count: int) -> Iterator[tuple[Ints, Floats]]:
+        """The `count` peers on either side in each band, and the sine of half the angle to each."""
+        theta = self.theta[peers]
         for members, angles, _ in self.bands():
             after = np.searchsorted(angles, theta)
-            for step in range(-UPLINKS, UPLINKS)[: len(members)]:
+            for step in range(-count, count)[: len(members)]:
                 other = members[(after + step) % len(members)]
-                sine = np.sin(apart(theta, self.theta[other]) / 2) + 1e-300
-                greatest = np.minimum(disc, disc - self.r[other] - 2 * np.log(sine))
-                greatest[greatest <= self.r[other]] = 0
-                for row in best:  # an insertion sort, to keep the greatest few
-                    row[:], greatest = np.maximum(row, greatest), np.minimum(row, greatest)
+                yield other, np.sin(apart(theta, self.theta[other]) / 2)
+
+    def _draw(self, peers: Ints, disc: float, least_r: float = 0.0) -> None:
+        """For large radii, d = r + r' + 2 ln sin(Δθ/2). That gives the greatest r for a link."""
+        best = np.full((UPLINKS, len(peers)), disc / 2)
+        for other, sine in self._nearby(peers, UPLINKS):
+            greatest = np.minimum(disc, disc - self.r[other] - 2 * np.log(sine + 1e-300))
+            greatest[greatest <= self.r[other]] = 0
+            for row in best:  # an insertion sort, to keep the greatest few
+                row[:], greatest = np.maximum(row, greatest), np.minimum(row, greatest)
         ends = np.cosh(ALPHA * least_r), np.cosh(ALPHA * np.maximum(best[-1], least_r))
         self.r[peers] = np.maximum(disc / 2, np.arccosh(self.rng.uniform(*ends)) / ALPHA)
         self.disc[peers] = disc

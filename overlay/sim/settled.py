@@ -25,6 +25,7 @@ def settle(peers: Sequence[SimPeer], seed: int, progress: Callable[[int], object
     peers = sorted(peers, key=lambda peer: peer.id)
     ids, size = [peer.id for peer in peers], len(peers)
     disc = GrownDisc(np.array([p.node.record.theta for p in peers]), np.random.default_rng(seed))
+    disc.restore_uplinks()
     for peer, r, disc_radius in zip(peers, disc.r.tolist(), disc.disc.tolist(), strict=True):
         peer.node.take_place(replace(peer.node.record, r=r, disc_radius=disc_radius), size)
     links, hellos = expected_links(peer.node.record for peer in peers), {}

@@ -27,6 +27,12 @@ def test_it_serves_lookups_and_values_without_a_join(size):
         expect_five_copies(simulation, 50)
 
 
+def test_no_peer_has_to_move():
+    with settled(300) as simulation:
+        simulation.run_for(3)
+        assert simulation.network.messages["Moved"] == 0
+
+
 def test_it_loses_hubs_and_takes_newcomers():
     with settled(100, on_partition="wait") as simulation:
         values = fill(simulation, 50)
