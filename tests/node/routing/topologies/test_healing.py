@@ -194,9 +194,10 @@ def test_a_quiet_swarm_moves_no_radius_and_sends_only_heartbeats_and_slow_upkeep
         assert "Hello" not in per_peer_per_s
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
 def test_mixed_random_faults_converge(seed):
+    """`benchmarks.simulator faults` is the campaign, with 200 seeds."""
     with Simulation(seed) as simulation:
         simulation.grow(60)
         story = mixed_faults(simulation)
