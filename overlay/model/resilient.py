@@ -22,6 +22,7 @@ from overlay.core.radius import (
 )
 from overlay.core.ring import CIRCLE
 from overlay.model.arrays import Floats, Ints
+from overlay.model.geometry import cosh_distances
 
 _WAVE = 1.25
 _MOST_REDRAWS = 50
@@ -65,11 +66,9 @@ class GrownDisc:
         disc = disc_radius(self.size, ALPHA, C)
         for _ in range(_MOST_REDRAWS):
             peers = np.flatnonzero(self.r * 2 != self.disc)
-            r, uplinks = self.r[peers], np.zeros(len(peers))
-            for other, sine in self._nearby(peers, 2 * UPLINKS):
-                cosh_d = (
-                    np.cosh(r - self.r[other]) + 2 * np.sinh(r) * np.sinh(self.r[other]) * sine**2
-                )
+            r, theta, uplinks = self.r[peers], self.theta[peers], np.zeros(len(peers))
+            for other in self._nearby(theta, 2 * UPLINKS):
+                cosh_d = cosh_distances(r, theta, self.r[other], self.theta[other])
                 reach = np.cosh(np.maximum(self.disc[peers], self.disc[other]))
                 uplinks += (self.r[other] < r) & (cosh_d <= reach)
             if not len(short := peers[uplinks < UPLINKS]):
@@ -77,20 +76,19 @@ class GrownDisc:
             self.r[short] = np.nan
             self._draw(short, disc)
 
-    def _nearby(self, peers: Ints, count: int) -> Iterator[tuple[Ints, Floats]]:
-        """The `count` peers on either side in each band, and the sine of half the angle to each."""
-        theta = self.theta[peers]
+    def _nearby(self, theta: Floats, count: int) -> Iterator[Ints]:
+        """The `count` peers on either side of these angles, in each band."""
         for members, angles, _ in self.bands():
             after = np.searchsorted(angles, theta)
             for step in range(-count, count)[: len(members)]:
-                other = members[(after + step) % len(members)]
-                yield other, np.sin(apart(theta, self.theta[other]) / 2)
+                yield members[(after + step) % len(members)]
 
     def _draw(self, peers: Ints, disc: float, least_r: float = 0.0) -> None:
         """For large radii, d = r + r' + 2 ln sin(Δθ/2). That gives the greatest r for a link."""
-        best = np.full((UPLINKS, len(peers)), disc / 2)
-        for other, sine in self._nearby(peers, UPLINKS):
-            greatest = np.minimum(disc, disc - self.r[other] - 2 * np.log(sine + 1e-300))
+        theta, best = self.theta[peers], np.full((UPLINKS, len(peers)), disc / 2)
+        for other in self._nearby(theta, UPLINKS):
+            sine = np.sin(apart(theta, self.theta[other]) / 2) + 1e-300
+            greatest = np.minimum(disc, disc - self.r[other] - 2 * np.log(sine))
             greatest[greatest <= self.r[other]] = 0
             for row in best:  # an insertion sort, to keep the greatest few
                 row[:], greatest = np.maximum(row, greatest), np.minimum(row, greatest)
