@@ -60,19 +60,30 @@ class PeerProcess:
         self._process.send_signal(number)
         assert self._process.wait(60) == (0 if number == signal.SIGTERM else -number)
 
+    @property
+    def log(self):
+        return self._log.read_text() if self._log.exists() else ""
+
     def close(self):
         self.client.close()
         self._cli.close()
-        log = self._log.read_text() if self._log.exists() else ""
+        log = self.log
         print(f"--- {self.name}\n{log}")  # shown if the test fails
-        assert "Traceback" not in log and "without a majority" not in log
+        assert "Traceback" not in log
 
 
 @pytest.fixture
 def new_peer(tmp_path):
-    network = own_network()
+    network, peers = own_network(), []
+
+    def new_peer(name):
+        peers.append(stack.enter_context(closing(PeerProcess(name, tmp_path, network))))
+        return peers[-1]
+
     with ExitStack() as stack:
-        yield lambda name: stack.enter_context(closing(PeerProcess(name, tmp_path, network)))
+        yield new_peer
+        # Closing kills the peers in turn, and the last ones then rightly give this warning.
+        assert [peer.name for peer in peers if "without a majority" in peer.log] == []
 
 
 def write_one_of_each(client, prefix):
