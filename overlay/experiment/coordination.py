@@ -15,6 +15,7 @@ from overlay.experiment.observer import Observer
 from overlay.experiment.recording import INCOMPLETE, OK, Call, Delivery, Recording
 from overlay.experiment.roster import Roster
 from overlay.experiment.scenario import Scenario
+from overlay.experiment.stopwatch import Stopwatch, current_stopwatch
 from overlay.experiment.testbeds import Testbed
 
 NAME = "workload"
@@ -27,7 +28,7 @@ _Member = Callable[[int, str, asyncio.Event], Coroutine[Any, Any, None]]
 
 class _Publish(NamedTuple):
     call: Call
-    sent_s: float
+    stopwatch: Stopwatch
 
 
 class CoordinationDriver:
@@ -116,7 +117,7 @@ class CoordinationDriver:
 
     async def publish(self, call: Call, _: list[str]) -> None:
         payload = (b"%d" % len(self._publishes)).ljust(self._workload.value_bytes)
-        self._publishes.append(_Publish(call, self._now()))
+        self._publishes.append(_Publish(call, current_stopwatch() or Stopwatch(self._now)))
         await self._peer(call.origin).publish(NAME, payload, timeout=self._timeout_s)
 
     async def catch_up(self) -> None:
@@ -127,7 +128,11 @@ class CoordinationDriver:
                 for reader in readers:
                     history.last_states[key] = await self._read(reader, key)
             recording.unreadable_keys += key not in history.last_states
-        recording.published = {n for n, (c, _) in enumerate(self._publishes) if c.outcome == OK}
+        recording.published = {
+            n: each.stopwatch.sent_at
+            for n, each in enumerate(self._publishes)
+            if each.call.outcome == OK
+        }
         deadline = self._now() + _CATCH_UP_S
         while True:
             await self._observer.note_endings()
@@ -149,7 +154,7 @@ class CoordinationDriver:
     def _has_caught_up(self) -> bool:
         recording = self._recording
         return all(
-            recording.published <= {each.number for each in deliveries}
+            recording.published.keys() <= {each.number for each in deliveries}
             for deliveries in recording.deliveries.values()
         ) and all(each.anomaly != "watch stayed behind" for each in self._history.watch_findings())
 
@@ -198,11 +203,11 @@ class CoordinationDriver:
     async def _subscribe(self, _: int, peer_id: str, opened: asyncio.Event) -> None:
         async with self._peer(peer_id).subscribe(NAME, timeout=self._timeout_s) as messages:
             deliveries = self._recording.deliveries[peer_id] = []
+            stopwatch = Stopwatch(self._now)
             opened.set()
             with suppress(OverlayError):
                 async for message in messages:
-                    sent_s = self._publishes[number := int(message.payload)].sent_s
-                    deliveries.append(Delivery(number, self._now() - sent_s))
+                    deliveries.append(Delivery(int(message.payload), stopwatch.last_answer_at()))
 
 
 def _raced_key(number: int) -> bytes:

@@ -49,7 +49,8 @@ class PeerLoad:
 
 class Delivery(NamedTuple):
     number: int
-    latency_s: float
+    arrived_at: float
+    """By the same clock as the times in `Recording.published`."""
 
 
 class Sample(NamedTuple):
@@ -84,8 +85,8 @@ class Recording:
     happenings: list[Happening] = field(default_factory=list)
     history: History = field(default_factory=History)
     coordination: CoordinationHistory = field(default_factory=CoordinationHistory)
-    published: set[int] = field(default_factory=set)
-    """The numbers of the messages whose publication succeeded."""
+    published: dict[int, float] = field(default_factory=dict)
+    """The numbers of the messages whose publication succeeded, and when each was sent."""
     deliveries: dict[str, list[Delivery]] = field(default_factory=dict)
     """To each subscriber that is still running."""
     partitions: list[Interval] = field(default_factory=list)

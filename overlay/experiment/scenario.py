@@ -20,7 +20,7 @@ from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.roles import Casting, Group, Role
 from overlay.swarm.state import MapNode
 
-BACKENDS = ("sim", "local", "docker")
+BACKENDS = ("sim", "local", "docker", "kubernetes")
 MOST_SIMULATED_PEERS = 200_000
 _MOST_STEPS = 600
 Condition = Literal["running", "frozen", "killed"]

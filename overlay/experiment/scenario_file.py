@@ -253,7 +253,9 @@ def _check_routing(scenario: Scenario, top: Table) -> None:
         raise top.error("params", error) from None
     top.get("forwarding", lambda _: tried_topology(name, scenario.forwarding, params, place), None)
     if scenario.nodes and scenario.backend == "docker":
-        raise top.error("map", "a map runs in the simulator or on processes, not in containers")
+        raise top.error(
+            "map", "a map runs in the simulator, on processes or in pods, not on Docker"
+        )
     for event in scenario.events:
         key = f"events.{event.number}.{event.action}"
         if scenario.nodes and event.action in ("add", "churn"):

@@ -194,7 +194,9 @@ def summarise(scenario: Scenario, recording: Recording) -> Summary:
         publish_latency_s=percentiles(publishes),
         deliveries=len(deliveries),
         delivery_ratio=len(deliveries) / due if due else None,
-        delivery_latency_s=_percentiles(each.latency_s for each in deliveries),
+        delivery_latency_s=_percentiles(
+            d.arrived_at - recording.published[d.number] for d in deliveries
+        ),
         double_winners=anomalies["double winner"],
         watch_faults=len(recording.coordination.watch_findings()),
         lost_writes=anomalies["lost write"],

@@ -17,6 +17,7 @@ from overlay.experiment.plan import Plan
 from overlay.experiment.recording import ABANDONED, OK, WRONG_PEER, Call, Recording
 from overlay.experiment.roster import Roster, better_claims
 from overlay.experiment.scenario import Scenario
+from overlay.experiment.stopwatch import Stopwatch
 from overlay.experiment.testbeds import Testbed
 from overlay.model.arrays import Floats
 
@@ -46,6 +47,7 @@ class WorkloadDriver:
         self.coordination = CoordinationDriver(scenario, testbed, roster, recording, observer, now)
         self._scenario, self._topology = scenario, scenario.abilities
         self._timeout_s = scenario.workload.timeout_s
+        self._patience_s = self._timeout_s + testbed.transit_s + 1
         self._plan = plan
         self._peer = testbed.peer
         self._roster = roster
@@ -115,16 +117,17 @@ class WorkloadDriver:
         ends = ids[:1] if call.kind == "race" else ids
         if not all(map(self._roster.is_running, ends)):
             return
-        call.outcome, sent_s = OK, self._now()
+        call.outcome, stopwatch = OK, Stopwatch(self._now)
         try:
             # A simulated peer that is frozen in mid-call does not even time out.
-            async with asyncio.timeout(2 * (self._timeout_s + 2)):
+            async with asyncio.timeout(2 * (self._patience_s + 1)):
                 await make(call, ids)
         except OverlayError as error:
             call.outcome = error.code
         except TimeoutError:
             call.outcome = Timeout.code
-        call.latency_s = self._now() - sent_s
+        call.latency_s = stopwatch.elapsed_s()
+        self._recording.most_lateness_s = max(self._recording.most_lateness_s, stopwatch.late_s)
         if call.outcome != OK:
             if all(map(self._roster.is_running, ends)):
                 self._observer.abandoned_if_any_gone(call, ends)
@@ -187,7 +190,7 @@ class WorkloadDriver:
     async def _ask(self, call: Callable[..., Awaitable[T]], *arguments: object) -> T:
         """Make a peer's call, and give it up a second after its timeout: the peer may be frozen."""
         try:
-            async with asyncio.timeout(self._timeout_s + 1):
+            async with asyncio.timeout(self._patience_s):
                 return await call(*arguments, timeout=self._timeout_s)
         except TimeoutError as error:
             raise Timeout(str(error)) from None

@@ -19,7 +19,7 @@ from overlay.lab.experiments import EXPERIMENTS
 from overlay.lab.plan import FULL, Plan
 from overlay.lab.report import REPORT, output_files, write_output
 from overlay.lab.results import Measurements, Reproduction, Section, Value
-from overlay.model.extras import require
+from overlay.system.extras import require
 
 _Progress = Callable[[int, int], None]
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from overlay.core.errors import InvalidInput
-from overlay.model.extras import require
 from overlay.model.network import Graph, Network
+from overlay.system.extras import require
 
 
 def to_networkx(network: Network) -> Any:

@@ -1,4 +1,4 @@
-"""Start, watch and break many peers on one machine, as processes or as containers."""
+"""Start, watch and break many peers: as processes, as containers or in the pods of a cluster."""
 
 from overlay.swarm.check import CheckReport
 from overlay.swarm.harness import Swarm

@@ -10,6 +10,7 @@ from overlay.node.routing.topologies.declarations import abilities
 from overlay.swarm.state import Settings, SwarmError
 
 MOST_UNPACKED_PEERS = 100
+PACKED_PROCESSES = max(4, os.cpu_count() or 1)
 _WANTED_OPEN_FILES = 1 << 20
 _ARP_LIMIT = Path("/proc/sys/net/ipv4/neigh/default/gc_thresh3")
 
@@ -44,18 +45,19 @@ def open_files_needed(settings: Settings, size: int, peers_in_process: int) -> i
     return 48 + most_links + ceil(peers_in_process * (mean_links + 8))
 
 
-def processes_for(settings: Settings, size: int, count: int, limit: int) -> int:
+def processes_for(
+    settings: Settings, size: int, count: int, limit: int, packed: int = PACKED_PROCESSES
+) -> int:
     """How many processes should run `count` peers of a swarm of `size`, each within `limit` files.
 
-    Raises `SwarmError` if the number in `settings`, or every number, is too small.
+    Many peers get `packed` processes, if those are enough. Raises `SwarmError` if the number in
+    `settings`, or every number, is too small.
     """
 
     def needed(processes: int) -> int:
         return open_files_needed(settings, size, ceil(count / processes))
 
-    wanted = settings.processes or (
-        count if count <= MOST_UNPACKED_PEERS else max(4, os.cpu_count() or 1)
-    )
+    wanted = settings.processes or (count if count <= MOST_UNPACKED_PEERS else packed)
     wanted = min(wanted, count)
     enough = next((n for n in range(wanted, count + 1) if needed(n) <= limit), None)
     if enough is not None and (enough == wanted or settings.processes is None):

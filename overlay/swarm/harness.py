@@ -106,7 +106,10 @@ class Swarm:
             try:
                 self._folder.save(state)
                 self._start(state, backend, state.members)
-                return self.wait_until_ready(timeout_s)
+                survey = self.wait_until_ready(timeout_s)
+                if not tied:
+                    backend.detach()
+                return survey
             except BaseException:
                 try:
                     backend.destroy()
@@ -413,7 +416,7 @@ def _new_state(name: str, size: int, settings: Settings, secret: str | None, tie
                 f"{spare.parent} holds the values of {len(list(spare.parent.glob('peer-*')))} "
                 f"peers, and with only {size} some could be missing: start at least that many"
             )
-    if settings.backend == "docker" and secret is None:
+    if settings.backend != "process" and secret is None:
         secret = secrets.token_hex(32)
     return State(
         name=name,

@@ -1,10 +1,11 @@
 """What makes the peers of one swarm differ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from hashlib import sha256
-from typing import Any
+from typing import Any, Self
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 
 class Role(Struct, frozen=True, kw_only=True):
@@ -17,6 +18,10 @@ class Role(Struct, frozen=True, kw_only=True):
     limits: dict[str, int] = {}
     outbound_only: bool = False
     peer_bandwidth_bps: float | None = None
+
+    def moved(self, move: Callable[[str], str]) -> Self:
+        """A copy with other paths for its files."""
+        return replace(self, app=self.app and move(self.app), forwarding=move(self.forwarding))
 
 
 class Group(Struct, frozen=True):
@@ -37,6 +42,10 @@ class Cast(Struct, frozen=True):
     later: tuple[Role, ...] = ()
     is_cued: bool = True
     """False in a swarm that no run drives."""
+
+    def moved(self, move: Callable[[str], str]) -> Self:
+        later = tuple(role.moved(move) for role in self.later)
+        return replace(self, role=self.role.moved(move), later=later)
 
 
 def first_members(groups: Sequence[Group], entropy: str, count: int) -> dict[int, Role]:

@@ -81,7 +81,7 @@ class MapNode(Struct, frozen=True, array_like=True):
 class Settings(Struct, frozen=True, kw_only=True):
     """How a swarm's peers are run. Peers that are added later are run in the same way."""
 
-    backend: Literal["process", "docker"] = "process"
+    backend: Literal["process", "docker", "kubernetes"] = "process"
     processes: int | None = None
     """Pack the peers into this many processes. None: one each, unless the swarm is large."""
     seed: int | None = None
@@ -107,6 +107,9 @@ class Settings(Struct, frozen=True, kw_only=True):
     groups: tuple[Group, ...] = ()
     first_peers: int | None = None
     """Set by `overlay run`, which then cues the apps: how many start before time 0."""
+    pods: int | None = None
+    """On Kubernetes, spread the processes over this many pods. None: one each if `processes` is
+    given, and otherwise by the number of peers."""
 
     def __post_init__(self) -> None:
         check_network(self.network)
@@ -116,8 +119,18 @@ class Settings(Struct, frozen=True, kw_only=True):
             self._check_against(declared(self.topology))
         if self.processes is not None and self.processes < 1:
             raise InvalidInput(f"--processes must be at least 1, not {self.processes}")
-        if self.backend == "docker" and (self.processes or self.data_dir or self.nodes):
-            raise InvalidInput("--processes, --data-dir and --map need --backend process")
+        if self.pods is not None and not (self.backend == "kubernetes" and self.pods >= 1):
+            raise InvalidInput("pods must be at least 1, and needs the backend kubernetes")
+        if self.backend != "process" and self.data_dir:
+            raise InvalidInput("--data-dir needs --backend process")
+        if self.backend == "docker" and (self.processes or self.nodes):
+            raise InvalidInput("--processes and --map need --backend process or kubernetes")
+
+    @property
+    def choices(self) -> list[str | None]:
+        """Every app, strategy and topology of the swarm, each a name or a path."""
+        of_groups = (each for g in self.groups for each in (g.role.app, g.role.forwarding))
+        return [self.topology, self.forwarding, self.app, *of_groups]
 
     def resolved(self) -> Self:
         """A copy with absolute paths. Raises `InvalidInput` unless its files can be used."""
@@ -152,6 +165,22 @@ class Worker(Struct, frozen=True):
 
     process: ProcessId
     control_port: int
+    pod: str | None = None
+    """Its pod, within which alone its pid and port mean anything."""
+
+    @property
+    def pid(self) -> int | None:
+        """Its pid on this machine."""
+        return None if self.pod else self.process.pid
+
+    @property
+    def log_name(self) -> str:
+        return log_name(self.process.pid, self.pod)
+
+
+def log_name(pid: int, pod: str | None = None) -> str:
+    """That of a worker's log, in the swarm's folder."""
+    return f"{pod}-{pid}.log" if pod else f"{pid}.log"
 
 
 class Member(Struct, kw_only=True):
@@ -162,7 +191,7 @@ class Member(Struct, kw_only=True):
     id: str = ""
     address: str = ""
     api: str = ""
-    """Where this machine reaches the peer. For a container that is not `address`."""
+    """Where this machine reaches the peer. For a container or a pod that is not `address`."""
     worker: Worker | None = None
     container: str | None = None
     side: int = 0

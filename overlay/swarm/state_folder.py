@@ -63,7 +63,7 @@ class StateFolder:
         try:
             data = self._file.read_bytes()
         except FileNotFoundError:
-            raise self._missing() from None
+            raise self.missing() from None
         try:
             version = msgspec.json.decode(data, type=_Versioned).version
             if version != VERSION:
@@ -114,7 +114,7 @@ class StateFolder:
         except FileNotFoundError:
             if create:
                 return None
-            raise self._missing() from None
+            raise self.missing() from None
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # The holder before us may have removed the folder that we opened.
@@ -125,7 +125,7 @@ class StateFolder:
         os.close(descriptor)
         return None
 
-    def _missing(self) -> NoSuchSwarm:
+    def missing(self) -> NoSuchSwarm:
         others = ", ".join(folder.name for folder in folders(self.home))
         remedy = f"choose with --name from {others}" if others else "start one: overlay swarm up 20"
         return NoSuchSwarm(f"no swarm named {self.name} is up; {remedy}")

@@ -49,6 +49,7 @@ class LivePeer(Status, frozen=True, kw_only=True):
     pid: int | None = None
     container: str | None = None
     side: int = 0
+    pod: str | None = None
 
 
 class AbsentPeer(Struct, frozen=True):
@@ -155,9 +156,10 @@ def live_member(status: Status, member: Member, nodes: Sequence[MapNode]) -> Liv
         api=member.api,
         index=member.index,
         name=nodes[member.index].name if nodes else None,
-        pid=member.worker.process.pid if member.worker else None,
+        pid=member.worker.pid if member.worker else None,
         container=member.container,
         side=member.side,
+        pod=member.worker.pod if member.worker else None,
     )
 
 
@@ -168,7 +170,7 @@ def survey_members(members: Sequence[Member], settings: Settings, access: Access
 
     def observe(member: Member) -> LivePeer | AbsentPeer:
         name = nodes[member.index].name if nodes else None
-        pid = member.worker.process.pid if member.worker and member.condition != "killed" else None
+        pid = member.worker.pid if member.worker and member.condition != "killed" else None
         if member.condition != "running":
             return AbsentPeer(member.index, member.id, member.address, name, pid, member.condition)
         status = _status(member.api, access) if time.monotonic() < deadline else None

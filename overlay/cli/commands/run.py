@@ -54,7 +54,7 @@ def _shard(_: click.Context, __: click.Parameter, text: str | None) -> _Shard | 
     is_flag=True,
     help="Write into --out even if it holds files, in place of any earlier results.",
 )
-@click.option("--image", help="The image of the docker backend.")
+@click.option("--image", help="The image of the containers or pods.")
 @click.option("--set", "settings", multiple=True, metavar="KEY=VALUE", help="Replace one key.")
 @click.option("--sweep", "sweeps", multiple=True, metavar="KEY=A,B", help="Run with each value.")
 @click.option("--seeds", type=click.IntRange(1, 10_000), metavar="N", help="Run with N seeds.")

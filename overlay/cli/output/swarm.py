@@ -44,6 +44,8 @@ def print_trace(route: Route, names: Mapping[str, str] | None = None) -> None:
 def summary(survey: Survey) -> str:
     processes = {peer.pid for peer in survey.peers if peer.pid}
     where = f" in {counted(len(processes), 'process')}" if processes else ""
+    if pods := {peer.pod for peer in survey.peers if peer.pod}:
+        where = f" in {counted(len(pods), 'pod')}"
     return f"{counted(len(survey.peers), 'peer')}{where}, {survey.mean_links:.1f} links a peer"
 
 
@@ -91,6 +93,7 @@ def note_app_errors(survey: Survey) -> None:
 
 def _status_row(peer: LivePeer, partitioned: bool) -> tuple[object, ...]:
     remarks = {
+        f"in {peer.pod}": peer.pod,
         "core": peer.in_core,
         "outbound-only": peer.outbound_only,
         f"gateway for {len(peer.outbound_peers)}": peer.outbound_peers,

@@ -8,7 +8,7 @@ from overlay.dashboard.export.picture import Picture
 from overlay.dashboard.export.svg import svg_of
 from overlay.dashboard.schemas import Disc
 from overlay.model import Network
-from overlay.model.extras import require
+from overlay.system.extras import require
 from overlay.system.files import reason
 
 

@@ -25,7 +25,12 @@ from overlay.experiment.saved import SavedRun
 from overlay.experiment.summary import Summary
 
 _MOST_APPS_LISTED = 20
-_WHERE = {"sim": "in the simulator", "local": "on processes", "docker": "in containers"}
+_WHERE = {
+    "sim": "in the simulator",
+    "local": "on processes",
+    "docker": "in containers",
+    "kubernetes": "in pods",
+}
 _OVER_TIME: list[tuple[str, str, str, float, dict[str, str]]] = [
     (
         "success",

@@ -76,6 +76,9 @@ class Testbed(Protocol):
     A change passes over the peers that have ended by themselves, and none waits for a join.
     """
 
+    transit_s: float
+    """The longest that a call and its answer can be on their way between us and its sender."""
+
     def time(self) -> float: ...
 
     def peer(self, peer_id: str) -> CalledPeer: ...

@@ -1,4 +1,4 @@
-"""Runs an experiment on a swarm of processes or containers, through the peers' HTTP API."""
+"""Runs an experiment on a swarm of processes, containers or pods, through the peers' HTTP API."""
 
 import asyncio
 import logging
@@ -6,37 +6,44 @@ import secrets
 import signal
 import threading
 import time
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import suppress
 from datetime import datetime
 from functools import partial
 from typing import Any, TypeVar
 
-from overlay.client import ApiClient, Status
+from overlay.client import Status
 from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import OverlayError
 from overlay.core.records import AppStatus
 from overlay.experiment.recording import Recording, Sample
 from overlay.experiment.scenario import Scenario
 from overlay.experiment.testbeds import Experiment, Observation, counts_of
-from overlay.experiment.testbeds.threaded_client import ThreadedClient
+from overlay.experiment.testbeds.callers import Callers, DirectCallers, PodCallers, RealPeer
 from overlay.swarm import Settings, Swarm, SwarmError
+from overlay.swarm.backends.kubernetes.forwarder_client import ForwarderClient
+from overlay.swarm.backends.kubernetes.host import usual_pods
 from overlay.swarm.capacity import MOST_UNPACKED_PEERS
 from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.logs import Report
 from overlay.swarm.state import Condition
+from overlay.swarm.state_folder import StateFolder
+from overlay.swarm.threaded_client import MOST_THREADS
 from overlay.system.json_log import handling
 
 T = TypeVar("T")
 
+_SWARM_BACKENDS: dict[str, Any] = {
+    "local": "process",
+    "docker": "docker",
+    "kubernetes": "kubernetes",
+}
 _STATUS_TIMEOUT_S = 5.0
 _CUE_EVERY_S = 0.1
 _CUES_PER_S = 200
 _CHANGE_S = 20.0
 """How long a change is tried, in case a peer is just starting or has just ended."""
-_MOST_THREADS = 10_000
-"""Each call under way has one, so that those which hang hold up no other."""
 
 
 def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, show: Report) -> None:
@@ -47,13 +54,13 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
     with (
         handling("overlay.client", logging.NullHandler()),
         ThreadPoolExecutor(1) as harness,
-        ThreadPoolExecutor(_MOST_THREADS) as waiting,
+        ThreadPoolExecutor(MOST_THREADS) as waiting,
         Swarm(name, show=lambda line: show(line) if is_starting else None, note=show) as swarm,
     ):
         swarm.up(scenario.peers, _settings(scenario, name), tied=True)
         is_starting = False
-        with closing(_RealTestbed(swarm, harness, waiting)) as testbed:
-            asyncio.run(_with_sigterm_between_tasks(experiment(testbed)))
+        testbed = _RealTestbed(swarm, harness, waiting)
+        asyncio.run(_with_sigterm_between_tasks(testbed.run(experiment)))
         ids = {member.index: member.id for member in swarm.state().members}
         began = time.time() - (time.monotonic() - recording.began_at)
         for entry in swarm.logs():
@@ -86,12 +93,15 @@ async def _with_sigterm_between_tasks(work: Coroutine[Any, Any, None]) -> None:
 
 
 def _settings(scenario: Scenario, network: str) -> Settings:
-    processes = scenario.processes
+    processes, pods = scenario.processes, None
     is_packed = processes or scenario.peers > MOST_UNPACKED_PEERS
     if is_packed and any(event.action == "freeze" for event in scenario.events):
         processes = MOST_PEERS  # only a whole process can be frozen, so newcomers need theirs too
+        if scenario.backend == "kubernetes":
+            pods = scenario.processes or usual_pods(scenario.peers)
     return Settings(
-        backend="docker" if scenario.backend == "docker" else "process",
+        backend=_SWARM_BACKENDS[scenario.backend],
+        pods=pods,
         processes=None if scenario.backend == "docker" else processes,
         seed=scenario.seed,
         topology=scenario.topology,
@@ -123,39 +133,38 @@ class _RealTestbed:
     ) -> None:
         """Changes to the swarm take turns on the thread of `harness`. All else uses `waiting`."""
         self._swarm = swarm
-        self._token = swarm.access().token
         self._harness = harness
         self._waiting = waiting
-        self._apis = {member.id: member.api for member in swarm.state().members}
-        self._clients: dict[str, ThreadedClient] = {}
-        self._expected = set(self._apis)
+        state = swarm.state()
+        self._callers: Callers = DirectCallers(state.api_token, waiting)
+        if state.settings.backend == "kubernetes":
+            forwarder = ForwarderClient(state, StateFolder(swarm.name))
+            self._callers = PodCallers(forwarder, state.api_token, waiting)
+        self.transit_s = self._callers.transit_s
+        self._members = {member.id: member for member in state.members}
+        self._expected = set(self._members)
         """Those that are meant to be there. Only the thread of `harness` changes it."""
         self._endings: list[tuple[str, str]] = []
         self._has_stale_containers = False
 
-    def close(self) -> None:
-        for client in self._clients.values():
-            client.close()
+    async def run(self, experiment: Experiment) -> None:
+        try:
+            await experiment(self)
+        finally:
+            await self._callers.close()
 
-    def peer(self, peer_id: str) -> ThreadedClient:
-        if (api := self._apis[peer_id]) not in self._clients:
-            self._clients[api] = ThreadedClient(api, self._token, self._waiting)
-        return self._clients[api]
+    def peer(self, peer_id: str) -> RealPeer:
+        return self._callers.peer(self._members[peer_id])
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
-        statuses = await self._ask_each(ids, ApiClient.status)
+        statuses = await self._ask_each(ids, lambda i: self.peer(i).status)
         return {i: _observed(each) for i, each in statuses.items() if each.ready and each.id == i}
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
-        return await self._ask_each(ids, ApiClient.app_status)
+        return await self._ask_each(ids, lambda i: self.peer(i).app_status)
 
     async def cue(self, cues: Mapping[str, Cue]) -> dict[str, Arrivals]:
-        by_api = {self._apis[peer_id]: cue for peer_id, cue in cues.items()}
-
-        def cue(client: ApiClient, timeout: float) -> Arrivals:
-            return client.cue(by_api[client.address], timeout=timeout)
-
-        return await self._ask_each(list(cues), cue)
+        return await self._ask_each(list(cues), lambda i: partial(self.peer(i).cue, cues[i]))
 
     async def await_arrival(self) -> None:
         await asyncio.sleep(max(_CUE_EVERY_S, len(self._expected) / _CUES_PER_S))
@@ -166,14 +175,13 @@ class _RealTestbed:
             endings, self._endings = self._endings, []
             return endings
 
-        for api in self._clients.keys() - {self._apis[i] for i in self._expected.copy()}:
-            self._clients.pop(api).close()
+        await self._callers.tend([self._members[i] for i in self._expected.copy()])
         return await self._change(take)
 
     async def start(self, contacts: Mapping[int, Sequence[str]]) -> None:
         def launch() -> None:
             for member in self._swarm.launch(contacts):
-                self._apis[member.id] = member.api
+                self._members[member.id] = member
                 self._expected.add(member.id)
 
         await asyncio.get_running_loop().run_in_executor(self._harness, launch)
@@ -262,18 +270,22 @@ class _RealTestbed:
             await asyncio.sleep(0.2)
         return await loop.run_in_executor(self._harness, work)
 
-    async def _ask_each(self, ids: Sequence[str], call: Callable[..., T]) -> dict[str, T]:
+    async def _ask_each(
+        self, ids: Sequence[str], call_of: Callable[[str], Callable[..., Awaitable[T]]]
+    ) -> dict[str, T]:
         """The answers of those peers that give one.
 
         A few are asked at a time, so that the calls under way are hardly delayed.
         """
-        waiting, answers, ask = list(ids), {}, partial(call, timeout=_STATUS_TIMEOUT_S)
+        waiting, answers = list(ids), {}
 
         async def ask_on() -> None:
             while waiting:
                 peer_id = waiting.pop()
                 with suppress(OverlayError):
-                    answers[peer_id] = await self.peer(peer_id).call(ask)
+                    answers[peer_id] = await call_of(peer_id)(timeout=_STATUS_TIMEOUT_S)
 
-        await asyncio.gather(*(ask_on() for _ in range(4)))
+        await asyncio.gather(
+            *(ask_on() for _ in range(min(len(waiting), self._callers.asked_at_once)))
+        )
         return dict(sorted(answers.items()))

@@ -69,6 +69,8 @@ def _observed(node: Node) -> Observation:
 
 
 class _SimulatedTestbed:
+    transit_s = 0.0
+
     def __init__(self, simulation: Simulation, scenario: Scenario) -> None:
         self._simulation, self._scenario = simulation, scenario
         self._id_of, self._abilities = ids_of(scenario), scenario.abilities

@@ -2,10 +2,10 @@
 
 import re
 
-from overlay.model.extras import require
 from overlay.model.files.listing import Listing, Node, names_for
 from overlay.model.files.placed import Link
 from overlay.model.files.source import HEAD, Source
+from overlay.system.extras import require
 
 _START = re.compile(r'(?:\s|#.*+|\w++\s++(?:"[^"]*+"|[\d.]++))*+graph\s*\[')
 """Comments and settings, such as `Creator "yFiles"`, may stand before the graph."""

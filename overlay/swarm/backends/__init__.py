@@ -2,8 +2,10 @@
 
 from overlay.swarm.backends.docker.backend import DockerBackend
 from overlay.swarm.backends.interface import Backend
-from overlay.swarm.backends.local.backend import ProcessBackend
+from overlay.swarm.backends.kubernetes.host import PodHost
+from overlay.swarm.backends.local.host import LocalHost
 from overlay.swarm.backends.local.launching import Launcher
+from overlay.swarm.backends.workers import WorkerBackend
 from overlay.swarm.state import State
 from overlay.swarm.state_folder import StateFolder
 
@@ -11,7 +13,9 @@ from overlay.swarm.state_folder import StateFolder
 def backend_for(state: State, folder: StateFolder, launcher: Launcher | None = None) -> Backend:
     if state.settings.backend == "docker":
         return DockerBackend(state)
-    return ProcessBackend(state, folder, launcher or Launcher(state.tag))
+    if state.settings.backend == "kubernetes":
+        return WorkerBackend(state, folder, PodHost(state, folder))
+    return WorkerBackend(state, folder, LocalHost(state, folder, launcher or Launcher(state.tag)))
 
 
 def load(folder: StateFolder) -> State:

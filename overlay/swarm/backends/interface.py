@@ -37,5 +37,8 @@ class Backend(Protocol):
     def log_lines(self, members: Sequence[Member]) -> list[tuple[int | None, str]]:
         """Lines that these members' processes wrote, each with its member's index if known."""
 
+    def detach(self) -> None:
+        """Let the peers outlive this process, now that the swarm is ready."""
+
     def destroy(self) -> None:
         """End and remove everything that was started for this swarm."""

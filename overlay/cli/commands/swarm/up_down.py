@@ -28,11 +28,13 @@ from overlay.swarm.state_folder import folders
 @click.command("up")
 @click.argument("size", type=int, required=False)
 @click.option("--name", default=DEFAULT_NAME, metavar="SWARM", help="To run several side by side.")
-@click.option("--processes", type=int, help="Pack the peers into this many processes.")
+@click.option("--processes", type=int, help="Pack the peers into this many processes or pods.")
 @click.option("--seed", type=int, help="Fix the peers' ids and every random choice.")
 @click.option("--data-dir", metavar="FOLDER", help="Keep each peer's identity and values in here.")
-@click.option("--backend", type=click.Choice(["process", "docker"]), default="process")
-@click.option("--image", default=DEFAULT_IMAGE, help="The image of the docker backend.")
+@click.option(
+    "--backend", type=click.Choice(["process", "docker", "kubernetes"]), default="process"
+)
+@click.option("--image", default=DEFAULT_IMAGE, help="The image of the containers or pods.")
 @topology_option
 @forwarding_option("--forwarding")
 @param_option

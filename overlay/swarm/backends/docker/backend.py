@@ -9,14 +9,12 @@ from itertools import takewhile
 from pathlib import Path
 
 import msgspec
-from msgspec.structs import replace
 
 from overlay.client import ApiClient
 from overlay.core.errors import NotRunning, Timeout, Unreachable
 from overlay.swarm import capacity, logs, shaping
 from overlay.swarm.backends.docker.engine import PORT, divide, docker, inspect
 from overlay.swarm.logs import Report
-from overlay.swarm.roles import Role
 from overlay.swarm.state import (
     JOIN_TIMEOUT_S,
     STOPPED_BY_APP,
@@ -123,6 +121,9 @@ class DockerBackend:
         with ThreadPoolExecutor(4) as pool:
             return [line for lines in pool.map(read, members) for line in lines]
 
+    def detach(self) -> None:
+        """Do nothing: the containers last until they are removed."""
+
     def destroy(self) -> None:
         self._abandon(self._state.members)
         if containers := self._list("ps", "--all", "--quiet"):
@@ -155,26 +156,13 @@ class DockerBackend:
         return f"its container exited with status {status}{last_words}"
 
     def _create(self, member: Member) -> None:
-        # It imports asyncio and cryptography, which most commands spare.
-        from overlay.swarm.backends.docker.volume import place_in_volume, volume_archive
+        # They import asyncio and cryptography, which most commands spare.
+        from overlay.swarm.backends.docker.volume import volume_archive
+        from overlay.swarm.shipping import mover, places_of
 
         settings = self._state.settings
-        programs: set[Path] = set()
-
-        def placed(choice: str) -> str:
-            """A user's file as the container sees it. A built-in name stays as it is."""
-            if not (file := Path(choice)).is_absolute():
-                return choice
-            programs.add(file)
-            return f"{_VOLUME}/{place_in_volume(file, file)}"
-
-        def moved(role: Role) -> Role:
-            return replace(
-                role, app=role.app and placed(role.app), forwarding=placed(role.forwarding)
-            )
-
-        cast = self._state.cast_for(member, self._state.casting())
-        cast = replace(cast, role=moved(cast.role), later=tuple(map(moved, cast.later)))
+        placed = mover(places := places_of(settings.choices), _VOLUME)
+        cast = self._state.cast_for(member, self._state.casting()).moved(placed)
         environment = {
             # A name for all live peers, since a restarted container cannot be told new addresses.
             "OVERLAY_BOOTSTRAP": f"peers:{PORT}",
@@ -202,7 +190,7 @@ class DockerBackend:
             environment=environment,
         ).strip()
         member.id = (identity := identity_of(self._state.entropy, member.index)).id
-        archive = volume_archive(identity, programs)
+        archive = volume_archive(identity, map(Path, places))
         docker("cp", "-", f"{member.container}:{_VOLUME}", stdin=archive)
 
     def _await_join(self, member: Member, container_id: str) -> None:

@@ -5,22 +5,15 @@ import tarfile
 import tempfile
 from collections.abc import Iterable
 from contextlib import closing
-from hashlib import sha256
 from pathlib import Path
 
-from overlay.app import import_root
 from overlay.disk.data_directory import DataDirectory
 from overlay.security.identity import Identity
 from overlay.swarm.app_files import files_of, modules_beside
+from overlay.swarm.shipping import place_of
 
 _USER = 10001
 """As in the Dockerfile."""
-
-
-def place_in_volume(file: Path, main: Path) -> str:
-    """Where a file that belongs to `main` lies, relative to the volume."""
-    root = import_root(main)
-    return f"code-{sha256(bytes(root)).hexdigest()[:8]}/{file.relative_to(root).as_posix()}"
 
 
 def volume_archive(identity: Identity, programs: Iterable[Path]) -> bytes:
@@ -37,7 +30,7 @@ def volume_archive(identity: Identity, programs: Iterable[Path]) -> bytes:
             directory.identity(identity)
             tar.add(directory.path / "identity.json", "identity.json", filter=for_the_peer)
         places = {
-            place_in_volume(file, main): file
+            place_of(file, main): file
             for main in programs
             for file in (*files_of(main), *modules_beside(main))
         }

@@ -1,6 +1,7 @@
 """What the harness and its worker processes say to each other: one line of JSON each way."""
 
 from pathlib import Path
+from typing import Literal
 
 from msgspec import Struct
 
@@ -9,11 +10,13 @@ from overlay.core.partition_policy import OnPartition
 from overlay.swarm.roles import Cast
 from overlay.swarm.state import ProcessId
 
+Signal = Literal["kill", "stop", "resume"]
+
 COMMIT = b"recorded\n"
 """Tells the launcher that the state file names its workers, so they may outlive it."""
 
 
-def ending_file(logs: Path | str, index: int) -> Path:
+def ending_file(logs: Path | str, index: int | str) -> Path:
     """Where a worker says why that peer has ended by itself. The worker may have others."""
     return Path(logs, f"{index}.ending")
 

@@ -1,4 +1,4 @@
-"""The libraries that only the `lab` extra installs."""
+"""The libraries that only an extra installs."""
 
 from importlib.util import find_spec
 
@@ -9,6 +9,6 @@ class MissingExtra(OverlayError, ImportError):
     """A feature needs a library that is not installed."""
 
 
-def require(library: str, feature: str) -> None:
+def require(library: str, feature: str, extra: str = "lab") -> None:
     if find_spec(library) is None:
-        raise MissingExtra(f"{feature} needs {library}: pip install 'hyperbolic-overlay[lab]'")
+        raise MissingExtra(f"{feature} needs {library}: pip install 'hyperbolic-overlay[{extra}]'")

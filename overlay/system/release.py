@@ -1,0 +1,23 @@
+"""Tells whether two installations of this package would give the same results."""
+
+from functools import cache
+from hashlib import sha256
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
+
+DISTRIBUTION = "hyperbolic-overlay"
+
+
+class Release(NamedTuple):
+    version: str
+    digest: str
+    """Of the source, which a researcher may have changed under the same version."""
+
+
+@cache
+def this_release() -> Release:
+    package, digest = Path(__file__).parents[1], sha256()
+    for name in sorted(file.relative_to(package).as_posix() for file in package.rglob("*.py")):
+        digest.update(f"{name}\0{(package / name).read_text(encoding='utf-8')}\0".encode())
+    return Release(version(DISTRIBUTION), digest.hexdigest()[:12])
