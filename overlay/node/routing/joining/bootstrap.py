@@ -11,6 +11,7 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
 
 from overlay.core.bounds import Backoff, BoundedDict
@@ -31,6 +32,7 @@ _MAX_ROUND_S = 6.0
 _SAMPLED_PER_ROUND = 8
 _MUTUAL_WAIT_S = 2.0
 """How long peers that name only each other wait for a network to appear."""
+_REPORT_AFTER_S = 10.0
 _FORMER_NEIGHBOUR = (
     " (a former neighbour was there; to start a separate network, remove contacts.json)"
 )
@@ -88,6 +90,7 @@ class Bootstrap:
         self.seen: dict[str, str] = {}
         """The id at each address that has been seen to be in this peer's network."""
         self._listed_self = False
+        self._deferring_since = inf
         self._failures: dict[str, str] = {}
         self._refusal: Refused | None = None
 
@@ -98,9 +101,11 @@ class Bootstrap:
         """
         started_at, dial_back = self._runtime.now(), self._dial_back
         backoff = Backoff(first_s=0.05, max_s=1.5, factor=1.5)
+        has_reported = False
         while True:
             packet = WalkPacket(explore=False) if outbound_only else dial_back.ask(WalkPacket())
             names = [*self.addresses, *self.lost, *self.draw_contacts(_SAMPLED_PER_ROUND)]
+            asked_at = self._runtime.now()
             found = await self._ask_all(names, packet)
             self._refusal = next(iter(found.refusals.values()), None)
             if found.report is not None:
@@ -113,12 +118,15 @@ class Bootstrap:
                     self._failures.pop("", None)
                 return found.report
             waited_s = self._runtime.now() - started_at
+            if waited_s > _REPORT_AFTER_S and not has_reported:
+                has_reported = True
+                log.info("%s is still looking for a way in: %s", self._id, self._reasons())
             if self._refusal is not None:
                 # A peer that could found must not hold up the others, which it is refusing too.
                 impatient = self._listed_self and waited_s > 2 * _MUTUAL_WAIT_S
                 if not found.starting and (impatient or not found.unanswered):
                     raise self._refusal
-            elif not found.busy and self._should_found(found.starting, waited_s):
+            elif not found.busy and self._should_found(found.starting, waited_s, asked_at):
                 if self.lost and not found.starting:
                     log.warning("no former neighbour answers, so %s starts a network", self._id)
                 return None
@@ -149,18 +157,24 @@ class Bootstrap:
     def failure(self, timeout_s: float) -> OverlayError:
         if self._refusal is not None and (self._listed_self or not self.addresses):
             return self._refusal
-        reasons = "; ".join(list(self._failures.values())[:5]) or "no answer from " + ", ".join(
+        return JoinFailed(f"could not join within {timeout_s:g} s: {self._reasons()}")
+
+    def _reasons(self) -> str:
+        return "; ".join(list(self._failures.values())[:5]) or "no answer from " + ", ".join(
             [*self.addresses, *self.lost]
         )
-        return JoinFailed(f"could not join within {timeout_s:g} s: {reasons}")
 
-    def _should_found(self, starting: list[str], waited_s: float) -> bool:
+    def _should_found(self, starting: list[str], waited_s: float, asked_at: float) -> bool:
         if not self.may_found:
             return False
         lower_is_starting = any(peer_id < self._id for peer_id in starting)
         if not self.addresses or self._listed_self:
-            # The lower id may be waiting for an address that never answers.
-            return not lower_is_starting or waited_s > 2 * _MUTUAL_WAIT_S
+            # The lower id may be waiting for an address that never answers. But it may also have
+            # only just heard of the others, and take up to two rounds like ours to decide.
+            now = self._runtime.now()
+            self._deferring_since = min(self._deferring_since, asked_at)
+            patience_s = 2 * _MUTUAL_WAIT_S + 3 * (now - asked_at)
+            return not lower_is_starting or now - self._deferring_since > patience_s
         # After a restart of the whole swarm, its peers know each other but no network.
         is_entry = self.was_asked and bool(starting)
         return is_entry and not lower_is_starting and waited_s > _MUTUAL_WAIT_S

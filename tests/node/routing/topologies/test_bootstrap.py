@@ -29,6 +29,25 @@ def test_peers_behind_one_name_form_one_network():
         assert len(simulation.live) == 20
 
 
+@pytest.mark.parametrize("old_addresses", ["refuse", "stay silent"])
+def test_one_peer_founds_when_a_cached_name_lists_them_all_at_last(old_addresses, caplog):
+    """As when all of a cluster's pods get new addresses. The others used up their patience."""
+    caplog.set_level("INFO")
+    with Simulation() as simulation:
+        old, names = simulation.start([]), simulation.network.names
+        simulation.run_for(1)
+        (simulation.crash if old_addresses == "refuse" else simulation.freeze)([old])
+        names["peers:1"], peers = [old.address], []
+        for number in range(5):
+            peers.append(simulation.start(["peers:1", old.address], address=f"host-{number}:1"))
+            simulation.run_for(1.3)
+        simulation.run_for(24)
+        assert caplog.text.count("is still looking for a way in: peers:1: ") == 5
+        names["peers:1"] = [peer.address for peer in peers]
+        simulation.run_until(lambda: all(peer.node.joined for peer in peers), 30)
+        assert caplog.text.count("joined with 0 links") == 2, "the old peer, and one of the five"
+
+
 def test_two_peers_that_name_only_each_other_form_a_network():
     with Simulation() as simulation:
         simulation.start(["b:1"], address="a:1")
