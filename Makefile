@@ -5,13 +5,17 @@ unexport $(filter PYTHON%,$(.VARIABLES))
 
 QUICK_TIER = bin/pytest -n 3 --dist loadgroup -m "not slow"
 
-.PHONY: demo test quick quick-lowest quick-newest lint bench clean
+.PHONY: demo test test-cluster quick quick-lowest quick-newest lint bench clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/overlay demo
 
 test: .venv/installed
 	.venv/bin/pytest -n 4 --dist loadgroup
+
+test-cluster: .venv/installed
+	PYTHON=.venv/bin/python deploy/kubernetes/test-cluster.sh try \
+		.venv/bin/pytest -n 3 --dist loadgroup tests/deploy/cluster
 
 quick: .venv/installed
 	.venv/$(QUICK_TIER)

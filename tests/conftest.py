@@ -8,7 +8,9 @@ from hypothesis import settings
 
 from tests import isolation, releases
 
-pytest.register_assert_rewrite("tests.swarm.support", "tests.dashboard.support")
+pytest.register_assert_rewrite(
+    "tests.swarm.support", "tests.dashboard.support", "tests.deploy.cluster.support"
+)
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")

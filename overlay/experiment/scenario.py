@@ -3,10 +3,12 @@
 import operator
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import ceil
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
+
+from msgspec import structs
 
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput
@@ -156,6 +158,24 @@ class Scenario:
     @property
     def has_apps(self) -> bool:
         return any(role.app for role in self.roles)
+
+    @property
+    def choices(self) -> list[str | None]:
+        """Its topology, and every app and strategy, each a name or a path."""
+        return [
+            self.topology,
+            *(each for role in self.roles for each in (role.app, role.forwarding)),
+        ]
+
+    def moved(self, move: Callable[[str], str]) -> Self:
+        """A copy with other paths for the user's programs."""
+        return replace(
+            self,
+            topology=move(self.topology),
+            forwarding=move(self.forwarding),
+            app=self.app and Path(move(str(self.app))),
+            groups=tuple(structs.replace(g, role=g.role.moved(move)) for g in self.groups),
+        )
 
     def first_conditions(self) -> NetworkConditions:
         """Its conditions, with the bandwidth of each of the first peers that has its group's."""

@@ -1,16 +1,13 @@
 """Runs the trials of a sweep, several at a time, and says how far it has come."""
 
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack
 from datetime import timedelta
 
-from overlay.experiment.run import Run, run_experiment, simulator
+from overlay.experiment.run import Run, run_experiment
+from overlay.experiment.simulators import Simulators
 from overlay.experiment.sweep import Trial
 from overlay.swarm.logs import Report
-from overlay.system.fork_server import ForkServer
 
 Finished = Callable[[Trial, Run], None]
 
@@ -22,37 +19,19 @@ class SweepRunner:
         self._done = 0
         self._began = self._latest = time.monotonic()
 
-    def run(self, jobs: int, finished: Finished) -> None:
+    def run(self, simulate: Simulators, finished: Finished) -> None:
         """Call `finished` with each run, on this thread.
 
         Runs on real peers come last and one at a time, or they would disturb each other's timing.
         """
-        self._simulate([t for t in self._trials if t.scenario.backend == "sim"], jobs, finished)
+        simulated = [trial for trial in self._trials if trial.scenario.backend == "sim"]
+        simulate(
+            [trial.scenario for trial in simulated],
+            self._report,
+            lambda number, run: self._finish(simulated[number], run, finished),
+        )
         for trial in (t for t in self._trials if t.scenario.backend != "sim"):
             self._finish(trial, run_experiment(trial.scenario, self._report), finished)
-
-    def _simulate(self, trials: list[Trial], jobs: int, finished: Finished) -> None:
-        waiting, running = deque(trials), dict[Future[Run], tuple[Trial, ForkServer]]()
-
-        def begin(server: ForkServer) -> None:
-            if waiting:
-                trial = waiting.popleft()
-                work = threads.submit(run_experiment, trial.scenario, self._report, server)
-                running[work] = trial, server
-
-        with ExitStack() as stack:
-            servers = [stack.enter_context(simulator()) for _ in range(min(jobs, len(trials)))]
-            threads = stack.enter_context(ThreadPoolExecutor(jobs))
-            for server in servers:
-                stack.callback(server.interrupt)
-                begin(server)
-            while running:
-                work = wait(running, return_when=FIRST_COMPLETED).done.pop()
-                trial, server = running.pop(work)
-                run = work.result()
-                begin(server)
-                self._finish(trial, run, finished)
-                del run, work
 
     def _finish(self, trial: Trial, run: Run, finished: Finished) -> None:
         finished(trial, run)

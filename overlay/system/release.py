@@ -1,6 +1,5 @@
 """Tells whether two installations of this package would give the same results."""
 
-from functools import cache
 from hashlib import sha256
 from importlib.metadata import version
 from pathlib import Path
@@ -15,7 +14,6 @@ class Release(NamedTuple):
     """Of the source, which a researcher may have changed under the same version."""
 
 
-@cache
 def this_release() -> Release:
     package, digest = Path(__file__).parents[1], sha256()
     for name in sorted(file.relative_to(package).as_posix() for file in package.rglob("*.py")):

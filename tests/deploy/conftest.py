@@ -6,8 +6,13 @@ from pathlib import Path
 
 import pytest
 
+from tests.isolation import CALLER_ENVIRONMENT
+
 PROJECT = Path(__file__).parents[2]
 IMAGE = "hyperbolic-overlay:test"
+
+collect_ignore = [] if "K8S_SCRIPT" in CALLER_ENVIRONMENT else ["cluster"]
+"""Those run within the cluster that `make test-cluster` starts."""
 
 
 def succeeds(*command):

@@ -1,4 +1,4 @@
-"""What cannot be run without a cluster is held to its schema and to the command's own options."""
+"""The deployment files, held to their schemas and to the command's own options."""
 
 import subprocess
 import sys

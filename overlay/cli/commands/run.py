@@ -26,6 +26,7 @@ from overlay.experiment.results import write_sweep_inputs
 from overlay.experiment.resuming import check_same, still_to_run
 from overlay.experiment.saved import SavedRun, is_run, runs_in
 from overlay.experiment.scenario import BACKENDS
+from overlay.experiment.simulators import Simulators, simulators
 from overlay.experiment.sweep import Trial, plan_sweep
 from overlay.experiment.sweep_results import SweepResults, write_sweep
 from overlay.experiment.sweep_runner import SweepRunner
@@ -65,6 +66,7 @@ def _shard(_: click.Context, __: click.Parameter, text: str | None) -> _Shard | 
     metavar="N",
     help="Simulate N runs at a time.",
 )
+@click.option("--scheduler", metavar="ADDRESS", help="Simulate on the workers of a Dask cluster.")
 @click.option("--resume", is_flag=True, help="Skip the runs that --out holds already.")
 @click.option(
     "--shard", metavar="K/N", callback=_shard, help="Run only the Kth of N parts of the sweep."
@@ -81,6 +83,7 @@ def command(
     sweeps: tuple[str, ...],
     seeds: int | None,
     jobs: int,
+    scheduler: str | None,
     resume: bool,
     shard: _Shard | None,
     as_json: bool,
@@ -92,6 +95,9 @@ def command(
     """
     if resume and (force or not out):
         raise click.UsageError("--resume needs --out, and cannot go with --force.")
+    if scheduler and _was_typed("jobs") and _was_typed("scheduler"):
+        raise click.UsageError("--jobs cannot go with --scheduler, whose workers set the number.")
+    simulate = simulators(jobs, None if _was_typed("jobs") else scheduler or None)
     clean_up_on_sigterm()
     given: dict[str, object] = {"backend": backend, "seed": seed, "image": image}
     overrides, swept = _choices(settings, sweeps, given)
@@ -108,10 +114,12 @@ def command(
     scenarios = [trial.scenario for trial in trials] or [scenario]
     for remark in dict.fromkeys(remark for each in scenarios for remark in each.notes):
         note(f"{file}: {remark}")
+    if scheduler and any(each.backend != "sim" for each in scenarios):
+        note("only simulated runs go to the Dask cluster; the others are made from here")
     if not trials:
-        summaries = [_run(scenario, place)]
+        summaries = [_run(scenario, place, simulate)]
         print_run(summaries[0], as_json)
-    elif results := _sweep(scenario, sweep, trials, place, jobs, shard or (1, 1)):
+    elif results := _sweep(scenario, sweep, trials, place, simulate, shard or (1, 1)):
         print_sweep(results, as_json)
         summaries = [run.summary for arm in results.arms for run in arm.runs.values()]
     else:
@@ -147,17 +155,21 @@ def _was_typed(parameter: str) -> bool:
     return source is ParameterSource.COMMANDLINE
 
 
-def _run(scenario: Scenario, place: "_Place") -> Summary:
+def _run(scenario: Scenario, place: "_Place", simulate: Simulators) -> Summary:
     if place.resume and place.out and is_run(place.out):
         check_same(scenario, place.out)
         note(f"{place.out} is done already")
         return SavedRun(place.claim()).summary()
     if place.resume and place.out and runs_in(place.out):
         raise InvalidInput(f"cannot resume: {place.out} holds a sweep, and this is a single run")
+    runs: list[Run] = []
     with Progress() as progress:
-        run = run_experiment(scenario, progress)
-    write_results(run, place.claim())
-    return run.summary
+        if scenario.backend == "sim":
+            simulate([scenario], progress, lambda _, run: runs.append(run))
+        else:
+            runs.append(run_experiment(scenario, progress))
+    write_results(runs[0], place.claim())
+    return runs[0].summary
 
 
 def _sweep(
@@ -165,7 +177,7 @@ def _sweep(
     sweep: dict[str, list[Any]],
     trials: list[Trial],
     place: "_Place",
-    jobs: int,
+    simulate: Simulators,
     shard: _Shard,
 ) -> SweepResults | None:
     own, copies = trials[shard[0] - 1 :: shard[1]], base.copies(sweep)
@@ -186,7 +198,7 @@ def _sweep(
 
     try:
         with Progress() as progress:
-            SweepRunner(due, len(own) - len(due), progress).run(jobs, finished)
+            SweepRunner(due, len(own) - len(due), progress).run(simulate, finished)
     except BaseException:
         if has_begun:
             with suppress(OverlayError):

@@ -159,6 +159,7 @@ async def _serve(folder: StateFolder, owner: ProcessId | None) -> None:
         await forwarder.run()
     finally:
         await cluster.close()
+    os._exit(0)  # at once, with the connections of any commands still open
 
 
 def main() -> None:

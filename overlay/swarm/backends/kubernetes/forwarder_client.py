@@ -1,6 +1,7 @@
 """A command's end of the forwarder. It starts one if none is running, as after a reboot."""
 
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -21,15 +22,20 @@ from overlay.swarm.backends.kubernetes.messages import (
     Destroy,
     ForwarderRequest,
     Outcome,
+    Show,
     framed,
 )
 from overlay.swarm.backends.local import ports
-from overlay.swarm.state import State, SwarmError
+from overlay.swarm.state import ProcessId, State, SwarmError
 from overlay.swarm.state_folder import StateFolder
 from overlay.system.extras import require
 
 _PROGRAM = "overlay.swarm.backends.kubernetes.forwarder"
 _IMPORT_ROOT = Path(__file__).parents[4]
+
+
+class _Ended(SwarmError):
+    pass
 
 
 class ForwarderClient:
@@ -45,7 +51,13 @@ class ForwarderClient:
         return (self._folder.path / PLACE_FILE).exists()
 
     def request(self, request: ForwarderRequest, shape: Any = None) -> Any:
-        link, result = self._exchange(request, shape)
+        try:
+            link, result = self._exchange(request, shape)
+        except _Ended:  # One whose owner has ended deletes the Job, and exits.
+            if not isinstance(request, Show | Destroy):
+                raise
+            self._end()
+            link, result = self._exchange(request, shape)
         link.close()
         return result
 
@@ -54,16 +66,14 @@ class ForwarderClient:
         return self._exchange(Connect(pod), None)[0]
 
     def destroy(self) -> None:
-        """Delete the Job, and end the forwarder."""
-        # A forwarder whose owner has ended does so by itself, and may exit as it is asked.
-        for attempts_left in (1, 0):
-            try:
-                if self.has_job or self._contact():
-                    self.request(Destroy())
-                break
-            except SwarmError:
-                if not attempts_left:
-                    raise
+        """Delete the Job, end the forwarder, and forget both."""
+        if self.has_job or self._contact():
+            self.request(Destroy())
+        self._end()
+        (self._folder.path / PLACE_FILE).unlink(missing_ok=True)
+        shutil.rmtree(self._folder.logs, ignore_errors=True)
+
+    def _end(self) -> None:
         if contact := self._contact():
             processes.kill([contact.process], self._state.tag)
 
@@ -86,7 +96,7 @@ class ForwarderClient:
         except BaseException as error:
             link.close()
             if isinstance(error, OSError):
-                raise SwarmError(f"the forwarder has ended{self._last_log_line()}") from None
+                raise _Ended(f"the forwarder has ended{self._last_log_line()}") from None
             raise
 
     def _contact(self) -> Contact | None:
@@ -101,7 +111,9 @@ class ForwarderClient:
 
         require("kubernetes_asyncio", "--backend kubernetes", "kubernetes")
         state, folder = self._state, self._folder
-        owner = state.tied_to or (None if self.has_job else processes.identify(os.getpid()))
+        owner: ProcessId | None = processes.identify(os.getpid())
+        if self.has_job:  # A Job whose owner has ended is left to its deadline.
+            owner = state.tied_to if state.tied_to and processes.find(state.tied_to) else None
         arguments = state.tag, folder.name, folder.home, msgspec.json.encode(owner)
         try:
             lock = open(folder.path / "forwarder.lock", "w")  # noqa: SIM115
@@ -130,7 +142,9 @@ class ForwarderClient:
                 raise
         if contact := self._contact():
             return contact
-        raise SwarmError(complaint or f"the forwarder did not start{self._last_log_line()}")
+        cause = complaint or f"the forwarder did not start{self._last_log_line()}"
+        remedy = f"; if the cluster is gone for good, delete {folder.path}" if self.has_job else ""
+        raise SwarmError(cause + remedy)
 
     def _last_log_line(self) -> str:
         with suppress(OSError, IndexError):

@@ -40,6 +40,16 @@ def usual_pods(peers: int) -> int:
     return max(_LEAST_PODS, ceil(peers / _PEERS_PER_POD))
 
 
+def _check_image(image: str, releases: set[Release], note: Report) -> None:
+    ours = this_release()
+    for theirs in releases - {ours}:
+        if theirs.version != ours.version:
+            raise SwarmError(
+                f"the image {image} has overlay {theirs.version}, and this is {ours.version}"
+            )
+        note(f"the image {image} was built from other source than this overlay {ours.version}")
+
+
 class PodHost:
     def __init__(self, state: State, folder: StateFolder) -> None:
         self._state = state
@@ -56,15 +66,8 @@ class PodHost:
         self._usable = {name: pod for name, pod in view.items() if pod.is_connected}
         if not (reports := [pod.report for pod in self._usable.values() if pod.report]):
             raise SwarmError("no pod of the swarm answers")
-        ours = this_release()
-        for theirs in {Release(*report.release) for report in reports} - {ours}:
-            image = f"the image {settings.image}"
-            if theirs.version != ours.version:
-                raise SwarmError(
-                    f"{image} has overlay {theirs.version}, and this is {ours.version}"
-                )
-            if is_new:
-                note(f"{image} was built from other source than this overlay {ours.version}")
+        if is_new:
+            _check_image(settings.image, {report.release for report in reports}, note)
         return Room(min(report.open_files for report in reports), pods)
 
     def fork(self, count: int, record: Callable[[list[Worker]], None]) -> None:

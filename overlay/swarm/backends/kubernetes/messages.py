@@ -12,6 +12,7 @@ from overlay.core.limits import MIB
 from overlay.core.records import Problem
 from overlay.swarm.backends.local.control_messages import Signal, Start, Stop
 from overlay.swarm.state import Condition, ProcessId, Worker
+from overlay.system.release import Release
 
 AGENT_PORT = 7000
 """On the pod's loopback, which only a port-forward reaches."""
@@ -103,7 +104,7 @@ AgentRequest = Look | Fork | Command | SendSignal
 class PodReport(Struct, frozen=True, kw_only=True):
     serial: int
     """It rises with each change."""
-    release: tuple[str, str]
+    release: Release
     open_files: int
     workers: dict[int, Condition]
     """Those that have not ended, by pid."""
