@@ -97,7 +97,7 @@ def hop(targets: Targets, seed: int) -> None:
 def rate(targets: Targets, seed: int) -> None:
     targets.heading("20 peers in two pods, for 10 s")
     spent_s = []
-    for per_s in (rates := (500, 2000)):
+    for per_s in (rates := (1000, 4000)):
         scenario = f'peers = 20\nprocesses = 2\nduration = "10s"\nworkload.lookups_per_s = {per_s}'
         before = resource.getrusage(resource.RUSAGE_CHILDREN), psutil.cpu_times()
         summary, _ = run(scenario, "kubernetes", seed)

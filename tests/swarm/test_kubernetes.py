@@ -14,8 +14,9 @@ from overlay.swarm import Settings
 from overlay.swarm.backends.kubernetes.cluster import PERMISSIONS, current_place
 from overlay.swarm.backends.kubernetes.job import job_manifest
 from overlay.swarm.backends.kubernetes.messages import Provide
-from overlay.swarm.backends.kubernetes.multiplexing import Multiplexer, send_to, splice
+from overlay.swarm.backends.kubernetes.multiplexing import Multiplexer, splice
 from overlay.swarm.state import State
+from overlay.system.streams import send_to
 from tests.isolation import PROJECT
 from tests.swarm.support import Cli, closed_port
 

@@ -1,4 +1,4 @@
-"""Runs an experiment on a swarm of processes, containers or pods, through the peers' HTTP API."""
+"""Runs an experiment on a swarm of processes, containers or pods."""
 
 import asyncio
 import logging
@@ -6,21 +6,22 @@ import secrets
 import signal
 import threading
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import datetime
 from functools import partial
 from typing import Any, TypeVar
 
-from overlay.client import Status
+from overlay.client import ApiClient, Status
 from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import OverlayError
 from overlay.core.records import AppStatus
 from overlay.experiment.recording import Recording, Sample
 from overlay.experiment.scenario import Scenario
-from overlay.experiment.testbeds import Experiment, Observation, counts_of
-from overlay.experiment.testbeds.callers import Callers, DirectCallers, PodCallers, RealPeer
+from overlay.experiment.testbeds import CalledPeer, Experiment, Observation, counts_of
+from overlay.experiment.testbeds.pod_calls import TRANSIT_S, PodCalls
+from overlay.experiment.testbeds.threaded_client import ThreadedClient
 from overlay.swarm import Settings, Swarm, SwarmError
 from overlay.swarm.backends.kubernetes.forwarder_client import ForwarderClient
 from overlay.swarm.backends.kubernetes.host import usual_pods
@@ -29,7 +30,6 @@ from overlay.swarm.harness import MOST_PEERS
 from overlay.swarm.logs import Report
 from overlay.swarm.state import Condition
 from overlay.swarm.state_folder import StateFolder
-from overlay.swarm.threaded_client import MOST_THREADS
 from overlay.system.json_log import handling
 
 T = TypeVar("T")
@@ -40,10 +40,13 @@ _SWARM_BACKENDS: dict[str, Any] = {
     "kubernetes": "kubernetes",
 }
 _STATUS_TIMEOUT_S = 5.0
+_ASKED_AT_ONCE = 4
 _CUE_EVERY_S = 0.1
 _CUES_PER_S = 200
 _CHANGE_S = 20.0
 """How long a change is tried, in case a peer is just starting or has just ended."""
+_MOST_THREADS = 10_000
+"""Each call under way has one, so that those which hang hold up no other."""
 
 
 def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, show: Report) -> None:
@@ -54,13 +57,13 @@ def run_on(scenario: Scenario, experiment: Experiment, recording: Recording, sho
     with (
         handling("overlay.client", logging.NullHandler()),
         ThreadPoolExecutor(1) as harness,
-        ThreadPoolExecutor(MOST_THREADS) as waiting,
+        ThreadPoolExecutor(_MOST_THREADS) as waiting,
         Swarm(name, show=lambda line: show(line) if is_starting else None, note=show) as swarm,
     ):
         swarm.up(scenario.peers, _settings(scenario, name), tied=True)
         is_starting = False
-        testbed = _RealTestbed(swarm, harness, waiting)
-        asyncio.run(_with_sigterm_between_tasks(testbed.run(experiment)))
+        kind = _PodTestbed if scenario.backend == "kubernetes" else _RealTestbed
+        asyncio.run(_with_sigterm_between_tasks(kind(swarm, harness, waiting).run(experiment)))
         ids = {member.index: member.id for member in swarm.state().members}
         began = time.time() - (time.monotonic() - recording.began_at)
         for entry in swarm.logs():
@@ -126,22 +129,22 @@ def _observed(status: Status) -> Observation:
 
 
 class _RealTestbed:
+    """It calls the peers through their HTTP API."""
+
     time = staticmethod(time.monotonic)
+    transit_s = 0.0
+    _asked_at_once = _ASKED_AT_ONCE
 
     def __init__(
         self, swarm: Swarm, harness: ThreadPoolExecutor, waiting: ThreadPoolExecutor
     ) -> None:
         """Changes to the swarm take turns on the thread of `harness`. All else uses `waiting`."""
         self._swarm = swarm
+        self._token = swarm.access().token
         self._harness = harness
         self._waiting = waiting
-        state = swarm.state()
-        self._callers: Callers = DirectCallers(state.api_token, waiting)
-        if state.settings.backend == "kubernetes":
-            forwarder = ForwarderClient(state, StateFolder(swarm.name))
-            self._callers = PodCallers(forwarder, state.api_token, waiting)
-        self.transit_s = self._callers.transit_s
-        self._members = {member.id: member for member in state.members}
+        self._members = {member.id: member for member in swarm.state().members}
+        self._clients: dict[str, ThreadedClient] = {}
         self._expected = set(self._members)
         """Those that are meant to be there. Only the thread of `harness` changes it."""
         self._endings: list[tuple[str, str]] = []
@@ -151,20 +154,31 @@ class _RealTestbed:
         try:
             await experiment(self)
         finally:
-            await self._callers.close()
+            for client in self._clients.values():
+                client.close()
 
-    def peer(self, peer_id: str) -> RealPeer:
-        return self._callers.peer(self._members[peer_id])
+    def peer(self, peer_id: str) -> CalledPeer:
+        return self._client(peer_id)
+
+    def _client(self, peer_id: str) -> ThreadedClient:
+        if (api := self._members[peer_id].api) not in self._clients:
+            self._clients[api] = ThreadedClient(api, self._token, self._waiting)
+        return self._clients[api]
 
     async def observe(self, ids: Sequence[str]) -> dict[str, Observation]:
-        statuses = await self._ask_each(ids, lambda i: self.peer(i).status)
+        statuses = await self._ask_each(ids, ApiClient.status)
         return {i: _observed(each) for i, each in statuses.items() if each.ready and each.id == i}
 
     async def app_statuses(self, ids: Sequence[str]) -> dict[str, AppStatus]:
-        return await self._ask_each(ids, lambda i: self.peer(i).app_status)
+        return await self._ask_each(ids, ApiClient.app_status)
 
     async def cue(self, cues: Mapping[str, Cue]) -> dict[str, Arrivals]:
-        return await self._ask_each(list(cues), lambda i: partial(self.peer(i).cue, cues[i]))
+        by_api = {self._members[peer_id].api: cue for peer_id, cue in cues.items()}
+
+        def cue(client: ApiClient, timeout: float) -> Arrivals:
+            return client.cue(by_api[client.address], timeout=timeout)
+
+        return await self._ask_each(list(cues), cue)
 
     async def await_arrival(self) -> None:
         await asyncio.sleep(max(_CUE_EVERY_S, len(self._expected) / _CUES_PER_S))
@@ -175,7 +189,8 @@ class _RealTestbed:
             endings, self._endings = self._endings, []
             return endings
 
-        await self._callers.tend([self._members[i] for i in self._expected.copy()])
+        for api in self._clients.keys() - {self._members[i].api for i in self._expected.copy()}:
+            self._clients.pop(api).close()
         return await self._change(take)
 
     async def start(self, contacts: Mapping[int, Sequence[str]]) -> None:
@@ -270,22 +285,44 @@ class _RealTestbed:
             await asyncio.sleep(0.2)
         return await loop.run_in_executor(self._harness, work)
 
-    async def _ask_each(
-        self, ids: Sequence[str], call_of: Callable[[str], Callable[..., Awaitable[T]]]
-    ) -> dict[str, T]:
+    async def _ask_each(self, ids: Sequence[str], call: Callable[..., T]) -> dict[str, T]:
         """The answers of those peers that give one.
 
         A few are asked at a time, so that the calls under way are hardly delayed.
         """
-        waiting, answers = list(ids), {}
+        waiting, answers, ask = list(ids), {}, partial(call, timeout=_STATUS_TIMEOUT_S)
 
         async def ask_on() -> None:
             while waiting:
                 peer_id = waiting.pop()
                 with suppress(OverlayError):
-                    answers[peer_id] = await call_of(peer_id)(timeout=_STATUS_TIMEOUT_S)
+                    answers[peer_id] = await self._client(peer_id).call(ask)
 
-        await asyncio.gather(
-            *(ask_on() for _ in range(min(len(waiting), self._callers.asked_at_once)))
-        )
+        await asyncio.gather(*(ask_on() for _ in range(min(len(ids), self._asked_at_once))))
         return dict(sorted(answers.items()))
+
+
+class _PodTestbed(_RealTestbed):
+    """The workload's calls are made within the pods."""
+
+    transit_s = TRANSIT_S
+
+    def __init__(
+        self, swarm: Swarm, harness: ThreadPoolExecutor, waiting: ThreadPoolExecutor
+    ) -> None:
+        super().__init__(swarm, harness, waiting)
+        self._calls = PodCalls(ForwarderClient(swarm.state(), StateFolder(swarm.name)), waiting)
+        self._asked_at_once = _ASKED_AT_ONCE * self._calls.pods
+
+    async def run(self, experiment: Experiment) -> None:
+        try:
+            await super().run(experiment)
+        finally:
+            await self._calls.close()
+
+    def peer(self, peer_id: str) -> CalledPeer:
+        return self._calls.peer(self._members[peer_id])
+
+    async def endings(self) -> list[tuple[str, str]]:
+        await self._calls.check_connections()
+        return await super().endings()

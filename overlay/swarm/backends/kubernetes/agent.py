@@ -1,7 +1,7 @@
 """The program of a pod. Its arguments are the swarm's tag, and the pod's name and IP address.
 
 It forks and commands the pod's workers as the local backend does, reports on them, connects streams
-to their peers, and sends a run's calls.
+to their peers, and relays a run's calls.
 """
 
 import asyncio
@@ -15,10 +15,12 @@ from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 
+import msgspec
 from msgspec.structs import replace
 
 from overlay.core.limits import MIB
 from overlay.swarm import capacity
+from overlay.swarm.backends.framing import framed, outcome_of, receive
 from overlay.swarm.backends.kubernetes.messages import (
     AGENT_PORT,
     CODE_FOLDER,
@@ -29,25 +31,24 @@ from overlay.swarm.backends.kubernetes.messages import (
     Fork,
     Look,
     PodReport,
-    SendCalls,
+    RelayCalls,
     SendSignal,
-    framed,
-    outcome_of,
-    receive,
 )
-from overlay.swarm.backends.kubernetes.multiplexing import Multiplexer, Stream, send_to, splice
-from overlay.swarm.backends.kubernetes.remote_calls import CallSender
+from overlay.swarm.backends.kubernetes.multiplexing import Multiplexer, Stream, splice
+from overlay.swarm.backends.local import ports
 from overlay.swarm.backends.local.control import WorkerControl
-from overlay.swarm.backends.local.control_messages import Launch
+from overlay.swarm.backends.local.control_messages import ControlRequest, Launch, MakeCalls
 from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.shipping import unpack
 from overlay.swarm.state import Worker
-from overlay.swarm.threaded_client import MOST_THREADS
 from overlay.system.release import this_release
+from overlay.system.streams import send_to, until_one_ends
 from overlay.system.tasks import Tasks
 
 _LOGS = Path("/tmp/logs")
 _LOOK_EVERY_S = 0.2
+_MOST_THREADS = 1000
+"""Each request to a worker has one, for as long as a join or a hand-over takes."""
 
 
 class Agent:
@@ -56,7 +57,7 @@ class Agent:
         self._control_token = secrets.token_hex(16)
         self._control = WorkerControl(tag, self._control_token, _LOGS)
         self._launcher, self._forking = Launcher(tag, keep=True), asyncio.Lock()
-        self._threads = ThreadPoolExecutor(MOST_THREADS)
+        self._threads = ThreadPoolExecutor(_MOST_THREADS)
         self._tasks = Tasks()
         self._workers: list[Worker] = []
         self._report = PodReport(
@@ -83,13 +84,30 @@ class Agent:
         with closing(stream), suppress(EOFError, OSError):
             if port != AGENT_PORT:
                 return await splice(stream, *await asyncio.open_connection(self._ip, port))
-            request = await receive(stream.read_exactly, AgentRequest | SendCalls)
-            if isinstance(request, SendCalls):
-                return await CallSender(request.api_token, self._threads).serve(stream)
+            request = await receive(stream.read_exactly, AgentRequest | RelayCalls)
+            if isinstance(request, RelayCalls):
+                return await self._relay_calls(stream, request.worker)
             outcome = await outcome_of(self._carry_out(request))
             report = self._look()  # first, so that the logs hold all that led to it
             logs = self._new_logs(request) if isinstance(request, Look) else {}
             await stream.write(framed(AgentAnswer(outcome, report, logs)))
+
+    async def _relay_calls(self, stream: Stream, worker: Worker) -> None:
+        """Pass each batch on with the time of its arrival, and the answers back as they are."""
+
+        async def pass_on() -> None:
+            while True:
+                batch = await receive(stream.read_exactly, msgspec.Raw)
+                await send_to(writer, framed((time.time(), batch)))
+
+        async def pass_back() -> None:
+            while answers := await reader.read(MIB):
+                await stream.write(answers)
+
+        reader, writer = await asyncio.open_connection(ports.HOST, worker.control_port)
+        with closing(writer):
+            writer.write(ControlRequest(self._control_token, MakeCalls()).line())
+            await until_one_ends(pass_on(), pass_back())
 
     async def _carry_out(self, request: AgentRequest) -> object:
         on_thread = partial(asyncio.get_running_loop().run_in_executor, self._threads)

@@ -17,6 +17,7 @@ import msgspec
 from overlay.core.addresses import split_address
 from overlay.core.errors import OverlayError, StorageError
 from overlay.swarm import capacity, processes
+from overlay.swarm.backends.framing import framed, outcome_of, receive
 from overlay.swarm.backends.kubernetes.cluster import Cluster, Place, current_place
 from overlay.swarm.backends.kubernetes.messages import (
     AGENT_PORT,
@@ -31,16 +32,14 @@ from overlay.swarm.backends.kubernetes.messages import (
     ForwarderRequest,
     Provide,
     Show,
-    framed,
-    outcome_of,
-    receive,
 )
-from overlay.swarm.backends.kubernetes.multiplexing import send_to, splice, until_one_ends
+from overlay.swarm.backends.kubernetes.multiplexing import splice
 from overlay.swarm.backends.kubernetes.pods import Pods
 from overlay.swarm.backends.local import ports
 from overlay.swarm.state import ProcessId, State, SwarmError
 from overlay.swarm.state_folder import StateFolder, addresses_in_use
 from overlay.system.files import write_private
+from overlay.system.streams import send_to, until_one_ends
 
 _WATCH_EVERY_S = 0.5
 _TOKEN_TIMEOUT_S = 10.0
@@ -114,7 +113,7 @@ class Forwarder:
                         return await self._listen(port or split_address(self._ports.take())[1], pod)
                     port = None
             case Connect(pod):
-                if not pods.link(pod).is_connected:
+                if not pods.link(pod).connection:
                     raise SwarmError(f"pod {pod} does not answer")
             case Detach():
                 await pods.detach()

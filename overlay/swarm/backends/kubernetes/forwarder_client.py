@@ -13,17 +13,15 @@ from typing import Any
 import msgspec
 
 from overlay.swarm import processes
+from overlay.swarm.backends.framing import LENGTH, Outcome, framed
 from overlay.swarm.backends.kubernetes.messages import (
     CONTACT_FILE,
-    LENGTH,
     PLACE_FILE,
     Connect,
     Contact,
     Destroy,
     ForwarderRequest,
-    Outcome,
     Show,
-    framed,
 )
 from overlay.swarm.backends.local import ports
 from overlay.swarm.state import ProcessId, State, SwarmError

@@ -34,6 +34,7 @@ from overlay.system.release import Release, this_release
 _PEERS_PER_POD = 100
 _LEAST_PODS = 2
 _AT_ONCE = 32
+_SPARE_FILES = 500
 
 
 def usual_pods(peers: int) -> int:
@@ -57,13 +58,18 @@ class PodHost:
         self._usable: View = {}
 
     def make_room(self, peers: int, note: Report) -> Room:
+        if (limit := capacity.raise_open_file_limit()) < (needed := peers + _SPARE_FILES):
+            raise SwarmError(
+                f"a port for each peer takes about {needed} open files on this machine and the "
+                f"limit is {limit}: raise it (ulimit -Hn {needed}, as root)"
+            )
         settings, is_new = self._state.settings, not self._forwarder.has_job
         pods = min(peers, settings.pods or settings.processes or usual_pods(peers))
         usual = peers if peers <= capacity.MOST_UNPACKED_PEERS else pods
         view: View = self._forwarder.request(
             Provide(pods, peers, min(peers, settings.processes or usual)), View
         )
-        self._usable = {name: pod for name, pod in view.items() if pod.is_connected}
+        self._usable = {name: pod for name, pod in view.items() if pod.connection}
         if not (reports := [pod.report for pod in self._usable.values() if pod.report]):
             raise SwarmError("no pod of the swarm answers")
         if is_new:

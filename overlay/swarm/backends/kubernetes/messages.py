@@ -1,15 +1,9 @@
-"""What commands, the forwarder and the agents say to each other: MessagePack behind its length."""
+"""What commands, the forwarder and the agents say to each other."""
 
-import struct
-from collections.abc import Awaitable, Callable
-from typing import Any, Self
+from msgspec import Struct
 
-import msgspec
-from msgspec import Raw, Struct
-
-from overlay.core.errors import OverlayError, error_from_code
 from overlay.core.limits import MIB
-from overlay.core.records import Problem
+from overlay.swarm.backends.framing import Outcome
 from overlay.swarm.backends.local.control_messages import Signal, Start, Stop
 from overlay.swarm.state import Condition, ProcessId, Worker
 from overlay.system.release import Release
@@ -23,43 +17,6 @@ MOST_LOG_BYTES = MIB
 """In one answer of an agent."""
 SILENCE_S = 15.0
 """A connection to a pod on which no report comes for so long is given up, and made again."""
-LENGTH = struct.Struct(">I")
-
-
-def framed(message: object) -> bytes:
-    data = msgspec.msgpack.encode(message)
-    return LENGTH.pack(len(data)) + data
-
-
-async def receive(read_exactly: Callable[[int], Awaitable[bytes]], shape: Any) -> Any:
-    """The next message. Raises `EOFError` if none comes."""
-    (size,) = LENGTH.unpack(await read_exactly(LENGTH.size))
-    return msgspec.msgpack.decode(await read_exactly(size), type=shape)
-
-
-class Outcome(Struct, frozen=True):
-    """A result, which stays encoded until it reaches the one who knows its type, or a failure."""
-
-    value: Raw
-    problem: Problem | None = None
-
-    @classmethod
-    def of(cls, result: object) -> Self:
-        if isinstance(result, OverlayError):
-            return cls(Raw(msgspec.msgpack.encode(None)), Problem(result.code, str(result)))
-        return cls(Raw(msgspec.msgpack.encode(result)))
-
-    def result(self, shape: Any) -> Any:
-        if self.problem is not None:
-            raise error_from_code(self.problem.code, self.problem.message)
-        return msgspec.msgpack.decode(self.value, type=shape)
-
-
-async def outcome_of(work: Awaitable[object]) -> Outcome:
-    try:
-        return Outcome.of(await work)
-    except OverlayError as error:
-        return Outcome.of(error)
 
 
 # To an agent.
@@ -92,10 +49,10 @@ class SendSignal(Struct, frozen=True, tag=True):
     signal: Signal
 
 
-class SendCalls(Struct, frozen=True, tag=True):
-    """From here on, the stream carries the calls of `remote_calls`."""
+class RelayCalls(Struct, frozen=True, tag=True):
+    """From here on, the stream carries the calls of `worker_calls` and their answers."""
 
-    api_token: str | None
+    worker: Worker
 
 
 AgentRequest = Look | Fork | Command | SendSignal
@@ -170,7 +127,8 @@ ForwarderRequest = Provide | Show | Ask | Forward | Connect | Detach | Destroy
 
 class PodView(Struct, frozen=True):
     ip: str
-    is_connected: bool
+    connection: str | None
+    """Tells the present one from any earlier one."""
     report: PodReport | None
     ending: str | None
 

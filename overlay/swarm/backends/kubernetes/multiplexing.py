@@ -10,6 +10,8 @@ from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from itertools import count
 
+from overlay.system.streams import send_to, until_one_ends
+
 _HEADER = struct.Struct(">IBI")
 """The stream, the kind, and a number: the port, the bytes that follow, or the bytes read."""
 _OPEN, _DATA, _CREDIT, _CLOSE = range(4)
@@ -155,24 +157,3 @@ async def splice(
 
     with closing(stream), closing(writer):
         await until_one_ends(copy_in_until_closed(), copy_out())
-
-
-async def send_to(writer: asyncio.StreamWriter, data: bytes) -> None:
-    if writer.is_closing():
-        raise EOFError
-    writer.write(data)
-    await writer.drain()
-
-
-async def until_one_ends(*work: Awaitable[object]) -> None:
-    """Run these until one returns or loses its connection, and then cancel the others."""
-    tasks = [asyncio.ensure_future(each) for each in work]
-    try:
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-        outcomes = await asyncio.gather(*tasks, return_exceptions=True)
-    for outcome in outcomes:
-        if isinstance(outcome, Exception) and not isinstance(outcome, EOFError | OSError):
-            raise outcome

@@ -1,12 +1,14 @@
 """The forwarder's connection to one pod, and what it knows of that pod."""
 
 import asyncio
+import secrets
 from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 
 import msgspec
 
+from overlay.swarm.backends.framing import framed, receive
 from overlay.swarm.backends.kubernetes.cluster import Cluster
 from overlay.swarm.backends.kubernetes.messages import (
     AGENT_PORT,
@@ -17,11 +19,10 @@ from overlay.swarm.backends.kubernetes.messages import (
     Look,
     PodReport,
     PodView,
-    framed,
-    receive,
 )
-from overlay.swarm.backends.kubernetes.multiplexing import Multiplexer, Stream, until_one_ends
+from overlay.swarm.backends.kubernetes.multiplexing import Multiplexer, Stream
 from overlay.swarm.state import SwarmError, log_name
+from overlay.system.streams import until_one_ends
 
 _REPORT_EVERY_S = 2.0
 _RETRY_S = 0.5
@@ -32,7 +33,8 @@ class PodLink:
 
     def __init__(self, cluster: Cluster, name: str, ip: str, logs: Path) -> None:
         self.name = name
-        self.is_connected = False
+        self.connection: str | None = None
+        """A new name for each, from its first report until it ends."""
         self.trouble: str | None = None
         """Why the last connection failed or ended."""
         self.ending: str | None = None
@@ -42,7 +44,7 @@ class PodLink:
         self._log_sizes: dict[int, int] = {}
 
     def view(self) -> PodView:
-        return PodView(self._ip, self.is_connected, self._report, self.ending)
+        return PodView(self._ip, self.connection, self._report, self.ending)
 
     async def keep_connected(self, lost: Callable[[], None]) -> None:
         while True:
@@ -52,7 +54,7 @@ class PodLink:
                     try:
                         await until_one_ends(self._multiplexer.run(*connection), self._follow())
                     finally:
-                        self._multiplexer, self.is_connected = None, False
+                        self._multiplexer = self.connection = None
                 self.trouble = "its agent does not answer"
             except SwarmError as error:
                 self.trouble = str(error)
@@ -80,7 +82,7 @@ class PodLink:
         while True:
             async with asyncio.timeout(SILENCE_S):
                 is_behind = await self._look(0.0 if is_behind else _REPORT_EVERY_S)
-            self.is_connected = True
+            self.connection = self.connection or secrets.token_hex(4)
 
     async def _look(self, wait_s: float) -> bool:
         """Get a report and the next part of the logs, and say whether more is left."""

@@ -53,7 +53,7 @@ class Pods:
         """Connect to the pods that an earlier forwarder has left."""
         if self._created_at:
             self._parallelism = sum(pod.ending is None for pod in await self._list())
-            while not all(k.is_connected or k.trouble or k.ending for k in self.links.values()):
+            while not all(k.connection or k.trouble or k.ending for k in self.links.values()):
                 await asyncio.sleep(_LOOK_EVERY_S / 5)
 
     async def follow(self) -> None:
@@ -86,7 +86,7 @@ class Pods:
 
     async def provide(self, size: Provide) -> None:
         """Have so many pods. One that was lost is not waited for, while any other is left."""
-        had = {name for name, link in self.links.items() if link.is_connected}
+        had = {name for name, link in self.links.items() if link.connection}
         if (more := size.pods - self._parallelism) > 0:
             async with self._changing:
                 if self._created_at:
@@ -112,7 +112,7 @@ class Pods:
     async def _await_pods(self, count: int) -> None:
         began, running_since = time.monotonic(), dict[str, float]()
         lost = {name for name, link in self.links.items() if link.ending}
-        while sum(link.is_connected for link in self.links.values()) < count:
+        while sum(bool(link.connection) for link in self.links.values()) < count:
             pods = [pod for pod in await self._list() if pod.metadata.name not in lost]
             waited_s = time.monotonic() - began
             for pod in pods:
@@ -121,7 +121,7 @@ class Pods:
                     raise SwarmError(
                         f"pod {name} of the image {self._state.settings.image} {trouble}"
                     )
-                if (link := self.links.get(name)) is None or link.is_connected:
+                if (link := self.links.get(name)) is None or link.connection:
                     continue
                 if waited_s - running_since.setdefault(name, waited_s) > 2 * SILENCE_S:
                     raise SwarmError(f"cannot connect to pod {name}: {link.trouble}")

@@ -38,8 +38,7 @@ class WorkerControl:
         if self.condition(worker) != "killed":  # or its port may be someone else's by now
             address = (ports.HOST, worker.control_port)
             with suppress(OSError), socket.create_connection(address, 2 * JOIN_TIMEOUT_S) as link:
-                request = ControlRequest(self._control_token, action)
-                link.sendall(msgspec.json.encode(request) + b"\n")
+                link.sendall(ControlRequest(self._control_token, action).line())
                 if isinstance(action, Stop) and action.graceful:
                     self._await_hand_over(worker, link)
                 with link.makefile("rb") as stream:

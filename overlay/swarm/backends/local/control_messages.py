@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, json
 
 from overlay.core.conditions import NetworkConditions
 from overlay.core.partition_policy import OnPartition
@@ -55,9 +55,16 @@ class Stop(Struct, frozen=True, tag=True):
     graceful: bool
 
 
+class MakeCalls(Struct, frozen=True, tag=True):
+    """From here on, the connection carries the calls of `worker_calls` and their answers."""
+
+
 class ControlRequest(Struct, frozen=True):
     control_token: str
-    action: Start | Stop
+    action: Start | Stop | MakeCalls
+
+    def line(self) -> bytes:
+        return json.encode(self) + b"\n"
 
 
 class ControlReply(Struct, frozen=True, kw_only=True):

@@ -23,10 +23,12 @@ from overlay.swarm.backends.local.control_messages import (
     ControlReply,
     ControlRequest,
     Launch,
+    MakeCalls,
     Start,
     Stop,
     ending_file,
 )
+from overlay.swarm.backends.local.worker_calls import CallMaker
 from overlay.swarm.participant import Participant
 from overlay.swarm.state import JOIN_TIMEOUT_S, STOPPED_BY_APP
 from overlay.system.event_loop import run_until_signalled
@@ -111,9 +113,18 @@ class _Worker:
             except (ValueError, RecursionError):
                 return
             tokens = request.control_token.encode(), self._launch.control_token.encode()
-            if hmac.compare_digest(*tokens):
-                writer.write(msgspec.json.encode(await self._carry_out(request.action)) + b"\n")
-                await writer.drain()
+            if not hmac.compare_digest(*tokens):
+                return
+            if isinstance(request.action, MakeCalls):
+                return await CallMaker(self._peer_for_call).serve(reader, writer)
+            writer.write(msgspec.json.encode(await self._carry_out(request.action)) + b"\n")
+            await writer.drain()
+
+    def _peer_for_call(self, index: int) -> Peer:
+        _member.set(index)
+        if index not in self._peers:
+            raise NotRunning("the peer has ended")
+        return self._peers[index]
 
     async def _carry_out(self, action: Start | Stop) -> ControlReply:
         try:

@@ -14,9 +14,6 @@ from overlay.core.records import PeerRecord, Route, TopicMessage, VersionedValue
 P = ParamSpec("P")
 T = TypeVar("T")
 
-MOST_THREADS = 10_000
-"""Each call under way has one, so that those which hang hold up no other."""
-
 _END: Any = object()
 
 
@@ -45,9 +42,6 @@ class ThreadedClient:
     compare_and_set = _threaded(ApiClient.compare_and_set)
     discover = _threaded(ApiClient.discover)
     publish = _threaded(ApiClient.publish)
-    status = _threaded(ApiClient.status)
-    app_status = _threaded(ApiClient.app_status)
-    cue = _threaded(ApiClient.cue)
 
     def __init__(self, address: str, token: str | None, threads: Executor) -> None:
         self._new_client = partial(_PatientClient, address, token=token)

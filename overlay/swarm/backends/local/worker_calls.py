@@ -1,32 +1,24 @@
-"""A run's calls, sent and timed within the pod of the peer that makes them.
+"""A run's calls, made and timed by the worker of their peer, for a harness that is far away.
 
-They travel to the pod in batches, on one stream, and none waits for the answer to another.
+They come in batches, on one stream, and none waits for the answer to another.
 """
 
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Executor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
 from msgspec import Struct
 
-from overlay.api.schemas import Status
-from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import OverlayError
-from overlay.core.records import (
-    Announcement,
-    AppStatus,
-    PeerRecord,
-    Route,
-    TopicMessage,
-    VersionedValue,
-)
-from overlay.swarm.backends.kubernetes.messages import Outcome, framed, receive
-from overlay.swarm.backends.kubernetes.multiplexing import Stream, until_one_ends
-from overlay.swarm.threaded_client import ThreadedClient
+from overlay.core.records import Announcement, PeerRecord, Route, TopicMessage, VersionedValue
+from overlay.swarm.backends.framing import Outcome, framed, receive
+from overlay.system.streams import send_to, until_one_ends
+
+if TYPE_CHECKING:
+    from overlay.peer import Peer
 
 
 class Signature(NamedTuple):
@@ -45,25 +37,23 @@ SIGNATURES = {
     "compare_and_set": Signature(tuple[bytes, bytes, str | None], VersionedValue),
     "discover": Signature(tuple[str], list[Announcement]),
     "publish": Signature(tuple[str, bytes], None),
-    "status": Signature(tuple[()], Status),
-    "app_status": Signature(tuple[()], AppStatus),
-    "cue": Signature(tuple[Cue], Arrivals),
     "watch": Signature(tuple[bytes], VersionedValue | None, opens_block=True),
     "announce": Signature(tuple[str, bytes], None, opens_block=True),
     "subscribe": Signature(tuple[str], TopicMessage, opens_block=True),
 }
-"""Those of `ThreadedClient`'s calls."""
+"""Those of the calls of `Peer` that a run makes."""
 
 
-class Call(Struct, frozen=True, array_like=True, tag=True):
+class Call(Struct, frozen=True, array_like=True, tag=0):
     number: int
-    address: str
+    index: int
+    """Of the peer."""
     name: str
     arguments: Any
     timeout_s: float
 
 
-class Cancel(Struct, frozen=True, array_like=True, tag=True):
+class Cancel(Struct, frozen=True, array_like=True, tag=1):
     number: int
 
 
@@ -73,8 +63,9 @@ class Answer(Struct, frozen=True, array_like=True):
     number: int
     outcome: Outcome
     began_at: float
+    """When the call reached the pod, so that its wait for a busy worker counts."""
     ended_at: float
-    """Both by the wall clock of the pod's node."""
+    """Both are by the wall clock of the worker's machine."""
 
 
 class Batches:
@@ -95,50 +86,45 @@ class Batches:
             await send(framed(batch))
 
 
-class CallSender:
-    """The pod's end. It calls the peers' HTTP API, as a run on processes does."""
+class CallMaker:
+    """The worker's end. Each batch comes with the time at which it reached the pod."""
 
-    def __init__(self, api_token: str | None, threads: Executor) -> None:
-        self._new_client = partial(ThreadedClient, token=api_token, threads=threads)
-        self._clients: dict[str, ThreadedClient] = {}
+    def __init__(self, peer_at: Callable[[int], "Peer"]) -> None:
+        self._peer_at = peer_at
         self._under_way: dict[int, asyncio.Task[None]] = {}
         self._answers = Batches()
 
-    async def serve(self, stream: Stream) -> None:
+    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        answering = self._answers.keep_sending(partial(send_to, writer))
         try:
-            await until_one_ends(self._take_calls(stream), self._answers.keep_sending(stream.write))
-        finally:
-            for client in self._clients.values():
-                client.close()
-
-    async def _take_calls(self, stream: Stream) -> None:
-        try:
-            while True:
-                for order in await receive(stream.read_exactly, list[Call | Cancel]):
-                    if isinstance(order, Call):
-                        self._under_way[order.number] = asyncio.create_task(self._make(order))
-                    elif task := self._under_way.pop(order.number, None):
-                        task.cancel()
+            await until_one_ends(self._take_calls(reader), answering)
         finally:
             for task in (tasks := list(self._under_way.values())):
                 task.cancel()
             await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _make(self, call: Call) -> None:
+    async def _take_calls(self, reader: asyncio.StreamReader) -> None:
+        while True:
+            began_at, orders = await receive(reader.readexactly, tuple[float, list[Call | Cancel]])
+            for order in orders:
+                if isinstance(order, Call):
+                    self._under_way[order.number] = asyncio.create_task(self._make(order, began_at))
+                elif task := self._under_way.pop(order.number, None):
+                    task.cancel()
+
+    async def _make(self, call: Call, began_at: float) -> None:
         def answer(result: object = None) -> None:
             self._answers.add(Answer(call.number, Outcome.of(result), began_at, time.time()))
 
-        if call.address not in self._clients:
-            self._clients[call.address] = self._new_client(call.address)
-        signature, method = SIGNATURES[call.name], getattr(self._clients[call.address], call.name)
+        signature = SIGNATURES[call.name]
         arguments = msgspec.convert(call.arguments, signature.arguments)
-        began_at = time.time()
         try:
+            made = getattr(self._peer_at(call.index), call.name)(*arguments, timeout=call.timeout_s)
             if not signature.opens_block:
-                return answer(await method(*arguments, timeout=call.timeout_s))
-            async with method(*arguments, timeout=call.timeout_s) as events:
+                return answer(await made)
+            async with made as events:
                 answer()
-                if events is None:
+                if signature.result is None:
                     await asyncio.Event().wait()
                 async for event in events:
                     answer(event)

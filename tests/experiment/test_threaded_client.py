@@ -6,7 +6,7 @@ import pytest
 
 from overlay import ApiClient, Peer, Timeout
 from overlay.api.connection_pool import MAX_CALLS
-from overlay.swarm.threaded_client import ThreadedClient
+from overlay.experiment.testbeds.threaded_client import ThreadedClient
 
 
 async def test_calls_that_hang_hold_up_no_other():
