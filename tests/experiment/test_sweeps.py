@@ -14,6 +14,7 @@ import pytest
 from overlay.model import static_network, write_map
 from tests.experiment.conftest import rows
 from tests.swarm.support import Cli, eventually
+from tests.test_docs import blocks
 
 pytestmark = pytest.mark.xdist_group("sweeps")
 
@@ -67,6 +68,18 @@ def test_shards_share_a_folder(study, whole):
     shards = [study.start(*command, f"{number}/2") for number in (1, 2)]
     assert [shard.wait(100) for shard in shards] == [0, 0]
     assert contents(study.home / "out") == contents(whole)
+
+
+@pytest.mark.slow
+def test_the_manuals_job_array_makes_the_whole_sweep(tmp_path):
+    (script,) = blocks("docs/how-to/use-a-cluster.md", "bash")
+    (tmp_path / "hubs.toml").write_text('peers = 4\nduration = "1s"')
+    array = {"SLURM_ARRAY_TASK_COUNT": "2", "SLURM_CPUS_PER_TASK": "1"}
+    array["PATH"] = f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}"
+    with closing(Cli(tmp_path, program=("bash", "-c"), env=array)) as shell:
+        tasks = [shell.start(script, env={"SLURM_ARRAY_TASK_ID": number}) for number in "12"]
+        assert [task.wait(100) for task in tasks] == [0, 0]
+    assert [run["seed"] for run in rows(tmp_path / "results" / "runs.csv")] == list("01234567")
 
 
 def test_an_interrupted_sweep_has_tables_and_goes_on(study, whole):

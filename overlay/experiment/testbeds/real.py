@@ -41,6 +41,7 @@ _SWARM_BACKENDS: dict[str, Any] = {
 }
 _STATUS_TIMEOUT_S = 5.0
 _ASKED_AT_ONCE = 4
+_CHECK_EVERY_S = 1.0
 _CUE_EVERY_S = 0.1
 _CUES_PER_S = 200
 _CHANGE_S = 20.0
@@ -315,14 +316,15 @@ class _PodTestbed(_RealTestbed):
         self._asked_at_once = _ASKED_AT_ONCE * self._calls.pods
 
     async def run(self, experiment: Experiment) -> None:
+        running = asyncio.create_task(super().run(experiment))
         try:
-            await super().run(experiment)
+            while not running.done():
+                await asyncio.wait([running], timeout=_CHECK_EVERY_S)
+                await self._calls.check_connections()
+            running.result()
         finally:
-            await self._calls.close()
+            running.cancel()
+            await asyncio.gather(running, self._calls.close(), return_exceptions=True)
 
     def peer(self, peer_id: str) -> CalledPeer:
         return self._calls.peer(self._members[peer_id])
-
-    async def endings(self) -> list[tuple[str, str]]:
-        await self._calls.check_connections()
-        return await super().endings()
