@@ -87,7 +87,7 @@ def simulate_on_cluster(
 
 def _simulate(release: tuple[str, str], work: bytes) -> bytes:
     worker = distributed.get_worker()
-    _check(worker.address, this_release(), Release(*release))  # it may have joined late
+    Release(*release).require_same(this_release(), f"the Dask worker {worker.address}")
     scenario, places, files = pickle.loads(work)
     state = worker.state.tasks[worker.get_current_task()]
 
@@ -103,24 +103,14 @@ def _simulate(release: tuple[str, str], work: bytes) -> bytes:
 
 def _check_workers(client: Any, ours: Release) -> None:
     """The first question is one that a worker can answer whatever it has installed."""
-    for worker, theirs in client.run(version, DISTRIBUTION, on_error="return").items():
-        if isinstance(theirs, ImportError):
-            raise InvalidInput(f"the Dask worker {worker} lacks {DISTRIBUTION} {ours.version}")
-        if isinstance(theirs, str):
-            _check(worker, ours._replace(version=theirs), ours)
+    versions = client.run(version, DISTRIBUTION, on_error="return")
     for worker, theirs in client.run(this_release, on_error="return").items():
-        if not isinstance(theirs, OSError):  # or else it has just been lost
-            _check(
-                worker, theirs if isinstance(theirs, Release) else ours._replace(digest=""), ours
-            )
-
-
-def _check(worker: str, theirs: Release, ours: Release) -> None:
-    if theirs != ours:
-        has = f"overlay {theirs.version}, and this is {ours.version}"
-        if theirs.version == ours.version:
-            has = f"another version of overlay: its source differs from that of this {ours.version}"
-        raise InvalidInput(f"the Dask worker {worker} has {has}; install the same on all")
+        if isinstance(versions.get(worker), ImportError):
+            raise InvalidInput(f"the Dask worker {worker} lacks {DISTRIBUTION} {ours.version}")
+        if not isinstance(theirs, Release) and isinstance(versions.get(worker), str):
+            theirs = None if isinstance(theirs, OSError) else Release(versions[worker], "")
+        if isinstance(theirs, Release):  # or else it has just come or gone
+            ours.require_same(theirs, f"the Dask worker {worker}")
 
 
 async def _try_address(address: str) -> None:

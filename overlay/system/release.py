@@ -5,6 +5,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
 
+from overlay.core.errors import InvalidInput
+
 DISTRIBUTION = "hyperbolic-overlay"
 
 
@@ -12,6 +14,15 @@ class Release(NamedTuple):
     version: str
     digest: str
     """Of the source, which a researcher may have changed under the same version."""
+
+    def require_same(self, theirs: "Release", who: str) -> None:
+        """Raise `InvalidInput` unless `who` has this release."""
+        if theirs.version != self.version:
+            raise InvalidInput(f"{who} has overlay {theirs.version}, and this is {self.version}")
+        if theirs.digest != self.digest:
+            raise InvalidInput(
+                f"{who} has another version of overlay: its source differs from this {self.version}"
+            )
 
 
 def this_release() -> Release:

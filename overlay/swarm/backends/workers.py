@@ -34,7 +34,7 @@ class Finding(NamedTuple):
 class Host(Protocol):
     """Where workers run. Each one's log comes to the swarm's folder, as `Worker.log_name`."""
 
-    def make_room(self, peers: int, note: Report) -> Room:
+    def make_room(self, peers: int) -> Room:
         """Get ready for a swarm of so many."""
 
     def fork(self, count: int, record: Callable[[list[Worker]], None]) -> None: ...
@@ -82,7 +82,7 @@ class WorkerBackend:
         state, settings = self._state, self._state.settings
         running = state.having("running")
         size = len(running) + len(members)
-        room = self._host.make_room(size, note)
+        room = self._host.make_room(size)
         load = Counter[Worker]()
         if settings.processes:
             load.update(member.worker for member in running if member.worker)

@@ -5,7 +5,7 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Literal, Self, TypeVar
 
 import aiohttp
 import msgspec
@@ -39,7 +39,7 @@ class Place(Struct, frozen=True):
     namespace: str
     created_at: float = 0.0
     """When its Job was, in seconds since the epoch."""
-    version: int = 1
+    version: Literal[1] = 1
 
 
 class NotFound(SwarmError):
@@ -132,10 +132,12 @@ class Cluster:
     async def create_job(self, manifest: dict[str, Any]) -> None:
         await self._call(self._jobs.create_namespaced_job, self.place.namespace, manifest)
 
-    async def change_job(self, name: str, **spec: int | None) -> None:
-        await self._call(
+    async def change_job(self, name: str, **spec: int | None) -> int:
+        """Set these fields, if any, and return how many pods the Job is to have."""
+        job = await self._call(
             self._jobs.patch_namespaced_job, name, self.place.namespace, {"spec": spec}
         )
+        return int(msgspec.json.decode(job)["spec"]["parallelism"])
 
     async def delete_job(self, name: str, tag: str) -> None:
         """Return when no pod of it is left, also on a node that is lost."""

@@ -18,6 +18,7 @@ from overlay.swarm.backends.kubernetes.messages import (
     Detach,
     Fork,
     Forward,
+    PodReport,
     Provide,
     SendSignal,
     Show,
@@ -26,10 +27,9 @@ from overlay.swarm.backends.kubernetes.messages import (
 from overlay.swarm.backends.local import ports
 from overlay.swarm.backends.local.control_messages import ControlReply, Signal, Start, Stop
 from overlay.swarm.backends.workers import Finding, Room
-from overlay.swarm.logs import Report
 from overlay.swarm.state import Member, State, SwarmError, Worker
 from overlay.swarm.state_folder import StateFolder
-from overlay.system.release import Release, this_release
+from overlay.system.release import this_release
 
 _PEERS_PER_POD = 100
 _LEAST_PODS = 2
@@ -41,23 +41,14 @@ def usual_pods(peers: int) -> int:
     return max(_LEAST_PODS, ceil(peers / _PEERS_PER_POD))
 
 
-def _check_image(image: str, releases: set[Release], note: Report) -> None:
-    ours = this_release()
-    for theirs in releases - {ours}:
-        if theirs.version != ours.version:
-            raise SwarmError(
-                f"the image {image} has overlay {theirs.version}, and this is {ours.version}"
-            )
-        note(f"the image {image} was built from other source than this overlay {ours.version}")
-
-
 class PodHost:
     def __init__(self, state: State, folder: StateFolder) -> None:
         self._state = state
         self._forwarder = ForwarderClient(state, folder)
-        self._usable: View = {}
+        self._pods: View = {}
+        """As they were when room was made."""
 
-    def make_room(self, peers: int, note: Report) -> Room:
+    def make_room(self, peers: int) -> Room:
         if (limit := capacity.raise_open_file_limit()) < (needed := peers + _SPARE_FILES):
             raise SwarmError(
                 f"a port for each peer takes about {needed} open files on this machine and the "
@@ -66,22 +57,19 @@ class PodHost:
         settings, is_new = self._state.settings, not self._forwarder.has_job
         pods = min(peers, settings.pods or settings.processes or usual_pods(peers))
         usual = peers if peers <= capacity.MOST_UNPACKED_PEERS else pods
-        view: View = self._forwarder.request(
+        self._pods = self._forwarder.request(
             Provide(pods, peers, min(peers, settings.processes or usual)), View
         )
-        self._usable = {name: pod for name, pod in view.items() if pod.connection}
-        if not (reports := [pod.report for pod in self._usable.values() if pod.report]):
+        if not (reports := self._reports().values()):
             raise SwarmError("no pod of the swarm answers")
-        if is_new:
-            _check_image(settings.image, {report.release for report in reports}, note)
+        for theirs in {report.release for report in reports if is_new}:
+            this_release().require_same(theirs, f"the image {settings.image}")
         return Room(min(report.open_files for report in reports), pods)
 
     def fork(self, count: int, record: Callable[[list[Worker]], None]) -> None:
         from overlay.swarm.shipping import pack  # it imports asyncio, which most commands spare
 
-        load = Counter(
-            {name: len(p.report.workers) for name, p in self._usable.items() if p.report}
-        )
+        load = {name: len(report.workers) for name, report in self._reports().items()}
         shares = Counter[str]()
         for _ in range(count):
             shares[min(load, key=lambda name: load[name] + shares[name])] += 1
@@ -104,7 +92,7 @@ class PodHost:
         kept = split_address(member.api)[1] if member.api else None
         port = self._forwarder.request(Forward(pod, kept), int)
         member.api = join_address(ports.HOST, port)
-        member.address = join_address(self._usable[pod].ip, port)
+        member.address = join_address(self._pods[pod].ip, port)
         start = replace(
             start, listen=member.address, topology=move(start.topology), cast=start.cast.moved(move)
         )
@@ -150,6 +138,10 @@ class PodHost:
         from overlay.swarm.shipping import places_of
 
         return places_of(self._state.settings.choices)
+
+    def _reports(self) -> dict[str, PodReport]:
+        """Those of the pods that can take workers."""
+        return {name: p.report for name, p in self._pods.items() if p.connection and p.report}
 
     def _view(self, *, with_logs: bool = False) -> View:
         return dict(self._forwarder.request(Show(with_logs), View))

@@ -29,7 +29,7 @@ _RETRY_S = 0.5
 
 
 class PodLink:
-    """It follows the pod's reports, and copies its logs, so that an eviction loses none."""
+    """It follows the pod's reports, and copies its logs, which then outlive it."""
 
     def __init__(self, cluster: Cluster, name: str, ip: str, logs: Path) -> None:
         self.name = name

@@ -52,7 +52,9 @@ class Pods:
     async def find(self) -> None:
         """Connect to the pods that an earlier forwarder has left."""
         if self._created_at:
-            self._parallelism = sum(pod.ending is None for pod in await self._list())
+            with suppress(NotFound):
+                self._parallelism = await self._cluster.change_job(self._job)
+            await self._list()
             while not all(k.connection or k.trouble or k.ending for k in self.links.values()):
                 await asyncio.sleep(_LOOK_EVERY_S / 5)
 
@@ -135,7 +137,7 @@ class Pods:
 
     async def _check_job(self) -> None:
         try:
-            await self._cluster.change_job(self._job, parallelism=self._parallelism)
+            await self._cluster.change_job(self._job)
         except NotFound:
             raise SwarmError(f"the swarm's Job {self._job} has been deleted") from None
         if warnings := await self._cluster.warnings(self._job):

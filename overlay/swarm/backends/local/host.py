@@ -12,7 +12,6 @@ from overlay.swarm.backends.local.control import WorkerControl
 from overlay.swarm.backends.local.control_messages import Launch, Signal, Start, Stop
 from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.backends.workers import Finding, Room, workers_of
-from overlay.swarm.logs import Report
 from overlay.swarm.state import Member, State, Worker
 from overlay.swarm.state_folder import StateFolder, addresses_in_use
 
@@ -27,7 +26,7 @@ class LocalHost:
         self._control = WorkerControl(state.tag, state.control_token, folder.logs)
         self._ports: ports.Ports
 
-    def make_room(self, peers: int, note: Report) -> Room:
+    def make_room(self, peers: int) -> Room:
         self._ports = ports.Ports(addresses_in_use(self._folder.home))
         return Room(capacity.raise_open_file_limit(), capacity.PACKED_PROCESSES)
 
