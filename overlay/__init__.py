@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         InvalidInput,
         JoinFailed,
         ListenFailed,
+        LockLost,
         NoRoute,
         NoSuchHandler,
         NotRunning,
@@ -44,12 +45,14 @@ if TYPE_CHECKING:
     from overlay.core.records import (
         Announcement,
         Hop,
+        LockHolder,
         Message,
         PeerRecord,
         Route,
         TopicMessage,
         VersionedValue,
     )
+    from overlay.node.recipes.lock import Lock
     from overlay.node.routing.topologies.custom.interface import (
         BaseTopology,
         LastHop,
@@ -88,6 +91,9 @@ __all__ = [
     "Limits",
     "ListenFailed",
     "LocalNode",
+    "Lock",
+    "LockHolder",
+    "LockLost",
     "MapTopology",
     "Message",
     "NoRoute",
@@ -137,6 +143,8 @@ _HOMES = {
     "TopicMessage": "core.records",
     "VersionedValue": "core.records",
     "Hop": "core.records",
+    "LockHolder": "core.records",
+    "Lock": "node.recipes.lock",
     "Message": "core.records",
     "PeerRecord": "core.records",
     "Route": "core.records",

@@ -2,14 +2,23 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager
 
 from overlay.core.coordination import MAX_DISCOVERED
 from overlay.core.geometry import Coordinates
 from overlay.core.limits import DEFAULT_TIMEOUT_S
-from overlay.core.records import Announcement, PeerRecord, Route, TopicMessage, VersionedValue
+from overlay.core.locks import DEFAULT_TTL_S
+from overlay.core.records import (
+    Announcement,
+    LockHolder,
+    PeerRecord,
+    Route,
+    TopicMessage,
+    VersionedValue,
+)
 from overlay.node.node import Node
+from overlay.node.recipes.lock import Lock
 from overlay.node.stats import Stats
 
 
@@ -192,6 +201,62 @@ class PeerInterface(ABC):
         """
         coordination = self._checked_node().coordination
         return await coordination.compare_and_set(key, value, version, ttl, timeout)
+
+    async def update(
+        self,
+        key: str | bytes,
+        change: Callable[[bytes | None], bytes],
+        ttl: float | None = None,
+        *,
+        timeout: float = DEFAULT_TIMEOUT_S,
+    ) -> VersionedValue:
+        """Replace the value, or None if there is none, by what `change` makes of it.
+
+        It calls `change` again whenever another write has come between, and takes effect at most
+        once. After `Timeout`, `Unavailable`, `Overloaded` or `StorageFull`, it may have.
+        """
+        return await self._checked_node().coordination.update(key, change, ttl, timeout)
+
+    def scan(
+        self,
+        prefix: str | bytes = b"",
+        *,
+        limit: int | None = None,
+        timeout: float = DEFAULT_TIMEOUT_S,
+    ) -> AsyncIterator[tuple[bytes, VersionedValue]]:
+        """Gives the keys that start with `prefix`, in order, each with its entry.
+
+        It is no snapshot. Each page of up to 1,000 keys visits the whole ring, within the timeout.
+        """
+        return self._checked_node().scan(prefix, limit, timeout)
+
+    def lock(
+        self,
+        name: str | bytes,
+        ttl: float = DEFAULT_TTL_S,
+        *,
+        value: bytes = b"",
+        wait: bool = True,
+        timeout: float | None = None,
+    ) -> AbstractAsyncContextManager[Lock]:
+        """Hold a lock inside the block, which is cancelled and raises `LockLost` if it is lost.
+
+        It waits its turn, for ever unless there is a timeout. Without `wait`, a lock that is taken
+        raises `Conflict`. Others see the `value`, and get the lock `ttl` seconds after a crash.
+        """
+        return self._checked_node().coordination.lock(name, ttl, value, wait, timeout)
+
+    async def lock_holder(
+        self, name: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S
+    ) -> LockHolder | None:
+        """Who holds the lock, or None if nobody does."""
+        return await self._checked_node().coordination.lock_holder(name, timeout)
+
+    def watch_lock(
+        self, name: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S
+    ) -> AbstractAsyncContextManager[AsyncIterator[LockHolder | None]]:
+        """Gives the lock's present holder or None, and then each change, as `watch` does."""
+        return self._checked_node().coordination.watch_lock(name, timeout)
 
     def watch(
         self, key: str | bytes, *, timeout: float = DEFAULT_TIMEOUT_S

@@ -154,9 +154,15 @@ class NoSuchKey(OverlayError):
 
 
 class Conflict(OverlayError):
-    """A conditional write found the key in another state, and has had no effect."""
+    """A conditional write found the key in another state, or a lock is taken. Nothing changed."""
 
     code = "conflict"
+
+
+class LockLost(OverlayError):
+    """A lock's lease has ended before its block did, so another may hold it from now on."""
+
+    code = "lock_lost"
 
 
 class Tampered(OverlayError):

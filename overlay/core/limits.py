@@ -48,7 +48,7 @@ class Limits:
     max_remembered_bytes: int = 32 * MIB
     max_stored_bytes: int = 1024 * MIB
     max_subscriptions: int = 4096
-    """This peer's own watches, subscriptions and announcements, together."""
+    """This peer's own watches, subscriptions, announcements and locks, together."""
     max_trees: int = 16_384
     """Watched keys and topics that this peer takes part in, for itself or for others."""
     max_listings: int = 16_384

@@ -121,6 +121,18 @@ class TopicMessage(_Record, frozen=True, gc=False):
     """How many messages this subscriber lost just before this one; None if that is unknown."""
 
 
+class LockHolder(_Record, frozen=True, gc=False):
+    """Who holds a lock."""
+
+    peer: str
+    """The id of the peer through which it was last claimed or renewed."""
+    token: int
+    value: bytes
+    """What the holder has passed to `lock`."""
+    ttl: float
+    """The seconds that its lease had left."""
+
+
 class TreePlace(Struct, frozen=True):
     """Where a peer stands in a topic's tree."""
 

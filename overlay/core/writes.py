@@ -7,7 +7,8 @@ is below the floor, nobody can tell whether it has come before, and it is refuse
 So that a burst of writes to one key is not, its coordinator keeps a longer list in `BusyKeys`.
 """
 
-from typing import Annotated
+import re
+from typing import Annotated, NamedTuple
 
 from msgspec import Meta, Struct
 
@@ -21,8 +22,9 @@ from overlay.core.entries import (
     Entry,
     Stamp,
 )
-from overlay.core.errors import Conflict, OverlayError
+from overlay.core.errors import Conflict, InvalidInput, OverlayError
 from overlay.core.messages import Codec, encode
+from overlay.core.records import PeerId
 from overlay.core.versions import NO_VERSION, VERSION_BYTES, version_of
 
 _RECORD_BYTES = 16
@@ -40,7 +42,7 @@ class TooOld(OverlayError):
 
 
 class Write(Struct, frozen=True, array_like=True, gc=False):
-    """From a caller to the owner. The reply is the new counter; the writer is the caller."""
+    """From a caller to the owner. The reply is the new counter."""
 
     key: bytes
     value: bytes | None
@@ -53,6 +55,29 @@ class Write(Struct, frozen=True, array_like=True, gc=False):
     """The caller's clock in microseconds, or more after `TooOld`."""
     is_repeat: bool = False
     """Whether another copy may still be on its way."""
+    writer: PeerId | None = None
+    """The second part of the new version, if that is not the caller's id."""
+
+
+class RequestId(NamedTuple):
+    """What makes a client's write one and the same through whichever peer it is sent."""
+
+    writer: str
+    id: bytes
+    since: int
+    is_repeat: bool = False
+
+    @classmethod
+    def parse(cls, text: str, is_repeat: bool) -> "RequestId":
+        if not re.fullmatch("[0-9a-f]{48}[01][0-9a-f]{15}", text):
+            raise InvalidInput(
+                "a request id is 48 random hexadecimal digits, and then the time in microseconds "
+                f"in 16 more, not {text!r:.80}"
+            )
+        return cls(text[:32], bytes.fromhex(text[32:48]), int(text[48:], 16), is_repeat)
+
+    def __str__(self) -> str:
+        return f"{self.writer}{self.id.hex()}{self.since:016x}"
 
 
 WRITE = Codec(Write, "write")

@@ -3,11 +3,16 @@
 from collections.abc import Awaitable, Callable, Iterable
 from functools import partial
 
+from overlay.core.entries import RESERVED_PREFIX
 from overlay.core.errors import Unsupported
+from overlay.core.limits import MIB
 from overlay.core.messages import ROUTE, Call, Forward, encode
 from overlay.core.records import PeerRecord, Route
 from overlay.core.ring import position_of_key
-from overlay.core.signed_values import ENVELOPE_BYTES
+from overlay.core.scans import KeyRange, Page
+from overlay.core.signed_values import ENVELOPE_BYTES, SIGNED_PREFIX
+from overlay.core.versions import parse_version
+from overlay.core.writes import RequestId
 from overlay.node.admission import WRITE_WEIGHT, Admission
 from overlay.node.arguments import (
     checked_bytes,
@@ -19,6 +24,7 @@ from overlay.node.arguments import (
     checked_ttl,
 )
 from overlay.node.ports import Keyring
+from overlay.node.recipes.scan import Scan
 from overlay.node.routing.forwarding.router import Target
 from overlay.node.routing.interface import Routing
 from overlay.node.routing.topologies.declarations import Topology
@@ -29,6 +35,7 @@ from overlay.node.services.keyspace import Keyspace
 from overlay.node.services.privacy.service import ConnectionHandler, Listener, Privacy
 from overlay.node.services.privacy.stream_io import Streams
 from overlay.node.services.requests.service import Handler, Requests
+from overlay.node.services.scans.service import READS_AT_ONCE, Scans
 from overlay.node.services.signed.service import SignedValues
 from overlay.node.services.store.service import Store
 
@@ -60,12 +67,13 @@ class Calls:
             self._store, self._forget = store.keys, store.forget
             self._coordination = Coordination(runtime, routing, self._admission, store.keys)
             self._signed = SignedValues(runtime, store.keys, keyring, routing.id)
+            self._scans = Scans(runtime, routing, store.keys)
             self._services += *self._coordination.services, store
         routing.serve("lookup", self._looked_up, for_users=True)
 
     @property
     def coordination(self) -> Coordination:
-        """Conditional writes, watches, discovery and topics. Raises `Unsupported`."""
+        """Conditional writes, locks, watches, discovery and topics. Raises `Unsupported`."""
         self._keyed()
         return self._coordination
 
@@ -119,10 +127,11 @@ class Calls:
         timeout_s: float,
         *,
         wait: bool = True,
+        named: RequestId | None = None,
     ) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
         value = checked_bytes(value, "value", self.limits.max_payload_bytes)
-        call = partial(self._keyed().write, key, value, checked_ttl(ttl_s), None, wait)
+        call = partial(self._keyed().write, key, value, checked_ttl(ttl_s), None, wait, named=named)
         await self._admission.run(call, timeout_s, wait, len(value), WRITE_WEIGHT)
 
     async def get(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> bytes | None:
@@ -130,30 +139,71 @@ class Calls:
         call = partial(self._keyed().get, key, wait)
         return await self._admission.run(call, timeout_s, wait)
 
-    async def delete(self, key: str | bytes, timeout_s: float, *, wait: bool = True) -> None:
+    async def delete(
+        self,
+        key: str | bytes,
+        timeout_s: float,
+        *,
+        wait: bool = True,
+        named: RequestId | None = None,
+    ) -> None:
         key = checked_key(key, self.limits.max_key_bytes)
-        call = partial(self._keyed().write, key, None, None, None, wait)
+        call = partial(self._keyed().write, key, None, None, None, wait, named=named)
         await self._admission.run(call, timeout_s, wait, 0, WRITE_WEIGHT)
+
+    def scan(self, prefix: str | bytes, limit: int | None, timeout_s: float) -> Scan:
+        self._keyed()
+        prefix = checked_key(prefix, self.limits.max_key_bytes, "prefix")
+        return Scan(partial(self.page, prefix, timeout_s=self._admission.checked(timeout_s)), limit)
+
+    async def page(
+        self, prefix: bytes | None, start: bytes, count: int, timeout_s: float, *, wait: bool = True
+    ) -> Page:
+        """One page of the users' keys with a prefix or, for None, of the signed values."""
+        self._keyed()
+        is_signed, most_bytes = prefix is None, self.limits.max_key_bytes
+        prefix = SIGNED_PREFIX if prefix is None else checked_key(prefix, most_bytes, "prefix")
+
+        def is_shown(key: bytes) -> bool:
+            return is_signed or not key.startswith(RESERVED_PREFIX)
+
+        call = partial(self._scans.page, KeyRange(prefix, start, None, count), is_shown, wait)
+        return await self._admission.run(call, timeout_s, wait, MIB, READS_AT_ONCE)
 
     async def forget(self, peer_id: str, timeout_s: float) -> None:
         self._keyed()
         await self._forget(checked_id(peer_id), self._admission.checked(timeout_s))
 
-    async def put_signed(self, name: str | bytes, value: bytes, timeout_s: float) -> None:
+    async def put_signed(
+        self, name: str | bytes, value: bytes, timeout_s: float, *, wait: bool = True
+    ) -> None:
         value = checked_bytes(value, "value", self.limits.max_payload_bytes - ENVELOPE_BYTES)
-        await self._write_signed(name, value, timeout_s)
+        await self._write_signed(name, value, timeout_s, wait)
 
-    async def get_signed(self, writer: str, name: str | bytes, timeout_s: float) -> bytes | None:
+    async def get_signed(
+        self, writer: str, name: str | bytes, timeout_s: float, *, wait: bool = True
+    ) -> bytes | None:
         call = partial(self._signed_values().read, checked_id(writer), self._signed_name(name))
-        return await self._admission.run(call, timeout_s, True)
+        return await self._admission.run(call, timeout_s, wait)
 
-    async def delete_signed(self, name: str | bytes, timeout_s: float) -> None:
-        await self._write_signed(name, None, timeout_s)
+    async def delete_signed(
+        self, name: str | bytes, timeout_s: float, *, wait: bool = True
+    ) -> None:
+        await self._write_signed(name, None, timeout_s, wait)
 
-    async def _write_signed(self, name: str | bytes, value: bytes | None, timeout_s: float) -> None:
+    async def restore_signed(
+        self, key: bytes, envelope: bytes, version: str, timeout_s: float
+    ) -> None:
+        """Store a signed value for a remote client, as `page` has given it."""
+        call = partial(self._signed_values().restore, key, envelope, parse_version(version))
+        await self._admission.run(call, timeout_s, False, len(envelope), WRITE_WEIGHT)
+
+    async def _write_signed(
+        self, name: str | bytes, value: bytes | None, timeout_s: float, wait: bool
+    ) -> None:
         write, max_bytes = self._signed_values().write, self.limits.max_payload_bytes
         call, size = partial(write, self._signed_name(name), value, max_bytes), len(value or b"")
-        await self._admission.run(call, timeout_s, True, size, WRITE_WEIGHT)
+        await self._admission.run(call, timeout_s, wait, size, WRITE_WEIGHT)
 
     def _signed_values(self) -> SignedValues:
         self._keyed()

@@ -46,6 +46,10 @@ class WallClock:
         self._monotonic = monotonic
         self._lead_s = read() - monotonic()
 
+    def microseconds(self) -> int:
+        """The time as the counter of a version takes it."""
+        return max(0, int(self.now() * 1e6))
+
     def check(self) -> None:
         """Tell the listeners now if there has been a step."""
         step_s = self.now() - self._monotonic() - self._lead_s

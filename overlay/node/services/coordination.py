@@ -1,24 +1,35 @@
 """The calls by which programs coordinate, and the services behind them, assembled."""
 
+import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 from hashlib import blake2b
 from itertools import count
+from weakref import WeakValueDictionary
 
 from overlay.core.coordination import MAX_ANNOUNCEMENT_BYTES, MAX_DISCOVERED
 from overlay.core.entries import EntryQuery
-from overlay.core.errors import Conflict, InvalidInput, Overloaded
-from overlay.core.records import Announcement, TopicMessage, TreePlace, VersionedValue
+from overlay.core.errors import Conflict, InvalidInput, NotRunning, Overloaded, Timeout
+from overlay.core.limits import DEFAULT_TIMEOUT_S
+from overlay.core.locks import Claim, Standing, lock_key, state_of
+from overlay.core.records import Announcement, LockHolder, TopicMessage, TreePlace, VersionedValue
 from overlay.core.versions import NO_VERSION, parse_version, value_of
+from overlay.core.writes import RequestId
 from overlay.node.admission import WRITE_WEIGHT, Admission
 from overlay.node.arguments import checked_bytes, checked_key, checked_ttl
+from overlay.node.recipes.environment import Timing
+from overlay.node.recipes.lock import Lock, checked_claim
+from overlay.node.recipes.update import NO_EFFECT, Change, check_change, update
 from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 from overlay.node.services.discovery.service import Discovery
+from overlay.node.services.inbox import States
 from overlay.node.services.keyspace import Keyspace
+from overlay.node.services.locks.holders import follow_holder
+from overlay.node.services.locks.service import Locks
 from overlay.node.services.multicast.forest import Forest
 from overlay.node.services.topics.service import Topics
 from overlay.node.services.watches.service import Watches
@@ -38,13 +49,23 @@ class Coordination:
         self._keys = keys
         self._admission = admission
         self.open_streams: Counter[str] = Counter()
-        """This peer's own `watches`, `subscriptions` and `announcements`."""
-        nonce = _nonces(f"{routing.id} {runtime.incarnation}")
+        """This peer's own `watches`, `subscriptions`, `announcements` and `locks`."""
+        self._runtime = runtime
+        self._timing = Timing(runtime.now, runtime.wall_clock.now, runtime.sleep, runtime.jitter)
+        self._locks = Locks(runtime, routing, keys, self._timing)
+        self._updating = WeakValueDictionary[bytes, asyncio.Lock]()
+        self._nonce = nonce = _nonces(f"{routing.id} {runtime.incarnation}")
         self._forest = forest = Forest(runtime, routing)
         self._watches = Watches(runtime, forest, keys)
         self._discovery = Discovery(runtime, routing, nonce)
         self._topics = Topics(runtime, routing, forest, nonce)
-        self.services: list[Service] = [forest, self._watches, self._discovery, self._topics]
+        self.services: list[Service] = [
+            self._locks,
+            forest,
+            self._watches,
+            self._discovery,
+            self._topics,
+        ]
 
     @property
     def trees(self) -> int:
@@ -72,17 +93,85 @@ class Coordination:
         timeout_s: float,
         *,
         wait: bool = True,
+        named: RequestId | None = None,
     ) -> VersionedValue:
         value = checked_bytes(value, "value", self._limits.max_payload_bytes)
         expected, ttl_s = _expected(version), checked_ttl(ttl_s)
-        call = partial(self._write_if, self._name(key, "key"), value, ttl_s, expected, wait)
+        call = partial(self._write_if, self._name(key, "key"), value, ttl_s, expected, wait, named)
         new = await self._admission.run(call, timeout_s, wait, len(value), WRITE_WEIGHT)
         return VersionedValue(value, new.hex(), ttl_s)
 
-    async def delete(self, key: Name, version: str, timeout_s: float, *, wait: bool = True) -> None:
+    async def delete(
+        self,
+        key: Name,
+        version: str,
+        timeout_s: float,
+        *,
+        wait: bool = True,
+        named: RequestId | None = None,
+    ) -> None:
         key, expected = self._name(key, "key"), _expected(version)
-        call = partial(self._write_if, key, None, None, expected, wait)
+        call = partial(self._write_if, key, None, None, expected, wait, named)
         await self._admission.run(call, timeout_s, wait, 0, WRITE_WEIGHT)
+
+    async def update(
+        self, key: Name, change: Change, ttl_s: float | None, timeout_s: float
+    ) -> VersionedValue:
+        """This peer's updates of one key take turns, so that only those of different peers race."""
+        key, ttl_s = self._name(key, "key"), checked_ttl(ttl_s)
+        check_change(change)
+        deadline = self._now() + self._admission.checked(timeout_s)
+
+        def write(value: bytes, version: str | None, left_s: float) -> Awaitable[VersionedValue]:
+            return self.compare_and_set(key, value, version, ttl_s, left_s)
+
+        turn = self._updating.setdefault(key, asyncio.Lock())
+        try:
+            await self._runtime.within(timeout_s, turn.acquire(), "")
+        except Timeout:
+            raise Timeout(NO_EFFECT) from None
+        try:
+            return await update(partial(self.get_entry, key), write, change, self._timing, deadline)
+        finally:
+            turn.release()
+
+    @asynccontextmanager
+    async def lock(
+        self, name: Name, ttl_s: float, value: bytes, waits: bool, timeout_s: float | None
+    ) -> AsyncIterator[Lock]:
+        """Its claims wait for no other call, or a burst of those could cost it its lease."""
+        name = self._name(name, "lock's name")
+        claim = checked_claim(f"{self._nonce() >> 16:016x}", ttl_s, value, waits)
+        self._admission.checked(DEFAULT_TIMEOUT_S if timeout_s is None else timeout_s)
+        with self._counted("locks"):
+            async with self._locks.hold(name, claim, timeout_s) as lock:
+                yield lock
+
+    async def ask_lock(self, name: Name, claim: Claim | str, timeout_s: float) -> Standing:
+        """Pass on a remote client's claim, or the id of one to release."""
+        call = partial(self._locks.ask, self._name(name, "lock's name"), False, claim)
+        return await self._admission.run(call, timeout_s, False)
+
+    async def lock_holder(
+        self, name: Name, timeout_s: float, *, wait: bool = True
+    ) -> LockHolder | None:
+        call = partial(self._read, lock_key(self._name(name, "lock's name")), wait)
+        return state_of(await self._admission.run(call, timeout_s, wait)).shown_holder
+
+    @asynccontextmanager
+    async def watch_lock(
+        self, name: Name, timeout_s: float
+    ) -> AsyncIterator[AsyncIterator[LockHolder | None]]:
+        key, holders = lock_key(self._name(name, "lock's name")), States[LockHolder | None]()
+        read = partial(self._read, key, True, DEFAULT_TIMEOUT_S)
+        async with self.watch(key, timeout_s) as changes:
+            following = self._runtime.spawn(follow_holder(self._runtime, changes, read, holders))
+            following.add_done_callback(lambda _: holders.fail(NotRunning("the peer is closed")))
+            try:
+                yield holders
+            finally:
+                holders.close()
+                following.cancel()
 
     @asynccontextmanager
     async def watch(
@@ -142,10 +231,11 @@ class Coordination:
         ttl_s: float | None,
         expected: bytes,
         wait: bool,
+        named: RequestId | None,
         timeout_s: float,
     ) -> bytes:
         try:
-            version = await self._keys.write(key, value, ttl_s, expected, wait, timeout_s)
+            version = await self._keys.write(key, value, ttl_s, expected, wait, timeout_s, named)
         except Conflict:
             self._stats.conflicts += 1
             raise
@@ -159,7 +249,8 @@ class Coordination:
     def _counted(self, kind: str) -> Iterator[None]:
         if (total := self.open_streams.total()) >= self._limits.max_subscriptions:
             raise Overloaded(
-                f"the peer is at its limit of {total} watches, subscriptions and announcements"
+                f"the peer is at its limit of {total} watches, subscriptions, announcements "
+                "and locks"
             )
         self.open_streams[kind] += 1
         try:

@@ -12,6 +12,7 @@ from overlay.node.stats import Stats
 T = TypeVar("T")
 
 _OVERHEAD_BYTES = 200
+_MAX_UNREAD_STATES = 16
 
 
 class Inbox(Generic[T]):
@@ -66,6 +67,16 @@ class Inbox(Generic[T]):
             raise type(self._error)(*self._error.args)
         self._news.clear()
         await self._news.wait()
+
+
+class States(Inbox[T]):
+    """A reader that falls behind skips states, but never the first or the latest."""
+
+    def add(self, state: T) -> None:
+        if len(self._unread) >= _MAX_UNREAD_STATES:
+            self._unread.pop()
+        self._append(state)
+        self.open()
 
 
 class Subscription(Inbox[TopicMessage]):

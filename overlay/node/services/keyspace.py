@@ -1,9 +1,11 @@
 """The store, as the services that stand on it see it. A deadline is a time on the node's clock."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Protocol
 
 from overlay.core.entries import Entry, EntryQuery, Stamp
+from overlay.core.messages import Forward
+from overlay.core.writes import Applied, RequestId
 
 
 class Keyspace(Protocol):
@@ -34,8 +36,17 @@ class Keyspace(Protocol):
         expected: bytes | None,
         patient: bool,
         timeout_s: float,
+        named: RequestId | None = None,
     ) -> bytes:
         """Put, or with None delete, if the key is as `Write.expected`. Returns the new version."""
+
+    def transform(
+        self, request: Forward, key: bytes, change: Callable[[Entry | None], Applied]
+    ) -> Awaitable[bytes]:
+        """Serve a request at the key's owner by one turn, as a write is. It may be applied twice.
+
+        Raises `Unsupported` if the key has a replica of an earlier release.
+        """
 
     async def write_as(self, version: bytes, key: bytes, value: bytes, deadline: float) -> None:
         """Have a majority hold this version or a greater one."""

@@ -3,7 +3,7 @@
 import logging
 
 from overlay.core.bounds import BoundedDict
-from overlay.core.entries import Entry, EntryQuery
+from overlay.core.entries import Entry, EntryQuery, Stamp
 from overlay.core.errors import ProtocolError, Tampered
 from overlay.core.messages import encode
 from overlay.core.signed_values import (
@@ -18,6 +18,7 @@ from overlay.core.signed_values import (
     statement,
     writer_of,
 )
+from overlay.core.versions import split_version
 from overlay.node.ports import Keyring
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
@@ -82,6 +83,13 @@ class SignedValues(Service):
             return None
         self._remember(key, counter)
         return signed.value
+
+    async def restore(self, key: bytes, envelope: bytes, version: bytes, timeout_s: float) -> None:
+        """Store any writer's value as a scan has given it, unless a later one is there."""
+        entry = Entry(key, Stamp(*split_version(version), False, None), envelope)
+        if not key.startswith(SIGNED_PREFIX) or self._verified(entry) is None:
+            raise Tampered("the value was not signed by its writer in this network")
+        await self._keys.write_as(version, key, envelope, self._now() + timeout_s)
 
     async def _counter_to_top(self, key: bytes, deadline: float) -> int:
         """A counter beyond the stored one, or 0 if the next write tops that anyway.

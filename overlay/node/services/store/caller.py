@@ -6,15 +6,17 @@ from itertools import count
 from msgspec.structs import replace
 
 from overlay.core.entries import COUNTER, ENTRY_OR_NONE, Entry, EntryQuery, Put, Stamp
-from overlay.core.errors import Overloaded, TooLarge, Unavailable, Unsupported
+from overlay.core.errors import Overloaded, Refused, TooLarge, Unavailable, Unsupported
+from overlay.core.locks import LOCK_PREFIX
 from overlay.core.messages import encode
 from overlay.core.ring import position_of_key
 from overlay.core.versions import split_version
-from overlay.core.writes import TooOld, Write
+from overlay.core.writes import RequestId, TooOld, Write
 from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.coordinator import Coordinator
 from overlay.node.services.store.local_storage import LocalStorage
+from overlay.node.services.store.owner import Owner
 
 Fallback = Callable[[Write, bool, float], Awaitable[bytes]]
 
@@ -28,6 +30,7 @@ class Caller:
         routing: Routing,
         storage: LocalStorage,
         coordinator: Coordinator,
+        owner: Owner,
         first_id: int,
     ) -> None:
         self._runtime = runtime
@@ -36,7 +39,7 @@ class Caller:
         self._routing = routing
         self._storage = storage
         self._coordinator = coordinator
-        self._own_id = bytes.fromhex(routing.id)
+        self.transform = owner.transform
         self._ids = count(first_id)
         self.acknowledged, self.stored = coordinator.acknowledged, storage.stored
         self.fallback: Fallback
@@ -64,18 +67,31 @@ class Caller:
         expected: bytes | None,
         patient: bool,
         timeout_s: float,
+        named: RequestId | None = None,
     ) -> bytes:
+        if key.startswith(LOCK_PREFIX):
+            raise Refused("the key is that of a lock, which only claims and releases can change")
         began_at, position = self._now(), position_of_key(key)
-        deadline, clock_us = began_at + timeout_s, max(0, int(self._wall_clock.now() * 1e6))
-        write = Write(key, value, ttl_s, expected, next(self._ids).to_bytes(8), clock_us)
+        deadline = began_at + timeout_s
+        if named is None:
+            write_id, clock_us = next(self._ids).to_bytes(8), self._wall_clock.microseconds()
+            write = Write(key, value, ttl_s, expected, write_id, clock_us)
+        else:
+            writer, write_id, since, is_repeat = named
+            write = Write(key, value, ttl_s, expected, write_id, since, is_repeat, writer)
         while True:
             try:
                 if write.is_repeat:
                     reply = await self.call(key, "write", encode(write), deadline, patient)
                 else:
                     reply = await self._routing.call(position, "write", encode(write), timeout_s)
-                return COUNTER.decode(reply).to_bytes(8) + self._own_id
+                writer_id = bytes.fromhex(write.writer or self._routing.id)
+                return COUNTER.decode(reply).to_bytes(8) + writer_id
             except Unsupported:
+                if named is not None:
+                    raise _without_id(
+                        write, "the key has a replica of an earlier release"
+                    ) from None
                 return await self.fallback(write, patient, deadline)
             except TooLarge as error:
                 if not write.is_repeat:
@@ -84,6 +100,8 @@ class Caller:
             except TooOld as error:
                 if write.is_repeat or not str(error).isdecimal():
                     raise Unavailable("it is too late to tell if this write took effect") from None
+                if named is not None:  # Only its client knows that there is no other copy.
+                    raise _without_id(write, "the time in it is too far behind") from None
                 # Ahead by the time that it takes to get there, or a busy key would outrun it.
                 ahead_us = int(2e6 * (self._now() - began_at))
                 write = replace(write, since=int(str(error)[:18]) + ahead_us)
@@ -103,3 +121,10 @@ class Caller:
     ) -> Awaitable[bytes]:
         position = position_of_key(key)
         return self._routing.call_owner(position, service, payload, deadline, patient)
+
+
+def _without_id(write: Write, why: str) -> Unsupported | Unavailable:
+    """The error for a write that cannot be made under the id which its client has given it."""
+    if write.is_repeat:
+        return Unavailable(f"it cannot be told whether this write took effect: {why}")
+    return Unsupported(f"the write has not been made under its request id: {why}")

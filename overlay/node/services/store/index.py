@@ -1,7 +1,8 @@
-"""What a peer holds, by key and by position, with digests that are kept up to date."""
+"""What a peer holds, by key, in order and by position, with digests that are kept up to date."""
 
 from collections.abc import Iterator
 from functools import reduce
+from itertools import takewhile
 from math import inf
 from operator import xor
 
@@ -10,6 +11,7 @@ from msgspec import Struct
 from overlay.core.arcs import Arcs, Span
 from overlay.core.entries import Rank
 from overlay.core.ring import position_of_key
+from overlay.node.services.store.sorted_keys import SortedKeys
 
 _BUCKET_SHIFT = 52
 _DIGEST_MODULUS = (1 << 61) - 1
@@ -59,10 +61,13 @@ class Index:
         """The number of items that are not tombstones."""
         self._buckets: dict[int, dict[bytes, Item]] = {}
         self._digests: dict[int, int] = {}
+        self._sorted = SortedKeys()
 
     def put(self, item: Item) -> None:
         if (old := self.items.get(item.key)) is not None:
             self._count(old, -1)
+        else:
+            self._sorted.add(item.key)
         self.items[item.key] = item
         self._buckets.setdefault(item.position >> _BUCKET_SHIFT, {})[item.key] = item
         self._count(item, 1)
@@ -70,6 +75,7 @@ class Index:
     def remove(self, item: Item) -> None:
         number = item.position >> _BUCKET_SHIFT
         self._count(item, -1)
+        self._sorted.remove(item.key)
         del self.items[item.key], self._buckets[number][item.key]
         if not self._buckets[number]:
             del self._buckets[number], self._digests[number]
@@ -88,6 +94,11 @@ class Index:
             for item in self._buckets[number].values():
                 if span[0] <= item.position <= span[1]:
                     yield item
+
+    def in_order(self, prefix: bytes, start: bytes) -> Iterator[Item]:
+        """The items whose keys begin with the prefix, from the key `start` on."""
+        keys = self._sorted.starting_at(max(prefix, start))
+        return map(self.items.__getitem__, takewhile(lambda key: key.startswith(prefix), keys))
 
     def holds_any(self, arcs: Arcs) -> bool:
         return bool(self.items) and any(any(self.within(span)) for span in arcs)

@@ -14,6 +14,7 @@ from overlay.node.runtime import Runtime
 from overlay.node.services.store.coordinator import Coordinator, Operation
 from overlay.node.services.store.index import Item
 from overlay.node.services.store.local_storage import LocalStorage
+from overlay.node.services.store.placement import Placement
 from overlay.node.services.store.quorums import cancelling
 from overlay.node.services.store.term import Term
 
@@ -24,7 +25,14 @@ _REWRITE_TIMEOUT_S = 120.0
 
 
 class Owner:
-    def __init__(self, runtime: Runtime, storage: LocalStorage, coordinator: Coordinator) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        storage: LocalStorage,
+        placement: Placement,
+        coordinator: Coordinator,
+    ) -> None:
+        self._placement = placement
         self._now = runtime.now
         self._wall_clock = runtime.wall_clock
         self._storage = storage
@@ -58,10 +66,10 @@ class Owner:
         write = WRITE.decode(request.payload)
         if self._storage.is_guarded(write.key):
             raise Refused(_SIGNED)
+        writer = write.writer or request.origin
 
         def change(entry: Entry | None) -> Applied:
-            clock_us = max(0, int(self._wall_clock.now() * 1e6))
-            return apply(write, request.origin, clock_us, entry, self._busy_keys)
+            return apply(write, writer, self._wall_clock.microseconds(), entry, self._busy_keys)
 
         return self.submit(request, write.key, change, write.is_repeat, len(write.value or b""))
 
@@ -80,6 +88,12 @@ class Owner:
             return entry, encode(entry.stamp.counter if is_conflict else 0)
 
         return await self.submit(request, new.key, change, False, len(new.value))
+
+    def transform(
+        self, request: Forward, key: bytes, change: Callable[[Entry | None], Applied]
+    ) -> asyncio.Future[bytes]:
+        self._placement.require_views(f"the service {request.service!r}")
+        return self.submit(request, key, change, needs_value=True)
 
     async def rewrite(self, term: Term, found: Entry, is_candidate: bool) -> None:
         """Store a key's state under the present epoch, so that it outranks what was `found`."""

@@ -6,6 +6,7 @@ from math import inf
 
 from overlay.core.arcs import REPLICA_SIDE, WHOLE, Arcs, arc, owned_by, replicas_of
 from overlay.core.bounds import BoundedDict
+from overlay.core.errors import Unsupported
 from overlay.core.limits import Limits
 from overlay.core.ring import CIRCLE, RING_SIDE, owner, position_of_id, ring_of
 from overlay.core.views import Member, View, is_majority
@@ -91,6 +92,11 @@ class Placement:
             (neighbor.heartbeat.round_trip_s for neighbor in self._table.ring), default=0.0
         )
 
+    def require_views(self, what: str) -> None:
+        """Raise `Unsupported` if this peer's keys have a replica of an earlier release."""
+        if old := self.layout.old_replicas:
+            raise Unsupported(f"the replica {old[0]} is of an earlier release, without {what}")
+
     def owner_in_ring(self, position: int) -> str | None:
         if not self._table.ring_spans(position):
             return None
@@ -175,8 +181,9 @@ class _Layout:
         ids = sorted([own_id, *(neighbor.id for neighbor in ring)])
         heard = sorted([own_id, *(n.id for n in ring if n.health != SILENT)])
         index, old = bisect_left(ids, own_id), {n.id for n in ring if not n.store_instance}
-        self.is_mixed = bool(old) and not old.isdisjoint(ring_of(index, ids, REPLICA_SIDE))
-        """Whether a replica of its keys is of a release without views."""
+        self.old_replicas = [each for each in ring_of(index, ids, REPLICA_SIDE) if each in old]
+        """The replicas of its keys that are of a release without views."""
+        self.is_mixed = bool(self.old_replicas)
         self.owned: Arcs = [] if self.is_mixed else owned_by(index, ids)
         self.served = self.owned
         """What it owns, and what it stands in for while a neighbour is silent."""

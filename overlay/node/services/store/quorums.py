@@ -115,6 +115,14 @@ class Quorums:
             term.doubt()
         return entry
 
+    async def ask(
+        self, term: Term, view: View, position: int, service: str, message: object
+    ) -> dict[Member, bytes]:
+        """The replies of at least a quorum of the members. Raises `Unavailable`."""
+        poll = self._polls.new(service, message, term.note_failure, is_workload=True)
+        await self._hear_all(term, view, position, poll)
+        return poll.answers
+
     async def _ask_for_entries(
         self, term: Term, view: View, key: bytes, position: int
     ) -> dict[Member, Entry | None]:
@@ -124,14 +132,7 @@ class Quorums:
         poll = self._polls.new("read", read, term.note_failure, is_workload=True)
         poll.asked.add(me.id)
         poll.note(me, b"")
-        is_quorate = await self._await_quorum(term, view, position, poll, False)
-        if is_quorate:
-            await poll.until(lambda: poll.is_complete, self._polls.patience_s)
-        if term.view_at(position) is not view:
-            raise Unavailable(CHANGING)
-        if not is_quorate:
-            term.end()
-            raise Unavailable(TOO_FEW)
+        await self._hear_all(term, view, position, poll)
         held = {me: own}
         for member, reply in poll.answers.items():
             if member != me:
@@ -141,6 +142,17 @@ class Quorums:
                 is_valid = entry is not None and entry.key == key and storage.admits(entry)
                 held[member] = entry if is_valid else None
         return held
+
+    async def _hear_all(self, term: Term, view: View, position: int, poll: Poll) -> None:
+        """Wait for a quorum's answers, and a moment for the others. Raises `Unavailable`."""
+        is_quorate = await self._await_quorum(term, view, position, poll, False)
+        if is_quorate:
+            await poll.until(lambda: poll.is_complete, self._polls.patience_s)
+        if term.view_at(position) is not view:
+            raise Unavailable(CHANGING)
+        if not is_quorate:
+            term.end()
+            raise Unavailable(TOO_FEW)
 
     async def _await_quorum(
         self, term: Term, view: View, position: int, poll: Poll, is_tombstone: bool

@@ -9,6 +9,7 @@ from overlay.core.entries import KEYS, Entry, is_same
 from overlay.core.errors import Conflict, OverlayError, StorageFull, Unavailable
 from overlay.core.messages import Forward, encode
 from overlay.core.ring import position_of_key
+from overlay.core.scans import REPLICA_SCAN, KeyList, Listed, bounded
 from overlay.core.views import ACCEPT, CLAIM, COPY, READ, SURVEY, Listing, Promise, arcs_of
 from overlay.node.routing.interface import Answer, Routing
 from overlay.node.services.store.leases import Grants
@@ -38,6 +39,7 @@ class Replica:
         routing.serve("store", self._store, perishable=True)
         routing.serve("read", self._read)
         routing.serve("list", self._list)
+        routing.serve("list-keys", self._list_keys)
         routing.serve("fetch", self._fetch)
 
     async def store_own(self, ballot: int, entry: Entry) -> bytes | OverlayError:
@@ -72,6 +74,10 @@ class Replica:
         if promised < ballot:
             raise Unavailable("a replica has missed its coordinator's election")
 
+    def _require_throughout(self, ballot: int, arcs: Arcs) -> None:
+        for piece in self._record.within(arcs):
+            self._require(ballot, piece.promised)
+
     async def _durable(self) -> None:
         """Wait until the promises are on disk, and all that was taken before them shows."""
         await self._record.saved()
@@ -103,8 +109,7 @@ class Replica:
     async def _lease(self, request: Forward) -> bytes:
         claim = CLAIM.decode(request.payload)
         arcs = union(claim.spans, [])
-        for piece in self._record.within(arcs):
-            self._require(claim.ballot, piece.promised)
+        self._require_throughout(claim.ballot, arcs)
         self._grants.grant(request.origin, arcs)
         return self._reply(b"")
 
@@ -133,13 +138,25 @@ class Replica:
         survey, storage = SURVEY.decode(request.payload), self._storage
         arcs = union([(survey.first, survey.last)], [])
         await self._durable()
-        for piece in self._record.within(arcs):
-            self._require(survey.ballot, piece.promised)
+        self._require_throughout(survey.ballot, arcs)
         if storage.index.fingerprint(arcs) == survey.digest:
             return self._reply(encode(Listing(True, None)))
         items = list(islice(storage.index.within((survey.first, survey.last)), MAX_STAMPS + 1))
         stamps = None if len(items) > MAX_STAMPS else [(i.key, storage.stamp(i)) for i in items]
         return self._reply(encode(Listing(False, stamps)))
+
+    async def _list_keys(self, request: Forward) -> bytes:
+        """Look at the first keys of the range wherever they lie, so that the work is bounded."""
+        scan, index = REPLICA_SCAN.decode(request.payload), self._storage.index
+        await self._durable()
+        self._require_throughout(scan.ballot, union([(scan.first, scan.last)], []))
+        listed = (
+            Listed(item.key, item.size, item.digest.to_bytes(16) if item.rank.dead else b"")
+            for item in index.in_order(scan.range.prefix, scan.range.start)
+        )
+        seen = bounded(listed, scan.range.count, scan.range.end)
+        here = [k for k in seen.keys if scan.first <= index.items[k.key].position <= scan.last]
+        return self._reply(encode(KeyList(here, seen.end)))
 
     async def _fetch(self, request: Forward) -> bytes:
         entries, _ = await self._storage.read_batch(KEYS.decode(request.payload))

@@ -19,6 +19,7 @@ from overlay.node.services.store.elections import Elections
 from overlay.node.services.store.expiry_clock import ExpiryClock
 from overlay.node.services.store.forgetting import Forgetting
 from overlay.node.services.store.going_on import GoingOn
+from overlay.node.services.store.key_lists import KeyLists
 from overlay.node.services.store.leases import Grants, Leases
 from overlay.node.services.store.legacy.bridge import Bridge
 from overlay.node.services.store.legacy.caller import LegacyCaller
@@ -71,7 +72,7 @@ class Store(Service):
         leases = Leases(runtime, polls, placement, record)
         quorums = Quorums(polls, placement, record, storage, replica)
         coordinator = Coordinator(runtime, storage, elections, leases, quorums)
-        owner = Owner(runtime, storage, coordinator)
+        owner = Owner(runtime, storage, placement, coordinator)
         self._reconfiguration = reconfiguration = Reconfiguration(
             runtime, routing, placement, record, storage.index, elections, reconciliation
         )
@@ -81,7 +82,9 @@ class Store(Service):
         self._departure = Departure(
             runtime, routing, placement, record, storage.index, reconfiguration, reviews
         )
-        self.keys = Caller(runtime, routing, storage, coordinator, run >> 1)
+        self.keys = Caller(runtime, routing, storage, coordinator, owner, run >> 1)
+        key_lists = KeyLists(runtime, placement, elections, quorums)
+        routing.serve("scan", key_lists.serve, for_callers=True)
         self.forget = forgetting.forget
         reconciliation.rewrite, forgetting.changed = owner.rewrite, elections.hurry
         storage.stored.append(elections.note_use)

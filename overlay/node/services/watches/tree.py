@@ -9,19 +9,15 @@ from overlay.core.records import VersionedValue
 from overlay.core.versions import value_of
 from overlay.node.routing.interface import Neighbor
 from overlay.node.runtime import Runtime
-from overlay.node.services.inbox import Inbox
+from overlay.node.services.inbox import Inbox, States
 from overlay.node.services.multicast.flow_control import FlowControl
 from overlay.node.services.multicast.tree import Tree
 from overlay.node.services.watches.follower import Follower, Reader
 from overlay.node.services.watches.roots import Roots
 from overlay.node.stats import Stats
 
-_MAX_UNREAD = 16
 
-
-class Changes(Inbox[VersionedValue | None]):
-    """A reader that falls behind skips states, but never the first or the latest."""
-
+class Changes(States[VersionedValue | None]):
     def __init__(self, stats: Stats) -> None:
         super().__init__()
         self._stats = stats
@@ -31,11 +27,8 @@ class Changes(Inbox[VersionedValue | None]):
         value = value_of(entry)
         if value is not None or self._has_value:
             self._has_value = value is not None
-            if len(self._unread) >= _MAX_UNREAD:
-                self._unread.pop()
-            self._append(value)
+            self.add(value)
             self._stats.watch_updates += 1
-        self.open()
 
 
 class WatchTree(Tree):
