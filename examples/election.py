@@ -1,10 +1,10 @@
-"""Leader election: whoever creates a key leads, for as long as it renews the key in time.
+"""Leader election: whoever holds a lock leads, and the others wait for it in turn.
 
     python examples/election.py Ada                 # prints the address that it listens on
     python examples/election.py Bob --join ADDRESS
 
-Each side of a long partition can have a leader of its own. If that must do no harm, send the key's
-version with whatever the leader does, and have the receiver refuse all but the greatest so far.
+Each side of a long partition can have a leader of its own. If that must do no harm, send the lock's
+token with whatever the leader does, and have the receiver refuse all but the greatest so far.
 """
 
 import argparse
@@ -12,48 +12,41 @@ import asyncio
 import sys
 from contextlib import suppress
 
-from overlay import Conflict, OverlayError, Peer
+from overlay import LockLost, OverlayError, Peer
 
-KEY = "leader"
+LOCK = "leader"
 LEASE_S = 4.0
 
 
 async def lead(peer: Peer, name: bytes) -> None:
-    """Raises `Conflict` when another has won, and any other error of a renewal."""
-    entry = await peer.compare_and_set(KEY, name, None, LEASE_S, timeout=LEASE_S / 3)
-    print("I lead", flush=True)
+    """Follow until it is this candidate's turn, and then lead until the lock is lost."""
+    following = asyncio.create_task(follow(peer))
     try:
-        while True:  # a pause and two calls at their slowest still fit into one lease
-            await asyncio.sleep(LEASE_S / 4)
-            entry = await peer.compare_and_set(
-                KEY, name, entry.version, LEASE_S, timeout=LEASE_S / 3
-            )
+        async with peer.lock(LOCK, LEASE_S, value=name):
+            following.cancel()
+            print("I lead", flush=True)
+            try:
+                await asyncio.Future()  # a leader's work goes here
+            finally:
+                print("I no longer lead", flush=True)
     finally:
-        print("I no longer lead", flush=True)
+        following.cancel()
 
 
 async def follow(peer: Peer) -> None:
-    """Returns when there is no leader."""
-    leader = None
-    async with peer.watch(KEY) as changes:
-        async for entry in changes:
-            if entry is None:
-                return
-            if entry.value != leader:
-                leader = entry.value
-                print(f"{leader.decode(errors='replace')!r} leads", flush=True)
+    """Say who leads, whenever that is somebody else."""
+    with suppress(OverlayError):
+        async with peer.watch_lock(LOCK, timeout=86_400) as leaders:
+            async for leader in leaders:
+                if leader is not None and leader.peer != peer.id:
+                    print(f"{leader.value.decode(errors='replace')!r} leads", flush=True)
 
 
 async def stand(peer: Peer, name: bytes) -> None:
-    """Follows and leads by turns, for ever. While the key cannot be reached, it keeps trying."""
+    """Stand for election for ever."""
     while True:
-        try:
-            await follow(peer)
+        with suppress(LockLost):
             await lead(peer, name)
-        except Conflict:
-            pass  # follow the winner at once
-        except OverlayError:
-            await asyncio.sleep(LEASE_S / 4)
 
 
 async def main() -> None:

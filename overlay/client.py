@@ -1,54 +1,73 @@
-"""A blocking client for one peer's HTTP API. It needs neither aiohttp nor an event loop."""
+"""A blocking client of the peers' HTTP API. It needs neither aiohttp nor an event loop."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import secrets
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
 from functools import partial
-from typing import Self
+from itertools import groupby
+from typing import Self, TypeVar
 from urllib.parse import urlencode
 
 import msgspec
+from msgspec.structs import replace
 
+from overlay.api.blocking import TIMING, BlockingScan, Turns, awaitable, run_blocking
 from overlay.api.client_connection import MAX_BODY_BYTES, SILENCE_S, ApiConnection, Query
+from overlay.api.failover import Failover
 from overlay.api.held_announcement import HeldAnnouncement
+from overlay.api.held_lock import HeldLock, holding
+from overlay.api.resumed_stream import GAP, ResumedStream
 from overlay.api.schemas import (
     NO_VALUE,
     Announcements,
+    Holder,
     Holdings,
     KeyState,
     Neighbors,
+    PageView,
     Probe,
     RouteView,
     Status,
     Written,
 )
-from overlay.core.addresses import parse_address
+from overlay.core.addresses import parse_addresses
 from overlay.core.conditions import NetworkConditions
 from overlay.core.coordination import MAX_DISCOVERED
 from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning, Unsupported
 from overlay.core.limits import DEFAULT_TIMEOUT_S, KIB
+from overlay.core.locks import DEFAULT_TTL_S, Claim, Standing
 from overlay.core.records import (
     Announcement,
     AppStatus,
+    LockHolder,
     PeerRecord,
     Route,
     TopicMessage,
     TreePlace,
     VersionedValue,
 )
+from overlay.core.scans import Page
 from overlay.core.versions import parse_version
-from overlay.node.arguments import checked_bytes, checked_key, checked_name
+from overlay.node.arguments import checked_bytes, checked_key, checked_name, checked_ttl
+from overlay.node.recipes.lock import Lease, checked_claim
+from overlay.node.recipes.scan import Scan
+from overlay.node.recipes.update import Change, check_change, update
 from overlay.system.files import StrPath
 
 __all__ = ["ApiClient", "Status"]
+
+T = TypeVar("T")
 
 _MAX_QUERY_BYTES = 64 * KIB
 """The peer applies its own limits, which are lower."""
 
 
 class ApiClient:
-    """Calls one peer over kept-alive connections. Threads and forked processes may share it.
+    """Calls a peer over kept-alive connections. Threads and forked processes may share it.
 
+    Given several addresses, it stays with one until that fails, and then goes on to the next.
     `token` is `api_token(secret, network)`, and `ca` turns TLS on. Every failure is an
     `OverlayError`: the one that the peer reported, or `Unreachable`, `Timeout`, `Refused` or
     `ProtocolError` for the connection itself.
@@ -58,16 +77,27 @@ class ApiClient:
 
     def __init__(
         self,
-        address: str,
+        address: str | Iterable[str],
         *,
         token: str | None = None,
         ca: StrPath | None = None,
         timeout: float = DEFAULT_TIMEOUT_S,
     ) -> None:
-        self.address = parse_address(address)
-        self._connection = ApiConnection(self.address, token, ca, timeout, self._silence_s)
-        self._call, self._decode = self._connection.call, self._connection.decode
-        self._stream = self._connection.stream
+        if not (addresses := parse_addresses(address)):
+            raise InvalidInput("a client needs the address of a peer, such as 'host:7000'")
+        several = len(addresses) > 1
+        self._peers = Failover(
+            [ApiConnection(each, token, ca, self._silence_s, several) for each in addresses],
+            timeout,
+        )
+        self._updates = Turns()
+        self._locks: list[HeldLock] = []
+        self._signer: ApiConnection | None = None
+
+    @property
+    def address(self) -> str:
+        """That of the peer which the next call goes to first."""
+        return self._peers.current.address
 
     def __enter__(self) -> Self:
         return self
@@ -77,7 +107,8 @@ class ApiClient:
 
     def close(self) -> None:
         """Drop the connections. A later call opens a new one."""
-        self._connection.close()
+        for connection in self._peers.connections:
+            connection.close()
 
     def status(self, *, timeout: float | None = None) -> Status:
         return self._decode(self._call("GET", "/v1/status", timeout), Status)
@@ -99,30 +130,44 @@ class ApiClient:
 
     def find_peer(
         self,
-        id: str,
+        id: str | PeerRecord,
         coordinates: tuple[float, float] | None = None,
         *,
         timeout: float | None = None,
     ) -> Route:
-        """The route to a peer, by its id or, with `(r, theta)`, by its full address."""
+        """The route to a peer, by its record, its id, or its id and `(r, theta)`."""
         return self._route(_destination(id, coordinates), timeout)
+
+    def request(
+        self,
+        peer: str | PeerRecord,
+        name: str,
+        payload: bytes = b"",
+        *,
+        private: bool = False,
+        timeout: float | None = None,
+    ) -> bytes:
+        """Run the handler `name` on a peer, at most once, and return its reply."""
+        if private:
+            raise Unsupported("a private request needs a key of one's own; use Peer(None, ...)")
+        return self.send(peer, name, payload, timeout=timeout)
 
     def send(
         self,
-        id: str,
+        id: str | PeerRecord,
         handler: str,
         payload: bytes,
         coordinates: tuple[float, float] | None = None,
         *,
         timeout: float | None = None,
     ) -> bytes:
-        """Run a handler on the peer `id` and return its reply. The request is never repeated."""
+        """As `request`, with the peer's coordinates beside its id."""
         query = {
             **_destination(id, coordinates),
             "handler": checked_name(handler, _MAX_QUERY_BYTES),
         }
         body = checked_bytes(payload, "payload", MAX_BODY_BYTES)
-        return self._call("POST", "/v1/send", timeout, query, body)
+        return self._call_once("POST", "/v1/send", timeout, query, body)
 
     def put(
         self,
@@ -134,7 +179,7 @@ class ApiClient:
     ) -> None:
         query = _keyed(key) if ttl is None else {**_keyed(key), "ttl": ttl}
         body = checked_bytes(value, "value", MAX_BODY_BYTES)
-        self._call("PUT", "/v1/values", timeout, query, body)
+        self._write("PUT", "/v1/values", timeout, query, body)
 
     def get(self, key: str | bytes, *, timeout: float | None = None) -> bytes | None:
         """The value, or None when there is no such key."""
@@ -147,21 +192,48 @@ class ApiClient:
         self, key: str | bytes, *, if_version: str | None = None, timeout: float | None = None
     ) -> None:
         query = _keyed(key) if if_version is None else {**_keyed(key), **_condition(if_version)}
-        self._call("DELETE", "/v1/values", timeout, query)
+        self._write("DELETE", "/v1/values", timeout, query)
 
     def forget(self, peer_id: str, *, timeout: float | None = None) -> None:
         """Say that a peer is gone for good, as `Peer.forget` does.
 
         Raises `Unsupported` if the peer that is asked is of an older release.
         """
+        self._call("POST", "/v1/forget", timeout, _destination(peer_id, None))
+
+    def put_signed(self, name: str | bytes, value: bytes, *, timeout: float | None = None) -> None:
+        """Have the peer sign and store a value under its own id. It must be on this machine.
+
+        All signed writes of a client go to the peer that took the first, since its id names them.
+        """
+        self._sign("PUT", name, timeout, checked_bytes(value, "value", MAX_BODY_BYTES))
+
+    def get_signed(
+        self, writer: str, name: str | bytes, *, timeout: float | None = None
+    ) -> bytes | None:
+        """What the peer with the id `writer` has signed under `name`. The peer verifies it."""
+        query = {**_destination(writer, None), **_named("name", name)}
         try:
-            self._call("POST", "/v1/forget", timeout, _destination(peer_id, None))
-        except InvalidInput as error:
-            if str(error).startswith("no such path"):
-                raise Unsupported(
-                    f"the peer at {self.address} is of an older release, which cannot forget a peer"
-                ) from None
-            raise
+            return self._call("GET", "/v1/signed", timeout, query)
+        except NoSuchKey:
+            return None
+
+    def delete_signed(self, name: str | bytes, *, timeout: float | None = None) -> None:
+        self._sign("DELETE", name, timeout)
+
+    def scan_signed(
+        self, *, timeout: float | None = None
+    ) -> Iterator[tuple[bytes, VersionedValue]]:
+        """All signed values as they are stored, with their signatures, for a backup."""
+        return self._scan("/v1/signed/entries", {}, None, timeout)
+
+    def restore_signed(
+        self, key: bytes, value: bytes, version: str, *, timeout: float | None = None
+    ) -> None:
+        """Store what `scan_signed` has given, unless a later value is there. Raises `Tampered`."""
+        query = {**_keyed(key), "version": parse_version(version).hex()}
+        body = checked_bytes(value, "value", MAX_BODY_BYTES)
+        self._call("PUT", "/v1/signed/entries", timeout, query, body)
 
     def get_entry(self, key: str | bytes, *, timeout: float | None = None) -> VersionedValue | None:
         return self._decode(self._call("GET", "/v1/entries", timeout, _keyed(key)), KeyState).entry
@@ -181,16 +253,86 @@ class ApiClient:
         """
         query = {**_keyed(key), **_condition(version), **({} if ttl is None else {"ttl": ttl})}
         body = checked_bytes(value, "value", MAX_BODY_BYTES)
-        written = self._decode(self._call("PUT", "/v1/entries", timeout, query, body), Written)
+        written = self._decode(self._write("PUT", "/v1/entries", timeout, query, body), Written)
         return VersionedValue(body, written.version, written.ttl)
+
+    def update(
+        self,
+        key: str | bytes,
+        change: Change,
+        ttl: float | None = None,
+        *,
+        timeout: float | None = None,
+    ) -> VersionedValue:
+        """Replace the value by what `change` makes of it, at most once, as `Peer.update` does."""
+        key, ttl = checked_key(key, _MAX_QUERY_BYTES), checked_ttl(ttl)
+        check_change(change)
+        deadline = TIMING.now() + (timeout := self._peers.checked(timeout))
+
+        async def read(left_s: float) -> VersionedValue | None:
+            return self.get_entry(key, timeout=left_s)
+
+        async def write(value: bytes, version: str | None, left_s: float) -> VersionedValue:
+            return self.compare_and_set(key, value, version, ttl, timeout=left_s)
+
+        with self._updates.taken(key, timeout):
+            return run_blocking(update(read, write, change, TIMING, deadline))
+
+    def scan(
+        self, prefix: str | bytes = b"", *, limit: int | None = None, timeout: float | None = None
+    ) -> Iterator[tuple[bytes, VersionedValue]]:
+        """The keys that start with `prefix`, in order, with their entries, as `Peer.scan` has."""
+        return self._scan("/v1/keys", _named("prefix", prefix), limit, timeout)
+
+    @contextmanager
+    def lock(
+        self,
+        name: str | bytes,
+        ttl: float = DEFAULT_TTL_S,
+        *,
+        value: bytes = b"",
+        wait: bool = True,
+        timeout: float | None = None,
+    ) -> Iterator[HeldLock]:
+        """Hold a lock inside the block, as `Peer.lock` does. With no timeout, it waits for ever.
+
+        Nothing interrupts the block. Once the lock is lost, `LockLost` is raised by its `check` and
+        `wait`, by each call that the block's thread makes on this client, and at the block's end.
+        """
+        name = checked_key(name, _MAX_QUERY_BYTES, "lock's name")
+        claim = checked_claim(secrets.token_hex(8), ttl, value, wait)
+        self._peers.checked(timeout)
+        self._check_locks()
+        lease = Lease(name, claim, awaitable(partial(self._ask_lock, name)), TIMING)
+        with holding(lease, timeout) as lock:
+            self._locks.append(lock)
+            try:
+                yield lock
+            finally:
+                self._locks.remove(lock)
+
+    def lock_holder(self, name: str | bytes, *, timeout: float | None = None) -> LockHolder | None:
+        body = self._call("GET", "/v1/locks", timeout, _named("name", name))
+        return self._decode(body, Holder).holder
+
+    @contextmanager
+    def watch_lock(
+        self, name: str | bytes, *, timeout: float | None = None
+    ) -> Iterator[Iterator[LockHolder | None]]:
+        """The lock's present holder or None, and then each change."""
+        query = _named("name", name)
+        with self._stream("a watch of a lock", "/v1/locks/watch", timeout, query) as events:
+            holders = (self._decode(data, Holder).holder for data in events if data != GAP)
+            yield _changes(holders, lambda holder: holder and holder.token)
 
     @contextmanager
     def watch(
         self, key: str | bytes, *, timeout: float | None = None
     ) -> Iterator[Iterator[VersionedValue | None]]:
         """The key's present state, and then its changes. Other calls can be made meanwhile."""
-        with closing(self._stream("GET", "/v1/watch", timeout, _keyed(key))) as events:
-            yield (self._decode(data, KeyState).entry for data in events)
+        with self._stream("a watch", "/v1/watch", timeout, _keyed(key)) as events:
+            entries = (self._decode(data, KeyState).entry for data in events if data != GAP)
+            yield _changes(entries, lambda entry: entry and entry.version)
 
     @contextmanager
     def announce(
@@ -198,10 +340,11 @@ class ApiClient:
     ) -> Iterator[HeldAnnouncement]:
         """Have the peer found under `name` until a moment after the block is left.
 
-        If the peer goes away, this logs a warning, and announces again once the peer is back.
+        If the peer goes away, this logs a warning, and announces again at the first that answers.
         """
         query, body = _named("name", name), checked_bytes(payload, "payload", MAX_BODY_BYTES)
-        announce = partial(self._stream, "POST", "/v1/announcements", timeout, query, body)
+        self._check_locks()
+        announce = self._peers.opener("POST", "/v1/announcements", timeout, query, body)
         with closing(HeldAnnouncement(name, announce)) as announcement:
             yield announcement
 
@@ -216,14 +359,14 @@ class ApiClient:
     def subscribe(
         self, topic: str | bytes, *, timeout: float | None = None
     ) -> Iterator[Iterator[TopicMessage]]:
-        with closing(
-            self._stream("GET", "/v1/messages", timeout, _named("topic", topic))
-        ) as events:
-            yield (self._decode(data, TopicMessage) for data in events)
+        """What is published from now on. After a change of peer, the next `missed` is None."""
+        query = _named("topic", topic)
+        with self._stream("a subscription", "/v1/messages", timeout, query) as events:
+            yield self._messages(events)
 
     def publish(self, topic: str | bytes, payload: bytes, *, timeout: float | None = None) -> None:
         body = checked_bytes(payload, "payload", MAX_BODY_BYTES)
-        self._call("POST", "/v1/messages", timeout, _named("topic", topic), body)
+        self._call_once("POST", "/v1/messages", timeout, _named("topic", topic), body)
 
     def place_in_tree(self, topic: str | bytes, *, timeout: float | None = None) -> TreePlace:
         """The peer's parent and children in the topic's tree."""
@@ -259,6 +402,97 @@ class ApiClient:
     def _route(self, query: Query, timeout: float | None) -> Route:
         return self._decode(self._call("GET", "/v1/lookup", timeout, query), RouteView).route
 
+    def _scan(
+        self, path: str, query: Query, limit: int | None, timeout: float | None
+    ) -> BlockingScan:
+        async def page(start: bytes, count: int) -> Page:
+            paged = {**query, "start": start.hex(), "count": count}
+            return self._decode(self._call("GET", path, timeout, paged), PageView).page
+
+        self._peers.checked(timeout)
+        return BlockingScan(Scan(page, limit))
+
+    def _ask_lock(self, name: bytes, claim: Claim | str, timeout: float) -> Standing:
+        """These calls take no turn, or waiters and other calls could cost a holder its lease."""
+        query: dict[str, str | bytes | float] = {"name": name}
+        if isinstance(claim, str):
+            method, body, query["claim"] = "DELETE", None, claim
+        else:
+            method, body = "PUT", claim.value
+            query |= {"claim": claim.id, "ttl": claim.ttl_s}
+            query |= {"token": claim.token} if claim.token else {"wait": str(claim.waits).lower()}
+        reply = self._peers.repeat(
+            lambda c, s: c.call(method, "/v1/locks", s, query, body, takes_turn=False), timeout
+        )
+        return self._decode(reply, Standing)
+
+    def _sign(
+        self, method: str, name: str | bytes, timeout: float | None, body: bytes | None = None
+    ) -> None:
+        def attempt(connection: ApiConnection, left_s: float) -> None:
+            connection.call(method, "/v1/signed", left_s, _named("name", name), body)
+            self._signer = connection
+
+        self._check_locks()
+        if self._signer is None:
+            self._peers.once(attempt, timeout)
+        else:
+            attempt(self._signer, self._peers.checked(timeout))
+
+    def _messages(self, events: Iterable[bytes]) -> Iterator[TopicMessage]:
+        before = None
+        for data in events:
+            if data != GAP:
+                message = self._decode(data, TopicMessage)
+                yield replace(message, missed=None) if before == GAP else message
+            before = data
+
+    def _call(
+        self,
+        method: str,
+        path: str,
+        timeout: float | None,
+        query: Query | None = None,
+        body: bytes | None = None,
+    ) -> bytes:
+        """Make a call that is safe to repeat at another peer."""
+        self._check_locks()
+        return self._peers.repeat(lambda c, s: c.call(method, path, s, query, body), timeout)
+
+    def _call_once(
+        self, method: str, path: str, timeout: float | None, query: Query, body: bytes
+    ) -> bytes:
+        self._check_locks()
+        return self._peers.once(lambda c, s: c.call(method, path, s, query, body), timeout)
+
+    def _write(
+        self, method: str, path: str, timeout: float | None, query: Query, body: bytes | None = None
+    ) -> bytes:
+        self._check_locks()
+        return self._peers.write(method, path, timeout, query, body)
+
+    def _stream(
+        self, what: str, path: str, timeout: float | None, query: Query
+    ) -> AbstractContextManager[Iterable[bytes]]:
+        self._check_locks()
+        open_stream = self._peers.opener("GET", path, timeout, query)
+        if self._peers.has_several:
+            return closing(ResumedStream(what, open_stream))
+        return closing(open_stream())
+
+    def _check_locks(self) -> None:
+        for lock in self._locks[:]:
+            if lock.thread == threading.get_ident() and not lock.is_forked:
+                lock.check()
+
+    def _decode(self, data: bytes, shape: type[T]) -> T:
+        return self._peers.current.decode(data, shape)
+
+
+def _changes(states: Iterator[T], mark: Callable[[T], object]) -> Iterator[T]:
+    """Leave out a state that comes twice, as the present one does after a change of peer."""
+    return (next(equal) for _, equal in groupby(states, mark))
+
 
 def _keyed(key: str | bytes) -> Query:
     return {"key_hex": checked_key(key, _MAX_QUERY_BYTES).hex()}
@@ -272,7 +506,9 @@ def _condition(version: str | None) -> Query:
     return {"if_version": NO_VALUE if version is None else parse_version(version).hex()}
 
 
-def _destination(peer_id: str, coordinates: tuple[float, float] | None) -> Query:
+def _destination(peer_id: str | PeerRecord, coordinates: tuple[float, float] | None) -> Query:
+    if isinstance(peer_id, PeerRecord):
+        return _destination(peer_id.id, coordinates or peer_id.coordinates)
     query = {"peer": checked_key(peer_id, _MAX_QUERY_BYTES, "peer id")}
     if coordinates is None:
         return query

@@ -12,6 +12,12 @@ class Unauthorized(Refused):
     """The API token is missing or wrong."""
 
 
+def is_local(request: web.BaseRequest) -> bool:
+    """Whether the connection comes from loopback, or from the very address that it goes to."""
+    remote, own = request.remote or "", request.get_extra_info("sockname")
+    return is_loopback(remote) or (own is not None and remote == own[0])
+
+
 class AccessControl:
     """Each check raises `Refused`."""
 

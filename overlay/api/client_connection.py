@@ -7,7 +7,7 @@ import socket
 import ssl
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TypeVar
 from urllib.parse import urlencode
 
@@ -25,11 +25,11 @@ from overlay.core.errors import (
     Timeout,
     TooLarge,
     Unreachable,
+    Unsupported,
     error_from_code,
 )
 from overlay.core.limits import MIB
 from overlay.core.records import Failure
-from overlay.node.arguments import checked_timeout
 from overlay.security.tls import anonymous_context
 from overlay.system.files import StrPath, reason
 from overlay.system.forks import close_on_fork
@@ -41,10 +41,16 @@ MAX_BODY_BYTES = 256 * MIB
 SILENCE_S = 4 * KEEP_ALIVE_S
 """A stream that says nothing for so long has lost its peer."""
 
+_HASTE = 0.4
+"""The share of that silence which is borne where another peer can take the stream."""
 _GRACE_S = 1.0
 """Added to a routed call's timeout, so that the peer's own account of a failure arrives first."""
 
 log = logging.getLogger("overlay.client")
+
+
+class NotConnected(Unreachable):
+    """No connection was made, so nothing was sent."""
 
 
 class EventStream:
@@ -53,8 +59,9 @@ class EventStream:
     def __init__(
         self, address: str, sock: socket.socket, response: http.client.HTTPResponse
     ) -> None:
-        self._address = address
+        self.address = address
         self._socket = sock
+        self._silence_s = sock.gettimeout() or SILENCE_S
         self._response = response
         self._pid = os.getpid()
         self._is_closed = False
@@ -79,10 +86,10 @@ class EventStream:
                 log.warning(
                     "the peer at %s is cut off from its network, and so are the watches, "
                     "subscriptions and announcements that go through it",
-                    self._address,
+                    self.address,
                 )
             elif was_cut_off and not parser.is_cut_off:
-                log.info("the peer at %s serves its streams again", self._address)
+                log.info("the peer at %s serves its streams again", self.address)
             if data is not None:
                 yield data
 
@@ -100,7 +107,7 @@ class EventStream:
         """The next line, or nothing once this side has closed the stream."""
         self.check_process()
         try:
-            with _explained(self._address, SILENCE_S), self._reading:
+            with _explained(self.address, self._silence_s), self._reading:
                 line = b"" if self._is_closed else self._response.readline(MAX_LINE_BYTES)
         except ProtocolError:  # The last chunk never came.
             line = b""
@@ -110,7 +117,7 @@ class EventStream:
         if self._is_closed:
             return b""
         if not line:
-            raise Unreachable(f"{self._address} has ended the stream")
+            raise Unreachable(f"{self.address} has ended the stream")
         return line
 
 
@@ -120,12 +127,13 @@ class ApiConnection:
         address: str,
         token: str | None,
         ca: StrPath | None,
-        timeout: float,
         silence_s: float | None,
+        has_stand_in: bool,
     ) -> None:
+        """A peer that `has_stand_in` is given up sooner, since another can take its place."""
         self.address = address
-        self._silence_s = silence_s
-        self._timeout = checked_timeout(timeout)
+        self._silence_s = silence_s and (silence_s * _HASTE if has_stand_in else silence_s)
+        self._has_stand_in = has_stand_in
         self._headers = {}
         if token is not None:
             token = token.strip() if isinstance(token, str) else ""
@@ -144,28 +152,29 @@ class ApiConnection:
         self,
         method: str,
         path: str,
-        timeout: float | None,
+        timeout: float,
         query: Query | None = None,
         body: bytes | None = None,
+        *,
+        takes_turn: bool = True,
     ) -> bytes:
         """The body of a successful response. A call with a `query` is one that the peer routes."""
-        timeout = self._checked(timeout)
         if self._pool.is_forked:
             self.close()
         pool = self._pool
-        with _explained(self.address, timeout), pool.turn(timeout) as left_s:
-            path, wait_s = _timed(path, query, left_s)
+        turn = pool.turn(timeout) if takes_turn else nullcontext(timeout)
+        with _explained(self.address, timeout), turn as left_s:
+            path, wait_s = self._timed(path, query, left_s)
             status, data = self._exchange(pool, method, path, body, wait_s)
         if status != 200:
             raise self._failure(status, data)
         return data
 
     def stream(
-        self, method: str, path: str, timeout: float | None, query: Query, body: bytes | None = None
+        self, method: str, path: str, timeout: float, query: Query, body: bytes | None = None
     ) -> EventStream:
         """Open a stream on a connection of its own. The caller closes it."""
-        timeout = self._checked(timeout)
-        path, wait_s = _timed(path, query, timeout)
+        path, wait_s = self._timed(path, query, timeout)
         with _explained(self.address, timeout):
             connection = self._connect(wait_s)
             try:
@@ -185,21 +194,33 @@ class ApiConnection:
         if self._tls is not None:
             connection = http.client.HTTPSConnection(host, port, timeout=wait_s, context=self._tls)
         try:
-            connection.connect()
-        except BaseException:
+            with _explained(self.address, wait_s):
+                connection.connect()
+        except BaseException as error:
             connection.close()
+            if isinstance(error, Unreachable):
+                raise NotConnected(*error.args) from None
             raise
         close_on_fork(connection.sock)
         return connection
 
-    def _checked(self, timeout: float | None) -> float:
-        return self._timeout if timeout is None else checked_timeout(timeout)
+    def _timed(self, path: str, query: Query | None, timeout: float) -> tuple[str, float]:
+        """The whole path, and how long to wait for the response."""
+        if query is None:
+            return path, timeout
+        parameters = urlencode({**query, "timeout": timeout}, errors="backslashreplace")
+        grace_s = min(_GRACE_S, timeout / 10) if self._has_stand_in else _GRACE_S
+        return f"{path}?{parameters}", timeout + grace_s
 
     def _failure(self, status: int, data: bytes) -> OverlayError:
         if status == 400 and data.startswith(b"Got more than"):
             # A request line too long to read is refused before it reaches the API.
             return TooLarge("the key or the handler's name is over the peer's limit")
         problem = self.decode(data, Failure, status).error
+        if problem.message.startswith(("no such path", "unknown parameter")):
+            return Unsupported(
+                f"the peer at {self.address} is of an older release, which lacks this call"
+            )
         return error_from_code(problem.code, problem.message)
 
     def _read(self, response: http.client.HTTPResponse) -> bytes:
@@ -230,14 +251,6 @@ class ApiConnection:
 
     def _not_a_peer(self, detail: str) -> OverlayError:
         return ProtocolError(f"{self.address} does not answer like an overlay peer ({detail})")
-
-
-def _timed(path: str, query: Query | None, timeout: float) -> tuple[str, float]:
-    """The whole path, and how long to wait for the response."""
-    if query is None:
-        return path, timeout
-    parameters = urlencode({**query, "timeout": timeout}, errors="backslashreplace")
-    return f"{path}?{parameters}", timeout + _GRACE_S
 
 
 @contextmanager

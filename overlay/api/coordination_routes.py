@@ -22,7 +22,13 @@ class CoordinationApi:
         query = call.query
         version = None if (text := query.text("if_version")) == NO_VALUE else text
         entry = await self._node.coordination.compare_and_set(
-            query.key(), call.body, version, query.ttl_s(), query.timeout_s(), wait=False
+            query.key(),
+            call.body,
+            version,
+            query.ttl_s(),
+            query.timeout_s(),
+            wait=False,
+            named=query.request_id(),
         )
         return Written(entry.version, entry.ttl)
 
@@ -76,7 +82,7 @@ COORDINATION_ENDPOINTS = (
         "Store the body if the key has this version; otherwise 409 with the code conflict.",
         Written,
         required=("if_version",),
-        optional=(*_KEYED, "ttl"),
+        optional=(*_KEYED, "ttl", "request_id", "repeat"),
         takes_body=True,
     ),
     Endpoint(

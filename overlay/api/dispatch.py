@@ -32,6 +32,7 @@ STATUS_OF: Mapping[type[OverlayError], int] = {
     errors.NoRoute: 502,
     errors.RoutingError: 502,
     errors.RemoteError: 502,
+    errors.Tampered: 502,
     errors.Unreachable: 502,
     errors.NotRunning: 503,
     errors.Overloaded: 503,

@@ -1,4 +1,4 @@
-"""An announcement that `ApiClient` holds, and makes again when its peer has restarted."""
+"""An announcement that `ApiClient` holds, and makes again when its peer has been lost."""
 
 import logging
 import random
@@ -59,7 +59,9 @@ class HeldAnnouncement:
                 self._stream.close()
                 self.lapses += 1
                 self._note(error)
-                log.warning("%r is not announced until its peer is back: %s", self._name, error)
+                log.warning(
+                    "%r is not announced until a peer takes it again: %s", self._name, error
+                )
                 self._announce_again()
         self._stream.close()
 

@@ -12,6 +12,7 @@ from overlay.core.coordination import MAX_DISCOVERED
 from overlay.core.geometry import MAX_RADIUS
 from overlay.core.limits import DEFAULT_TIMEOUT_S, MAX_TIMEOUT_S
 from overlay.core.records import Failure
+from overlay.core.scans import PAGE_KEYS
 
 JSON = "application/json"
 BINARY = "application/octet-stream"
@@ -21,6 +22,7 @@ _STREAM = (
     "type error holds a Failure, and is the last."
 )
 _TEXT = {"type": "string"}
+_FLAG = {"type": "boolean", "default": False}
 _PARAMETERS: Mapping[str, tuple[str, Mapping[str, Any]]] = {
     "key": ("A key, as percent-encoded bytes.", _TEXT),
     "key_hex": ("A key, in hexadecimal.", _TEXT),
@@ -35,13 +37,35 @@ _PARAMETERS: Mapping[str, tuple[str, Mapping[str, Any]]] = {
         f"The version that the key must have. For a put, {NO_VALUE} asks that it has no value.",
         _TEXT,
     ),
-    "name": ("The name of a service, as percent-encoded bytes.", _TEXT),
+    "name": ("The name of a service, a lock or a signed value, as percent-encoded bytes.", _TEXT),
     "topic": ("The name of a topic, as percent-encoded bytes.", _TEXT),
     "limit": (
         "Of more than this many, a random sample is returned.",
         {"type": "integer", "minimum": 1, "maximum": MAX_DISCOVERED, "default": MAX_DISCOVERED},
     ),
-    "ttl": ("Seconds after which the value expires.", {"type": "number", "exclusiveMinimum": 0}),
+    "prefix": ("What the keys start with, as percent-encoded bytes.", _TEXT),
+    "start": ("The key to start at, in hexadecimal: the last page's next.", _TEXT),
+    "count": (
+        "The most entries to return.",
+        {"type": "integer", "minimum": 1, "maximum": PAGE_KEYS, "default": PAGE_KEYS},
+    ),
+    "version": ("The version that the entry was listed with.", _TEXT),
+    "claim": (
+        "Random, and the same from the first claim of a lock to its release.",
+        {"type": "string", "pattern": "^[0-9a-f]{16}$"},
+    ),
+    "wait": ("Whether to take or keep a place in the lock's queue.", _FLAG),
+    "token": ("The holder's token, which makes the claim a renewal.", {"type": "integer"}),
+    "request_id": (
+        "Makes the write safe to send again, to any peer: 48 random hexadecimal digits, and then "
+        "the time of the first attempt, in microseconds since 1970, in 16 more.",
+        {"type": "string", "pattern": "^[0-9a-f]{64}$"},
+    ),
+    "repeat": ("Whether a write with this request_id has been sent before.", _FLAG),
+    "ttl": (
+        "Seconds after which the value, or the lock's lease, expires.",
+        {"type": "number", "exclusiveMinimum": 0},
+    ),
     "timeout": (
         "Seconds to wait for the answer.",
         {

@@ -9,6 +9,7 @@ from overlay.core.errors import InvalidInput
 from overlay.core.geometry import MAX_RADIUS
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.records import PeerRecord
+from overlay.core.writes import RequestId
 from overlay.node.arguments import checked_timeout
 
 
@@ -59,6 +60,34 @@ class Query:
             pass
         raise InvalidInput(f"the parameter {name} must be a finite number, not {text!r}")
 
+    def whole(self, name: str, least: int, most: int) -> int:
+        text = self.text(name)
+        if not (
+            text.isascii() and text.isdecimal() and len(text) < 20 and least <= int(text) <= most
+        ):
+            raise InvalidInput(
+                f"the parameter {name} must be a whole number from {least} to {most}, not {text!r}"
+            )
+        return int(text)
+
+    def flag(self, name: str) -> bool:
+        """False if it is missing."""
+        if (text := self.text(name) if name in self else "false") not in ("true", "false"):
+            raise InvalidInput(f"the parameter {name} must be true or false, not {text!r}")
+        return text == "true"
+
+    def hexadecimal(self, name: str) -> bytes:
+        text = self.text(name)
+        try:
+            return bytes.fromhex(text)
+        except ValueError:
+            raise InvalidInput(f"{name} must be pairs of hexadecimal digits") from None
+
+    def request_id(self) -> RequestId | None:
+        if "request_id" not in self and "repeat" not in self:
+            return None
+        return RequestId.parse(self.text("request_id"), self.flag("repeat"))
+
     def timeout_s(self) -> float:
         return checked_timeout(self.number("timeout")) if "timeout" in self else DEFAULT_TIMEOUT_S
 
@@ -68,10 +97,7 @@ class Query:
     def key(self) -> bytes:
         if self.one_of("key", "key_hex") == "key":
             return self._values["key"]
-        try:
-            return bytes.fromhex(self.text("key_hex"))
-        except ValueError:
-            raise InvalidInput("key_hex must be pairs of hexadecimal digits") from None
+        return self.hexadecimal("key_hex")
 
     def destination(self) -> str | PeerRecord:
         """A bare id, or a full address when `r` and `theta` are given."""
@@ -90,3 +116,5 @@ class Call(NamedTuple):
 
     query: Query
     body: bytes
+    is_local: bool
+    """Whether the connection comes from the peer's own machine."""

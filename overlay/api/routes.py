@@ -7,11 +7,15 @@ import msgspec
 from aiohttp import web
 from msgspec.structs import astuple
 
+from overlay.api.access import is_local
 from overlay.api.coordination_routes import COORDINATION_ENDPOINTS, CoordinationApi
 from overlay.api.event_stream import Events, serve_events
+from overlay.api.lock_routes import LOCK_ENDPOINTS, LockApi
 from overlay.api.openapi import BINARY, JSON, Endpoint, describe
 from overlay.api.query import Call, Query
+from overlay.api.scan_routes import SCAN_ENDPOINTS, ScanApi
 from overlay.api.schemas import Counters, Holdings, Neighbors, PeerView, Probe, RouteView, Status
+from overlay.api.signed_routes import SIGNED_ENDPOINTS, SignedApi
 from overlay.core.conditions import NetworkConditions
 from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning, Unsupported
@@ -28,7 +32,7 @@ if TYPE_CHECKING:
 API_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 
-class Api(CoordinationApi):
+class Api(CoordinationApi, LockApi, ScanApi, SignedApi):
     """One handler for each endpoint. They raise `OverlayError`, and the router words the answer."""
 
     def __init__(
@@ -58,7 +62,7 @@ class Api(CoordinationApi):
                 limit = max(limit, MIB)
             body = await read_body(request, limit, "payload")
         connection.stop_waiting()
-        result = await endpoint.handler(self, Call(query, body))
+        result = await endpoint.handler(self, Call(query, body, is_local(request)))
         if isinstance(result, Events):
             return await serve_events(request, result, API_HEADERS, self._is_cut_off)
         if isinstance(endpoint.returns, str):
@@ -126,7 +130,14 @@ class Api(CoordinationApi):
 
     async def put(self, call: Call) -> Probe:
         query = call.query
-        await self._node.put(query.key(), call.body, query.ttl_s(), query.timeout_s(), wait=False)
+        await self._node.put(
+            query.key(),
+            call.body,
+            query.ttl_s(),
+            query.timeout_s(),
+            wait=False,
+            named=query.request_id(),
+        )
         return Probe(ok=True)
 
     async def get(self, call: Call) -> bytes:
@@ -136,12 +147,12 @@ class Api(CoordinationApi):
         return value
 
     async def delete(self, call: Call) -> Probe:
-        key, timeout_s = call.query.key(), call.query.timeout_s()
+        key, timeout_s, named = call.query.key(), call.query.timeout_s(), call.query.request_id()
         if "if_version" in call.query:
             version = call.query.text("if_version")
-            await self._node.coordination.delete(key, version, timeout_s, wait=False)
+            await self._node.coordination.delete(key, version, timeout_s, wait=False, named=named)
         else:
-            await self._node.delete(key, timeout_s, wait=False)
+            await self._node.delete(key, timeout_s, wait=False, named=named)
         return Probe(ok=True)
 
     async def forget(self, call: Call) -> Probe:
@@ -228,7 +239,7 @@ ENDPOINTS = (
         Api.put,
         "Store the body under a key. Give one of key and key_hex.",
         Probe,
-        optional=("key", "key_hex", "ttl", "timeout"),
+        optional=("key", "key_hex", "ttl", "request_id", "repeat", "timeout"),
         takes_body=True,
     ),
     Endpoint(
@@ -245,7 +256,7 @@ ENDPOINTS = (
         Api.delete,
         "Delete a key's value, if it has one. With if_version, 409 if it has not that one.",
         Probe,
-        optional=("key", "key_hex", "if_version", "timeout"),
+        optional=("key", "key_hex", "if_version", "request_id", "repeat", "timeout"),
     ),
     Endpoint(
         "POST",
@@ -257,6 +268,9 @@ ENDPOINTS = (
         optional=("timeout",),
     ),
     *COORDINATION_ENDPOINTS,
+    *LOCK_ENDPOINTS,
+    *SCAN_ENDPOINTS,
+    *SIGNED_ENDPOINTS,
     Endpoint("GET", "/v1/holdings", Api.holdings, "The versions that this peer holds.", Holdings),
     Endpoint("GET", "/v1/app", Api.app, "What has become of this peer's app.", AppStatus),
     Endpoint(

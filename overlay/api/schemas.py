@@ -1,8 +1,8 @@
 """The JSON bodies of the HTTP API. The server, the client and the OpenAPI document share them."""
 
-from typing import Self
+from typing import Annotated, Self
 
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 from msgspec.structs import astuple
 
 from overlay.core.records import (
@@ -10,6 +10,7 @@ from overlay.core.records import (
     Angle,
     Announcement,
     Hop,
+    LockHolder,
     Mode,
     PeerId,
     PeerRecord,
@@ -17,6 +18,7 @@ from overlay.core.records import (
     Route,
     VersionedValue,
 )
+from overlay.core.scans import Page
 from overlay.node.stats import Traffic
 
 NO_VALUE = "none"
@@ -145,6 +147,36 @@ class Written(Struct, frozen=True):
 
     version: str
     ttl: float | None
+
+
+class Holder(Struct, frozen=True):
+    """`holder` is null while nobody holds the lock."""
+
+    holder: LockHolder | None
+
+
+class KeyEntry(Struct, frozen=True):
+    """A key, and what a read of it has given."""
+
+    key: bytes
+    entry: VersionedValue
+
+
+class PageView(Struct, frozen=True):
+    """Some keys in order. `next` is the start of the next page in hexadecimal, or null."""
+
+    entries: list[KeyEntry]
+    next: Annotated[str, Meta(pattern=r"^([0-9a-f]{2})*\Z")] | None
+
+    @classmethod
+    def of(cls, page: Page) -> Self:
+        start = None if page.next is None else page.next.hex()
+        return cls([KeyEntry(*each) for each in page.entries], start)
+
+    @property
+    def page(self) -> Page:
+        start = None if self.next is None else bytes.fromhex(self.next)
+        return Page([(each.key, each.entry) for each in self.entries], start)
 
 
 class Announcements(Struct, frozen=True):

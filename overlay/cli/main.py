@@ -10,7 +10,7 @@ import click
 
 from overlay.cli.lazy_group import LazyGroup
 from overlay.cli.output.text import note
-from overlay.core.errors import Conflict, OverlayError
+from overlay.core.errors import Conflict, LockLost, OverlayError
 
 COMMANDS = {
     "demo": (
@@ -23,6 +23,10 @@ COMMANDS = {
     "put": ("values:put", "Store a value."),
     "get": ("values:get", "Read a value."),
     "delete": ("values:delete", "Delete a value."),
+    "keys": ("values:keys", "List the keys that start with a prefix, in order."),
+    "dump": ("backup:dump", "Write every value of the store to a file."),
+    "restore": ("backup:restore", "Store the values of a dump."),
+    "lock": ("lock:command", "Run a command while holding a lock."),
     "forget": ("values:forget", "Say that a peer is gone for good, so that no key waits for it."),
     "watch": ("values:watch", "Print a key's value, and each change to it."),
     "announce": ("discovery:announce", "Have a peer found under a name, until interrupted."),
@@ -48,7 +52,7 @@ COMMANDS = {
     ),
 }
 
-EXIT_CONFLICT = 4
+EXIT_STATUS: dict[type, int] = {Conflict: 4, LockLost: 5}
 EXIT_INTERRUPTED = 130
 EXIT_PIPE_CLOSED = 141
 
@@ -84,7 +88,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         for line in "\n".join(getattr(error, "__notes__", ())).splitlines():
             note(line)  # an app's traceback
         note("overlay: " + " ".join(filter(None, map(str.strip, _describe(error).split("\n")))))
-        status = EXIT_CONFLICT if isinstance(error, Conflict) else getattr(error, "exit_code", 1)
+        status = EXIT_STATUS.get(type(error), getattr(error, "exit_code", 1))
         try:
             sys.stdout.flush()
         except OSError:

@@ -42,8 +42,13 @@ def parse_addresses(texts: str | Iterable[str]) -> list[str]:
         texts = [texts]
     parts: list[str] = []
     for text in texts:
-        parts += re.findall(r"[^\s,;]+", text) if isinstance(text, str) else [text]
+        parts += listed(text) if isinstance(text, str) else [text]
     return list(dict.fromkeys(map(parse_address, parts)))
+
+
+def listed(text: str) -> list[str]:
+    """The parts of a list that is separated by commas, semicolons or spaces."""
+    return re.findall(r"[^\s,;]+", text)
 
 
 def split_address(address: str) -> tuple[str, int]:

@@ -1,6 +1,5 @@
 """The `Clock` of `node.ports`: the event loop's timers, and a time that counts a suspend."""
 
-import asyncio
 import sys
 import time
 from collections.abc import Callable
@@ -23,9 +22,15 @@ def _time_with_sleep() -> Callable[[], float]:
         return time.monotonic
 
 
+time_with_sleep = _time_with_sleep()
+"""All processes of one machine read the same time from it."""
+
+
 class SystemClock:
     def __init__(self) -> None:
-        self.time = _time_with_sleep()
+        import asyncio  # `ApiClient` reads the clock too, and starts faster without it.
+
+        self.time = time_with_sleep
         self.call_later = asyncio.get_running_loop().call_later
 
     @staticmethod

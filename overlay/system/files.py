@@ -1,9 +1,12 @@
-"""Small private files: read as editors save them, and written whole or not at all."""
+"""Private files: read as editors save them, and written whole or not at all."""
 
 import codecs
 import os
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 StrPath = str | os.PathLike[str]
 
@@ -38,11 +41,17 @@ def read_text(path: StrPath) -> str:
 
 
 def write_private(path: Path, data: bytes) -> None:
+    with replacing_privately(path) as file:
+        file.write(data)
+
+
+@contextmanager
+def replacing_privately(path: Path) -> Iterator[BinaryIO]:
     """Replace `path` atomically with a file that only its owner can read. Raises `OSError`."""
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     try:
         with open(descriptor, "wb") as file:
-            file.write(data)
+            yield file
             file.flush()
             os.fsync(descriptor)
         os.replace(temporary, path)

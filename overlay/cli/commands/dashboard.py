@@ -10,7 +10,7 @@ from overlay.cli.options.logs import log_options
 from overlay.cli.options.secret import FILE, create_secret_file
 from overlay.cli.options.target import Target, swarm_name, target_options
 from overlay.cli.output.text import json_option, note, print_result
-from overlay.core.addresses import parse_address
+from overlay.core.addresses import parse_address, parse_addresses
 from overlay.core.errors import InvalidInput
 from overlay.dashboard.server import DEFAULT_LISTEN, DEFAULT_PROBES_PER_S, serve, url_of
 from overlay.dashboard.sources import Roster, Source
@@ -64,8 +64,8 @@ def _source(target: Target) -> Source:
     access = target.access
     if target.via is None:
         return Swarm(swarm_name(target.name))
-    with access.client(target.via) as client:
-        return Roster(access, [client.address])
+    with access.client(target.via):
+        return Roster(access, parse_addresses(target.via))
 
 
 def _stored_token(path: Path) -> str:

@@ -1,4 +1,4 @@
-"""`overlay put`, `overlay get`, `overlay delete`, `overlay forget` and `overlay watch`."""
+"""`overlay put`, `get`, `delete`, `keys`, `forget` and `watch`."""
 
 import os
 from itertools import islice
@@ -88,6 +88,21 @@ def delete(key: str, if_version: str | None, target: Target, as_json: bool) -> N
         client.delete(os.fsencode(key), if_version=if_version)
     if as_json:
         print_json({"deleted": True})
+
+
+@click.command("keys")
+@click.argument("prefix", default="")
+@click.option("--limit", type=click.IntRange(min=0), metavar="N", help="Stop after this many.")
+@call_options
+def keys(prefix: str, limit: int | None, target: Target, as_json: bool) -> None:
+    """List the keys that start with PREFIX, in order. It visits the whole ring.
+
+    With --json, each is an object on a line of its own.
+    """
+    with target.client() as client:
+        for key, entry in client.scan(os.fsencode(prefix), limit=limit):
+            facts = {"bytes": len(entry.value), "version": entry.version, "ttl": entry.ttl}
+            print_result(as_json, {**json_fields("key", key), **facts}, escape(key), indent=None)
 
 
 @click.command("forget")

@@ -15,6 +15,7 @@ from overlay.cli.options.kinds import DURATION, Command, bundle, together
 from overlay.cli.options.secret import FILE, find_secret, network_option, secret_file_option
 from overlay.cli.output.text import json_option
 from overlay.client import ApiClient
+from overlay.core.addresses import listed
 from overlay.core.errors import InvalidInput
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.node.routing.topologies.declarations import abilities
@@ -51,8 +52,11 @@ count_option = click.option(
 _OPTIONS = (
     click.option(
         "--via",
-        metavar="HOST:PORT|ID",
-        help="The peer to ask, if not any one of a local swarm. `swarm status` prints both forms.",
+        metavar="HOST:PORT|ID,...",
+        multiple=True,
+        callback=lambda _context, _option, values: ",".join(values) if values else None,
+        help="The peer to ask, if not any one of a local swarm; `swarm status` prints both forms. "
+        "Of several, the next is asked when one fails.",
     ),
     name_option,
     network_option,
@@ -73,6 +77,7 @@ class Target:
     """The user's choice of whom to ask."""
 
     via: str | None
+    """One or more peers, parted by commas."""
     name: str | None
     network: str
     secret_file: Path | None
@@ -81,13 +86,14 @@ class Target:
     known_access: Access | None = field(default=None, kw_only=True)
 
     def resolved(self) -> "Target":
-        """Replace an id in `via` by its address, in the network that `status` would show."""
-        if self.via is None or not _ID.fullmatch(self.via):
+        """Replace each id in `via` by its address, in the network that `status` would show."""
+        if not any(map(_ID.fullmatch, peers := listed(self.via or ""))):
             return self
-        outer = os.environ.get("OVERLAY_VIA") or None
-        network = replace(self, via=None if outer and _ID.fullmatch(outer) else outer)
-        peer = with_api(network.observer()(), self.via)
-        return replace(self, via=peer.api, known_access=network.access)
+        outer = [p for p in listed(os.environ.get("OVERLAY_VIA", "")) if not _ID.fullmatch(p)]
+        network = replace(self, via=",".join(outer) or None)
+        survey = network.observer()()
+        addresses = [with_api(survey, p).api if _ID.fullmatch(p) else p for p in peers]
+        return replace(self, via=",".join(addresses), known_access=network.access)
 
     @cached_property
     def access(self) -> Access:
@@ -154,7 +160,8 @@ class Target:
 
     def _is_via_a_member(self) -> bool:
         with suppress(NoSuchSwarm):
-            return any(member.api == self.via for member in self._swarm.having("running"))
+            asked = listed(self.via or "")
+            return any(member.api in asked for member in self._swarm.having("running"))
         return False
 
     def _surveyed(self, peer: str, coordinates: Point | None) -> tuple[str, Point | None]:

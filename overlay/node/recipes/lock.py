@@ -24,7 +24,7 @@ from overlay.core.errors import (
 from overlay.core.limits import DEFAULT_TIMEOUT_S, MAX_TIMEOUT_S
 from overlay.core.locks import MAX_PLACE_S, MAX_VALUE_BYTES, MIN_TTL_S, Claim, Standing
 from overlay.node.arguments import checked_bytes
-from overlay.node.recipes.environment import Timing
+from overlay.node.recipes.timing import Timing
 
 MARGIN = 0.2
 """The share of the ttl by which the holder gives up before the store does."""
@@ -173,6 +173,11 @@ class Lock:
     def held(self) -> bool:
         """Whether, by this machine's clocks, nobody else can have the lock at this moment."""
         return self._lease.is_certain
+
+    @property
+    def left(self) -> float:
+        """The seconds until it is lost unless it is renewed, or 0 once it is lost or released."""
+        return self._lease.left_s
 
 
 def _described(standing: Standing) -> str:

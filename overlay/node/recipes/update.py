@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from overlay.core.bounds import Backoff
 from overlay.core.errors import Conflict, InvalidInput, Timeout
 from overlay.core.records import VersionedValue
-from overlay.node.recipes.environment import Timing
+from overlay.node.recipes.timing import Timing
 
 Change = Callable[[bytes | None], bytes]
 

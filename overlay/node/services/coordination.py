@@ -19,8 +19,8 @@ from overlay.core.versions import NO_VERSION, parse_version, value_of
 from overlay.core.writes import RequestId
 from overlay.node.admission import WRITE_WEIGHT, Admission
 from overlay.node.arguments import checked_bytes, checked_key, checked_ttl
-from overlay.node.recipes.environment import Timing
 from overlay.node.recipes.lock import Lock, checked_claim
+from overlay.node.recipes.timing import Timing
 from overlay.node.recipes.update import NO_EFFECT, Change, check_change, update
 from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime

@@ -9,8 +9,8 @@ from overlay.core.errors import NotRunning
 from overlay.core.locks import STANDING, Claim, LockRequest, Standing, hash_of_lock, lock_key
 from overlay.core.messages import encode
 from overlay.core.ring import position_of_key
-from overlay.node.recipes.environment import Timing
 from overlay.node.recipes.lock import Lease, Lock
+from overlay.node.recipes.timing import Timing
 from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime, Signal
 from overlay.node.service import Service

@@ -1,0 +1,74 @@
+"""A watch or a subscription of `ApiClient` that goes on at another peer when its own is lost."""
+
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+
+from overlay.api.client_connection import EventStream
+from overlay.api.failover import OF_THE_PEER
+from overlay.core.errors import OverlayError
+
+GAP = b""
+"""Stands between the events of two peers. No event is empty."""
+
+_MAX_UNREAD = 16
+
+log = logging.getLogger("overlay.client")
+
+
+class ResumedStream:
+    """A thread reads it, so that it moves on when the peer is lost and not at the next read."""
+
+    def __init__(self, what: str, open_stream: Callable[[], EventStream]) -> None:
+        self._what = what
+        self._open = open_stream
+        self._stream = open_stream()
+        self._unread: deque[bytes | OverlayError] = deque()
+        self._is_closed = False
+        self._changed = threading.Condition()
+        threading.Thread(target=self._read, name="overlay-stream", daemon=True).start()
+
+    def __iter__(self) -> Iterator[bytes]:
+        """The data of each event, and each `GAP`. Raises once no peer is left to go on at."""
+        while True:
+            self._stream.check_process()
+            with self._changed:
+                self._changed.wait_for(lambda: self._is_closed or self._unread)
+                if self._is_closed:
+                    return
+                event = self._unread.popleft()
+                self._changed.notify_all()
+            if isinstance(event, OverlayError):
+                raise event
+            yield event
+
+    def close(self) -> None:
+        """End it, also for a reader in another thread. A forked child leaves it to its parent."""
+        if not self._stream.is_forked:
+            with self._changed:
+                self._is_closed = True
+                self._changed.notify_all()
+            self._stream.close()
+
+    def _read(self) -> None:
+        try:
+            while not self._is_closed:
+                try:
+                    for data in self._stream:
+                        self._put(data)
+                except OF_THE_PEER as error:
+                    self._stream.close()
+                    self._stream = self._open()
+                    log.warning("%s goes on at %s: %s", self._what, self._stream.address, error)
+                    self._put(GAP)
+        except OverlayError as error:
+            self._put(error)
+        finally:
+            self._stream.close()
+
+    def _put(self, event: bytes | OverlayError) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._is_closed or len(self._unread) < _MAX_UNREAD)
+            self._unread.append(event)
+            self._changed.notify_all()
