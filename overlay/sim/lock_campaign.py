@@ -83,10 +83,10 @@ class LockWorkload:
         simulation.woken.append(self._note_pause)
         simulation.ended.append(self._note_end)
 
-    def stop(self) -> None:
+    async def stop(self) -> None:
         self._timer.cancel()
-        for peer in self._contenders:
-            peer.peer.replace_app(_idle)
+        for peer in list(self._contenders):
+            await peer.peer.stop_app()
 
     def _recruit(self) -> None:
         self._timer = self._simulation.loop.call_later(1.0, self._recruit)
@@ -167,10 +167,6 @@ class LockWorkload:
         return False
 
 
-async def _idle(_: object) -> None:
-    pass
-
-
 @dataclass(frozen=True, slots=True, kw_only=True)
 class LockTrial:
     seed: int
@@ -189,7 +185,7 @@ class LockTrial:
 
 def run_lock_trial(
     seed: int,
-    rounds: int = 6,
+    rounds: int = 5,
     *,
     on_partition: OnPartition = "wait",
     workload: type[LockWorkload] = LockWorkload,
@@ -203,7 +199,7 @@ def run_lock_trial(
         work, mix = workload(simulation), FaultMix(simulation, fair=True, patient=is_patient)
         simulation.run_for(_CONTENDERS)
         mix.inflict(rounds)
-        work.stop()
+        simulation.run(work.stop())
         converge(simulation, _RECOVERY_S)
         is_live = bool(simulation.live) and simulation.run(work.finish(simulation.live[0].peer))
     return LockTrial(

@@ -30,6 +30,7 @@ MARGIN = 0.2
 """The share of the ttl by which the holder gives up before the store does."""
 _RENEW_AFTER = 0.25
 _WITHDRAW_S = 2.0
+_INSTANT_S = 0.001
 _PASSING = Timeout, Unavailable, Overloaded, NoRoute
 
 log = logging.getLogger("overlay.lock")
@@ -64,7 +65,7 @@ class Lease:
     @property
     def left_s(self) -> float:
         """The time until `ends_at`, or 0 once the lock is lost or released."""
-        return 0.0 if self._is_over else max(0.0, self.ends_at - self._timing.now())
+        return 0.0 if self._is_over else self._until(self.ends_at)
 
     @property
     def is_certain(self) -> bool:
@@ -86,7 +87,7 @@ class Lease:
         deadline, backoff = timing.now() + timeout_s, self._backoff()
         longest_s, obstacle = min(claim.ttl_s, MAX_PLACE_S) * (1 - MARGIN), "no answer came"
         warn_at = timing.now() + MAX_PLACE_S
-        while (left_s := deadline - timing.now()) > 0:
+        while left_s := self._until(deadline):
             try:
                 standing = await self._send(claim, min(left_s, longest_s))
             except _PASSING as error:
@@ -109,7 +110,7 @@ class Lease:
                     backoff.reset()
                     continue
             await timing.sleep(
-                min(timing.jitter(backoff.next_s()), max(0, deadline - timing.now()))
+                min(timing.jitter(backoff.next_s()), self._until(deadline))
             )
         raise Timeout(f"{self._title} was not taken within {timeout_s:g} s: {obstacle}")
 
@@ -118,7 +119,7 @@ class Lease:
         timing, backoff = self._timing, self._backoff()
         renewal = replace(self._claim, value=b"", waits=False, token=self.token)
         while left_s := self.left_s:
-            if self.is_certain and (wait_s := self._renew_at - timing.now()) > 0:
+            if self.is_certain and (wait_s := self._until(self._renew_at)):
                 await pause(wait_s)
                 continue
             try:
@@ -152,6 +153,11 @@ class Lease:
             self.ends_at, self._wall_ends_at = sent_at + usable_s, wall_sent_at + usable_s
             self._renew_at = self.ends_at - (1 - MARGIN - _RENEW_AFTER) * ttl_s
         return standing
+
+    def _until(self, moment: float) -> float:
+        """The time until then, or 0 if that is too short for a timer."""
+        left_s = moment - self._timing.now()
+        return left_s if left_s > _INSTANT_S else 0.0
 
     def _backoff(self) -> Backoff:
         longest_s = min(self._claim.ttl_s, MAX_PLACE_S) / 10

@@ -21,6 +21,8 @@ from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.keyspace import Keyspace
 
+_MIN_WAIT_S = 0.01
+
 
 class LockOwner:
     def __init__(self, runtime: Runtime, routing: Routing, keys: Keyspace) -> None:
@@ -53,7 +55,7 @@ class LockOwner:
                 if len(self._turns) > self._max_turns:
                     raise Overloaded("too many claims are waiting at the lock's owner")
                 wait_s = min(state.longest_wait_s(claim.id), due_at - runtime.now())
-                await runtime.first([turn], max(0.0, wait_s))
+                await runtime.first([turn], max(_MIN_WAIT_S, wait_s))
             return state
         finally:
             if self._turns.get(waiter) is turn:
