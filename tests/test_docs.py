@@ -7,11 +7,13 @@ import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
+from urllib.request import urlopen
 
 import pytest
 
+from overlay import ApiClient
 from overlay.sim import Simulation
-from tests.swarm.support import Cli
+from tests.swarm.support import Cli, eventually
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -122,6 +124,41 @@ def test_the_election_example(tmp_path):
         assert follower.stdout.readline() and follower.stdout.readline() == "'Ada' leads\n"
         leader.kill()
         assert follower.stdout.readline() == "I lead\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("victim", ["the front end's worker", "another worker", "the front end"])
+def test_the_job_queue_example_does_each_job_once_while_a_process_is_killed(tmp_path, victim):
+    def start(*arguments):
+        process = run.start(*arguments)
+        return process, process.stdout.readline().strip()
+
+    def ask(job=None):
+        with urlopen(url, job, timeout=60) as response:
+            return response.read().decode()
+
+    with closing(Cli(tmp_path, program=(sys.executable, ROOT / "examples/job_queue.py"))) as run:
+        founder = start("worker")
+        joined = [start("worker", "--join", founder[1]) for _ in range(2)]
+        workers, addresses = zip(founder, *joined, strict=True)
+        front, url = start("front", *addresses)
+        for number in range(1, 13):
+            assert ask(b"job %d" % number) == f"{number}\n"
+            if number == 6:
+                eventually(ask)  # Some jobs are done now, and others are under way.
+                processes = {"the front end's worker": workers[0], "another worker": workers[2]}
+                processes.get(victim, front).kill()
+                if victim == "the front end":
+                    front, url = start("front", *addresses)
+        results = "".join(f"{number} JOB {number}\n" for number in range(1, 13))
+        eventually(lambda: ask() == results)
+        with ApiClient(addresses) as client:
+            eventually(lambda: not list(client.scan("queue/")))
+        for worker in workers:
+            worker.kill()
+        done = [line for worker in workers for line in worker.stdout]
+    # A worker may be killed between storing a result and saying so.
+    assert len(set(done)) == len(done) >= 12 - (victim != "the front end")
 
 
 def test_the_election_example_outlives_an_outage_of_the_other_candidate(capsys):

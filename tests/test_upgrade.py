@@ -214,6 +214,26 @@ async def test_beside_a_released_peer_each_call_works_or_names_what_is_unsupport
         assert [neighbor.id for neighbor in peer.neighbors] == [old.id]
 
 
+async def test_a_released_replica_is_named_by_locks_and_scans_and_a_client_still_writes(
+    release, new_peer
+):
+    old = new_peer("old")
+    old.start(release)
+    with pytest.raises(Unsupported, match="older release"):
+        next(old.client.scan())
+    async with Peer(bootstrap=old.address, secret=SECRET, network=old.network) as peer:
+        with pytest.raises(Unsupported, match=old.id):
+            await anext(peer.scan())
+        for name in map(str, range(20)):
+            with pytest.raises(Unsupported, match=old.id):
+                async with peer.lock(name):
+                    pass
+        for address in (old.address, peer.address):
+            with ApiClient([f"127.0.0.1:{closed_port()}", address], token=peer.api_token) as client:
+                await asyncio.to_thread(client.put, "key", address.encode())
+            assert await peer.get("key") == address.encode()
+
+
 @pytest.mark.parametrize("release", ["0.1.0"], indirect=True)
 async def test_a_released_peer_serves_and_calls_an_outbound_only_peer_but_is_no_gateway(
     release, new_peer

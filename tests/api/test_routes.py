@@ -1,5 +1,8 @@
 import asyncio
 import json
+import time
+from base64 import b64decode
+from secrets import token_hex
 from urllib.parse import quote
 
 import jsonschema
@@ -248,15 +251,40 @@ async def test_the_openapi_document_is_true(testbed_pair, call, session):
     address = f"peer={other.id}&r={other.coordinates.r}&theta={other.coordinates.theta}&timeout=5"
     version = (await peer.compare_and_set("b", b"", None)).version
     await peer.put("c", b"\xff")
+    await other.put_signed("s", b"\xff")
+    _, page = await call(peer, "/v1/signed/entries")
+    key, entry = page["entries"][0].values()
+    bodies = {("/v1/signed/entries", "put"): b64decode(entry["value"])}
+    claim = f"name=a&claim={'0' * 16}&timeout=5"
+
+    def named():
+        return f"request_id={token_hex(24)}{time.time_ns() // 1000:016x}&repeat=true"
+
     examples = {
+        ("/v1/locks", "put"): [f"{claim}&ttl=60&wait=true", f"{claim}&token=7"],
+        ("/v1/locks", "delete"): [claim],
+        ("/v1/locks", "get"): ["name=a&timeout=5"],
+        ("/v1/locks/watch", "get"): ["name=a&timeout=5"],
+        ("/v1/keys", "get"): ["", "prefix=b&start=62&count=1&timeout=5"],
+        ("/v1/signed", "get"): [f"peer={other.id}&name=s&timeout=5"],
+        ("/v1/signed", "put"): ["name=s&timeout=5"],
+        ("/v1/signed", "delete"): ["name=s&timeout=5"],
+        ("/v1/signed/entries", "get"): ["start=00&count=1&timeout=5"],
+        ("/v1/signed/entries", "put"): [
+            f"key_hex={b64decode(key).hex()}&version={entry['version']}&timeout=5"
+        ],
         ("/v1/lookup", "get"): ["key=a", "key_hex=00", address],
-        ("/v1/values", "put"): ["key=a&ttl=60&timeout=5", "key_hex=00"],
+        ("/v1/values", "put"): ["key=a&ttl=60&timeout=5", f"key_hex=00&{named()}"],
         ("/v1/values", "get"): ["key=a&timeout=5", "key_hex=00"],
-        ("/v1/values", "delete"): ["key=a&timeout=5", "key_hex=00", f"key=b&if_version={version}"],
+        ("/v1/values", "delete"): [
+            "key=a&timeout=5",
+            f"key_hex=00&{named()}",
+            f"key=b&if_version={version}",
+        ],
         ("/v1/entries", "get"): ["key=a&timeout=5", "key=c", "key_hex=00"],
         ("/v1/entries", "put"): [
             "key=a&if_version=none&ttl=9&timeout=5",
-            "key_hex=00&if_version=none",
+            f"key_hex=00&if_version=none&{named()}",
         ],
         ("/v1/watch", "get"): ["key=c&timeout=5", "key_hex=01"],
         ("/v1/announcements", "post"): ["name=a&timeout=5"],
@@ -284,7 +312,9 @@ async def test_the_openapi_document_is_true(testbed_pair, call, session):
     async def check(operation, path, method, query, outcome):
         if events := operation["responses"][outcome]["content"].get("text/event-stream"):
             return await check_stream(events, path, method, query)
-        response, body = await call(peer, f"{path}?{query}", method)
+        response, body = await call(
+            peer, f"{path}?{query}", method, data=bodies.get((path, method))
+        )
         assert (response.status == 200) == (outcome == "200"), (path, query)
         content = operation["responses"][outcome]["content"][response.headers["Content-Type"]]
         if "schema" in content:

@@ -1,6 +1,7 @@
 """Promises of the pages on security and privacy that no other test holds."""
 
 import asyncio
+import shutil
 import sys
 import warnings
 
@@ -9,11 +10,11 @@ import pytest
 from overlay import ApiClient, Limits, Peer, PeerNotFound, Refused, Unavailable
 from overlay.core.messages import WalkPacket
 from overlay.core.signed_values import signed_key
-from tests.sockets import SECRET
+from tests.sockets import SECRET, run_isolated
 from tests.stories import outbound, outcomes, swarm
 
 
-async def test_the_api_token_neither_joins_nor_signs_nor_reaches_a_private_handler():
+async def test_the_api_token_neither_joins_nor_forges_nor_reaches_a_private_handler():
     async with Peer(secret=SECRET) as peer:
         peer.handle("pay", lambda _: b"paid", private=True)
         with pytest.raises(Refused, match="secret"):
@@ -23,6 +24,26 @@ async def test_the_api_token_neither_joins_nor_signs_nor_reaches_a_private_handl
                 await asyncio.to_thread(client.send, peer.id, "pay", b"")
             with pytest.raises(Refused, match="only its writer"):
                 await asyncio.to_thread(client.put, signed_key(peer.id, b"name"), b"forged")
+
+
+def test_a_peer_signs_for_no_client_at_another_address():
+    script = """
+import asyncio, subprocess, aiohttp, overlay
+subprocess.run("ip link set lo up && ip address add 10.0.0.1/24 dev lo", shell=True, check=True)
+
+async def main():
+    async with overlay.Peer("10.0.0.1:0", open=True) as peer:
+        for host in ("10.0.0.2", "10.0.0.1"):
+            connector = aiohttp.TCPConnector(local_addr=(host, 0))
+            async with aiohttp.ClientSession(connector=connector) as session:
+                for call in (session.put, session.delete):
+                    print((await call(f"http://{peer.address}/v1/signed?name=n")).status)
+
+asyncio.run(main())
+"""
+    if not shutil.which("ip"):
+        pytest.skip("it needs the command ip")
+    assert run_isolated(script).split() == ["403", "403", "200", "200"]
 
 
 async def test_only_its_owner_can_read_the_stored_values(tmp_path):

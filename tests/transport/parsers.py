@@ -18,6 +18,7 @@ from overlay import (
 )
 from overlay.api.query import Query
 from overlay.core import coordination as c
+from overlay.core import locks, scans
 from overlay.core import messages as m
 from overlay.core import privacy as p
 from overlay.core.entries import Stamp
@@ -64,6 +65,8 @@ _COORDINATION = {
     "decisions": (c.DECISIONS, [c.Decisions((bytes(24),), _PROPOSAL)]),
     "notice": (c.NOTICE, [c.Notice(Stamp(7, _RECORD.id, False, 3.0), b"v")]),
     "listings": (c.LISTINGS, [[c.Listing(bytes(16), _RECORD.id, 1, b"here", 9.0)]]),
+    "lock": (locks.LOCK_REQUEST, [locks.LockRequest(bytes(32), locks.Claim("ab" * 8, 9.0))]),
+    "keys": (scans.ARC_KEYS, [scans.ArcKeys(1, 2, scans.KeyList([scans.Listed(b"k", 1)], b"k"))]),
     "publish": (c.PUBLISH, [c.Publish(bytes(16), _PUBLICATION)]),
     "topic": (c.TOPIC_MESSAGE, [c.Want([_SUMMARY]), c.Batch([_PUBLICATION]), c.Seen([_SUMMARY])]),
 }

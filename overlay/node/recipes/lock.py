@@ -85,13 +85,13 @@ class Lease:
         if timeout_s is None:
             timeout_s = inf if claim.waits else DEFAULT_TIMEOUT_S
         deadline, backoff = timing.now() + timeout_s, self._backoff()
-        longest_s, obstacle = min(claim.ttl_s, MAX_PLACE_S) * (1 - MARGIN), "no answer came"
+        longest_s, obstacle = min(claim.ttl_s, MAX_PLACE_S) * (1 - MARGIN), ""
         warn_at = timing.now() + MAX_PLACE_S
         while left_s := self._until(deadline):
             try:
                 standing = await self._send(claim, min(left_s, longest_s))
             except _PASSING as error:
-                if not isinstance(error, Timeout) or left_s > longest_s:
+                if left_s > longest_s or not obstacle:  # The last attempts have little time.
                     obstacle = str(error)
                 if timing.now() >= warn_at:
                     log.warning("%s cannot be reached, and is waited for: %s", self._title, error)
@@ -109,10 +109,9 @@ class Lease:
                         raise Conflict(f"{self._title} {_described(standing)}")
                     backoff.reset()
                     continue
-            await timing.sleep(
-                min(timing.jitter(backoff.next_s()), self._until(deadline))
-            )
-        raise Timeout(f"{self._title} was not taken within {timeout_s:g} s: {obstacle}")
+            await timing.sleep(min(timing.jitter(backoff.next_s()), self._until(deadline)))
+        message = f"{self._title} was not taken within {timeout_s:g} s: {obstacle}"
+        raise Timeout(message.removesuffix(": "))
 
     async def renew(self, pause: Callable[[float], Awaitable[object]]) -> None:
         """Keep the lock until it is lost or released. A `pause` may end early."""
