@@ -1,23 +1,20 @@
 """A blocking client of the peers' HTTP API. It needs neither aiohttp nor an event loop."""
 
 import secrets
-import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from functools import partial
-from itertools import groupby
 from typing import Self, TypeVar
 from urllib.parse import urlencode
 
 import msgspec
-from msgspec.structs import replace
 
-from overlay.api.blocking import TIMING, BlockingScan, Turns, awaitable, run_blocking
+from overlay.api.blocking import TIMING, BlockingScan, Turns, run_blocking
 from overlay.api.client_connection import MAX_BODY_BYTES, SILENCE_S, ApiConnection, Query
 from overlay.api.failover import Failover
 from overlay.api.held_announcement import HeldAnnouncement
-from overlay.api.held_lock import HeldLock, holding
-from overlay.api.resumed_stream import GAP, ResumedStream
+from overlay.api.held_lock import HeldLock, HeldLocks
+from overlay.api.resumed_stream import GAP, ResumedStream, messages_of, without_repeats
 from overlay.api.schemas import (
     NO_VALUE,
     Announcements,
@@ -37,7 +34,7 @@ from overlay.core.coordination import MAX_DISCOVERED
 from overlay.core.cues import Arrivals, Cue
 from overlay.core.errors import InvalidInput, NoSuchKey, NotRunning, Unsupported
 from overlay.core.limits import DEFAULT_TIMEOUT_S, KIB
-from overlay.core.locks import DEFAULT_TTL_S, Claim, Standing
+from overlay.core.locks import DEFAULT_TTL_S
 from overlay.core.records import (
     Announcement,
     AppStatus,
@@ -51,7 +48,7 @@ from overlay.core.records import (
 from overlay.core.scans import Page
 from overlay.core.versions import parse_version
 from overlay.node.arguments import checked_bytes, checked_key, checked_name, checked_ttl
-from overlay.node.recipes.lock import Lease, checked_claim
+from overlay.node.recipes.lock import checked_claim
 from overlay.node.recipes.scan import Scan
 from overlay.node.recipes.update import Change, check_change, update
 from overlay.system.files import StrPath
@@ -86,12 +83,15 @@ class ApiClient:
         if not (addresses := parse_addresses(address)):
             raise InvalidInput("a client needs the address of a peer, such as 'host:7000'")
         several = len(addresses) > 1
+        self._locks = HeldLocks()
         self._peers = Failover(
             [ApiConnection(each, token, ca, self._silence_s, several) for each in addresses],
             timeout,
+            self._locks.check,
         )
+        self._call, self._call_once = self._peers.call, self._peers.call_once
+        self._write = self._peers.write
         self._updates = Turns()
-        self._locks: list[HeldLock] = []
         self._signer: ApiConnection | None = None
 
     @property
@@ -302,14 +302,8 @@ class ApiClient:
         name = checked_key(name, _MAX_QUERY_BYTES, "lock's name")
         claim = checked_claim(secrets.token_hex(8), ttl, value, wait)
         self._peers.checked(timeout)
-        self._check_locks()
-        lease = Lease(name, claim, awaitable(partial(self._ask_lock, name)), TIMING)
-        with holding(lease, timeout) as lock:
-            self._locks.append(lock)
-            try:
-                yield lock
-            finally:
-                self._locks.remove(lock)
+        with self._locks.holding(self._peers, name, claim, timeout) as lock:
+            yield lock
 
     def lock_holder(self, name: str | bytes, *, timeout: float | None = None) -> LockHolder | None:
         body = self._call("GET", "/v1/locks", timeout, _named("name", name))
@@ -323,7 +317,7 @@ class ApiClient:
         query = _named("name", name)
         with self._stream("a watch of a lock", "/v1/locks/watch", timeout, query) as events:
             holders = (self._decode(data, Holder).holder for data in events if data != GAP)
-            yield _changes(holders, lambda holder: holder and holder.token)
+            yield without_repeats(holders, lambda holder: holder and holder.token)
 
     @contextmanager
     def watch(
@@ -332,7 +326,7 @@ class ApiClient:
         """The key's present state, and then its changes. Other calls can be made meanwhile."""
         with self._stream("a watch", "/v1/watch", timeout, _keyed(key)) as events:
             entries = (self._decode(data, KeyState).entry for data in events if data != GAP)
-            yield _changes(entries, lambda entry: entry and entry.version)
+            yield without_repeats(entries, lambda entry: entry and entry.version)
 
     @contextmanager
     def announce(
@@ -343,7 +337,6 @@ class ApiClient:
         If the peer goes away, this logs a warning, and announces again at the first that answers.
         """
         query, body = _named("name", name), checked_bytes(payload, "payload", MAX_BODY_BYTES)
-        self._check_locks()
         announce = self._peers.opener("POST", "/v1/announcements", timeout, query, body)
         with closing(HeldAnnouncement(name, announce)) as announcement:
             yield announcement
@@ -362,7 +355,7 @@ class ApiClient:
         """What is published from now on. After a change of peer, the next `missed` is None."""
         query = _named("topic", topic)
         with self._stream("a subscription", "/v1/messages", timeout, query) as events:
-            yield self._messages(events)
+            yield messages_of(events, partial(self._decode, shape=TopicMessage))
 
     def publish(self, topic: str | bytes, payload: bytes, *, timeout: float | None = None) -> None:
         body = checked_bytes(payload, "payload", MAX_BODY_BYTES)
@@ -412,20 +405,6 @@ class ApiClient:
         self._peers.checked(timeout)
         return BlockingScan(Scan(page, limit))
 
-    def _ask_lock(self, name: bytes, claim: Claim | str, timeout: float) -> Standing:
-        """These calls take no turn, or waiters and other calls could cost a holder its lease."""
-        query: dict[str, str | bytes | float] = {"name": name}
-        if isinstance(claim, str):
-            method, body, query["claim"] = "DELETE", None, claim
-        else:
-            method, body = "PUT", claim.value
-            query |= {"claim": claim.id, "ttl": claim.ttl_s}
-            query |= {"token": claim.token} if claim.token else {"wait": str(claim.waits).lower()}
-        reply = self._peers.repeat(
-            lambda c, s: c.call(method, "/v1/locks", s, query, body, takes_turn=False), timeout
-        )
-        return self._decode(reply, Standing)
-
     def _sign(
         self, method: str, name: str | bytes, timeout: float | None, body: bytes | None = None
     ) -> None:
@@ -433,65 +412,22 @@ class ApiClient:
             connection.call(method, "/v1/signed", left_s, _named("name", name), body)
             self._signer = connection
 
-        self._check_locks()
+        self._locks.check()
         if self._signer is None:
             self._peers.once(attempt, timeout)
         else:
             attempt(self._signer, self._peers.checked(timeout))
 
-    def _messages(self, events: Iterable[bytes]) -> Iterator[TopicMessage]:
-        before = None
-        for data in events:
-            if data != GAP:
-                message = self._decode(data, TopicMessage)
-                yield replace(message, missed=None) if before == GAP else message
-            before = data
-
-    def _call(
-        self,
-        method: str,
-        path: str,
-        timeout: float | None,
-        query: Query | None = None,
-        body: bytes | None = None,
-    ) -> bytes:
-        """Make a call that is safe to repeat at another peer."""
-        self._check_locks()
-        return self._peers.repeat(lambda c, s: c.call(method, path, s, query, body), timeout)
-
-    def _call_once(
-        self, method: str, path: str, timeout: float | None, query: Query, body: bytes
-    ) -> bytes:
-        self._check_locks()
-        return self._peers.once(lambda c, s: c.call(method, path, s, query, body), timeout)
-
-    def _write(
-        self, method: str, path: str, timeout: float | None, query: Query, body: bytes | None = None
-    ) -> bytes:
-        self._check_locks()
-        return self._peers.write(method, path, timeout, query, body)
-
     def _stream(
         self, what: str, path: str, timeout: float | None, query: Query
     ) -> AbstractContextManager[Iterable[bytes]]:
-        self._check_locks()
         open_stream = self._peers.opener("GET", path, timeout, query)
         if self._peers.has_several:
             return closing(ResumedStream(what, open_stream))
         return closing(open_stream())
 
-    def _check_locks(self) -> None:
-        for lock in self._locks[:]:
-            if lock.thread == threading.get_ident() and not lock.is_forked:
-                lock.check()
-
     def _decode(self, data: bytes, shape: type[T]) -> T:
         return self._peers.current.decode(data, shape)
-
-
-def _changes(states: Iterator[T], mark: Callable[[T], object]) -> Iterator[T]:
-    """Leave out a state that comes twice, as the present one does after a change of peer."""
-    return (next(equal) for _, equal in groupby(states, mark))
 
 
 def _keyed(key: str | bytes) -> Query:

@@ -114,6 +114,7 @@ async def test_requests_signed_values_updates_and_scans():
         assert client.get_signed(peer.id, b"\xff &") is None
         with ThreadPoolExecutor(8) as threads:
             entries = list(threads.map(lambda _: client.update(b"\xff", plus_one), range(40)))
+            assert set(threads.map(lambda _: len(list(client.scan())), range(40))) == {1}
         assert sorted(int(entry.value) for entry in entries) == list(range(1, 41))
         client.put("", b"empty")
         assert [(key, e.value) for key, e in client.scan()] == [(b"", b"empty"), (b"\xff", b"40")]
@@ -229,7 +230,7 @@ def test_calls_streams_and_locks_carry_on_when_the_peer_is_lost(processes, numbe
             client.publish("news", b"before")
             assert next(messages).missed == 0
             first.send_signal(number)
-            assert client.update("n", plus_one, timeout=20).value == b"1"
+            assert client.update("n", plus_one).value == b"1"
             assert client.address != addresses[0] and next(changes).value == b"1"
             with ApiClient(client.address) as heir:
                 eventually(lambda: heir.place_in_tree("news").subscribers)

@@ -31,6 +31,7 @@ Attempt = Callable[[ApiConnection, float], T]
 OF_THE_PEER = Unreachable, NotRunning, ProtocolError, Timeout, Unavailable, Overloaded, NoRoute
 """The errors that another peer may not give."""
 
+_TURN_S = 5.0
 _LEAST_S = 0.001
 
 log = logging.getLogger("overlay.client")
@@ -39,7 +40,11 @@ log = logging.getLogger("overlay.client")
 class Failover:
     """Calls stay with one peer until it fails. With only one, each is a single attempt."""
 
-    def __init__(self, connections: Sequence[ApiConnection], timeout: float) -> None:
+    def __init__(
+        self, connections: Sequence[ApiConnection], timeout: float, check: Callable[[], None]
+    ) -> None:
+        """`check` runs before each `call`, `call_once`, `write` and `opener`, and may refuse it."""
+        self._check = check
         self.connections = connections
         self.current = connections[0]
         self.has_several = len(connections) > 1
@@ -49,11 +54,29 @@ class Failover:
     def checked(self, timeout: float | None) -> float:
         return self._timeout if timeout is None else checked_timeout(timeout)
 
+    def call(
+        self,
+        method: str,
+        path: str,
+        timeout: float | None,
+        query: Query | None = None,
+        body: bytes | None = None,
+    ) -> bytes:
+        """Send a request that is safe to repeat."""
+        self._check()
+        return self.repeat(lambda peer, s: peer.call(method, path, s, query, body), timeout)
+
+    def call_once(
+        self, method: str, path: str, timeout: float | None, query: Query, body: bytes | None
+    ) -> bytes:
+        self._check()
+        return self.once(lambda peer, s: peer.call(method, path, s, query, body), timeout)
+
     def repeat(self, attempt: Attempt[T], timeout: float | None) -> T:
         """Make a call that is safe to repeat, at one peer after another.
 
-        Each has half the time that is left, and the last has all of it. One that was merely slow
-        gets what the others leave.
+        Each has half the time that is left, up to `_TURN_S`, and the last has all of it. One that
+        may merely be slow gets what the others leave.
         """
         timeout = self.checked(timeout)
         if not self.has_several:
@@ -66,8 +89,9 @@ class Failover:
         errors: list[OverlayError] = []
         while (untried or slow) and not (errors and _left(deadline) <= timeout / 20):
             is_first_try, connection = bool(untried), (untried or slow).popleft()
+            turn_s = min(_TURN_S, _left(deadline) / 2) if untried else _left(deadline)
             try:
-                result = attempt(connection, _left(deadline) / (2 if untried else 1))
+                result = attempt(connection, turn_s)
             except OF_THE_PEER as error:
                 errors.append(error)
                 self.pass_over(connection, error)
@@ -95,9 +119,10 @@ class Failover:
         self, method: str, path: str, timeout: float | None, query: Query, body: bytes | None = None
     ) -> bytes:
         """Write under a request id, by which the store knows it again from another peer."""
-        timeout = self.checked(timeout)
         if not self.has_several:
-            return self.current.call(method, path, timeout, query, body)
+            return self.call_once(method, path, timeout, query, body)
+        self._check()
+        timeout = self.checked(timeout)
         named = RequestId(self._writer, secrets.token_bytes(8), max(0, time.time_ns() // 1000))
         deadline, was_sent = time.monotonic() + timeout, False
 
@@ -118,12 +143,13 @@ class Failover:
         try:
             return self.repeat(attempt, timeout)
         except Unsupported:  # The id cannot be used, and nothing has been written.
-            return self.once(lambda c, s: c.call(method, path, s, query, body), _left(deadline))
+            return self.call_once(method, path, _left(deadline), query, body)
 
     def opener(
         self, method: str, path: str, timeout: float | None, query: Query, body: bytes | None = None
     ) -> Callable[[], EventStream]:
         """Make what opens a stream, and opens it again at another peer once that one is lost."""
+        self._check()
         last: ApiConnection | None = None
 
         def attempt(connection: ApiConnection, left_s: float) -> EventStream:

@@ -3,11 +3,18 @@
 import logging
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
+from typing import TypeVar
+
+from msgspec.structs import replace
 
 from overlay.api.client_connection import EventStream
 from overlay.api.failover import OF_THE_PEER
 from overlay.core.errors import OverlayError
+from overlay.core.records import TopicMessage
+
+T = TypeVar("T")
 
 GAP = b""
 """Stands between the events of two peers. No event is empty."""
@@ -72,3 +79,19 @@ class ResumedStream:
             self._changed.wait_for(lambda: self._is_closed or len(self._unread) < _MAX_UNREAD)
             self._unread.append(event)
             self._changed.notify_all()
+
+
+def without_repeats(states: Iterator[T], mark: Callable[[T], object]) -> Iterator[T]:
+    """Leave out a state that comes twice, as the present one does after a change of peer."""
+    return (next(equal) for _, equal in groupby(states, mark))
+
+
+def messages_of(
+    events: Iterable[bytes], decode: Callable[[bytes], TopicMessage]
+) -> Iterator[TopicMessage]:
+    """Decode a topic's events. The first after a gap says that an unknown number are missed."""
+    before = None
+    for data in events:
+        if data != GAP:
+            yield replace(decode(data), missed=None) if before == GAP else decode(data)
+        before = data

@@ -5,7 +5,6 @@ from functools import partial
 
 from overlay.core.entries import RESERVED_PREFIX
 from overlay.core.errors import Unsupported
-from overlay.core.limits import MIB
 from overlay.core.messages import ROUTE, Call, Forward, encode
 from overlay.core.records import PeerRecord, Route
 from overlay.core.ring import position_of_key
@@ -168,7 +167,7 @@ class Calls:
             return is_signed or not key.startswith(RESERVED_PREFIX)
 
         call = partial(self._scans.page, KeyRange(prefix, start, None, count), is_shown, wait)
-        return await self._admission.run(call, timeout_s, wait, MIB, READS_AT_ONCE)
+        return await self._admission.run(call, timeout_s, wait, 0, READS_AT_ONCE)
 
     async def forget(self, peer_id: str, timeout_s: float) -> None:
         self._keyed()

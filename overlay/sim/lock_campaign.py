@@ -40,6 +40,12 @@ class Hold:
     was_paused: bool = False
     """Whether its machine stood still meanwhile, so that nothing could end the block."""
     was_lost: bool = False
+    _ran_s: float = field(default=-inf, repr=False)
+
+    def note_running(self, now: float) -> None:
+        """Note a step of the block, or its end. One that comes late shows a pause."""
+        self.was_paused |= now - max(self._ran_s, self.entered_s) > 1.5 * _STEP_S
+        self._ran_s = now
 
 
 @dataclass(slots=True)
@@ -78,10 +84,8 @@ class LockWorkload:
         self._rng = simulation.rng
         self._words = (b"%d " % number for number in count())
         self._contenders: dict[SimPeer, None] = {}
-        self._inside: dict[int, tuple[SimPeer, Hold]] = {}
         self._timer = simulation.loop.call_later(0, self._recruit)
-        simulation.woken.append(self._note_pause)
-        simulation.ended.append(self._note_end)
+        simulation.ended.append(lambda peer: self._contenders.pop(peer, None))
 
     async def stop(self) -> None:
         self._timer.cancel()
@@ -114,15 +118,15 @@ class LockWorkload:
         try:
             async with peer.peer.lock(name, ttl_s, wait=wait, timeout=timeout_s) as lock:
                 hold = Hold(name, lock.token, simulation.now, simulation.now)
-                self._inside[id(hold)] = peer, hold
                 self.history.holds.append(hold)
                 try:
                     for _ in range(int(self._rng.choice(_HOLDS_S) / _STEP_S)):
                         await asyncio.sleep(_STEP_S)
+                        hold.note_running(simulation.now)
                         hold.acted_s = simulation.now if lock.held else hold.acted_s
                 finally:
-                    hold.left_s = min(hold.left_s, simulation.now)
-                    del self._inside[id(hold)]
+                    hold.note_running(simulation.now)
+                    hold.left_s = simulation.now
         except LockLost:
             assert hold is not None
             hold.was_lost = True
@@ -143,16 +147,6 @@ class LockWorkload:
         entry = await peer.update(_KEY, appended, timeout=timeout_s)
         self.history.logs.append(entry.value)
         self.history.acknowledged.append(word.strip())
-
-    def _note_pause(self, woken: SimPeer) -> None:
-        for peer, hold in self._inside.values():
-            hold.was_paused |= peer is woken
-
-    def _note_end(self, ended: SimPeer) -> None:
-        self._contenders.pop(ended, None)
-        for peer, hold in self._inside.values():
-            if peer is ended:
-                hold.left_s, hold.was_paused = self._simulation.now, hold.was_paused or peer.frozen
 
     async def finish(self, peer: PeerInterface) -> bool:
         """Whether each lock can be taken, and the key updated, once the faults have ended."""

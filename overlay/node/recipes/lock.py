@@ -29,7 +29,7 @@ from overlay.node.recipes.timing import Timing
 MARGIN = 0.2
 """The share of the ttl by which the holder gives up before the store does."""
 _RENEW_AFTER = 0.25
-_WITHDRAW_S = 2.0
+_WITHDRAW_S = 0.5
 _INSTANT_S = 0.001
 _PASSING = Timeout, Unavailable, Overloaded, NoRoute
 
@@ -59,7 +59,7 @@ class Lease:
         """When the holder must have stopped, unless it has renewed by then."""
         self._renew_at = self._wall_ends_at = -inf
         self._why = "no renewal was answered in time"
-        self._is_over = False
+        self._was_taken = self._is_over = False
         self._may_have_a_place = True
 
     @property
@@ -98,6 +98,7 @@ class Lease:
                     warn_at = inf
             else:
                 if self.left_s:
+                    self._was_taken = True
                     return
                 warn_at = timing.now() + MAX_PLACE_S
                 if standing.granted:
@@ -130,16 +131,24 @@ class Lease:
                     self._why = f"it could not be renewed in time: {error}"
                 await pause(min(self.left_s, timing.jitter(backoff.next_s())))
 
-    async def release(self) -> None:
-        """Give up the lock, or the place in its queue. If that fails, either lapses by itself."""
-        left_s = self.left_s
+    def end(self) -> float:
+        """Stop holding or waiting, and return how long the user should wait for `release`.
+
+        One that has lost the lock is probably cut off, and must not wait to hear of its loss.
+        """
+        patience_s = self.left_s if self._was_taken else _WITHDRAW_S
         self.lose("it has been released")
         self._is_over = True
+        return patience_s
+
+    async def release(self) -> None:
+        """Give up the lock, or the place in its queue. If that fails, either lapses by itself."""
+        was_held = self._was_taken and self._until(self.ends_at)
         if self._may_have_a_place:
             try:
-                await self._ask(self._claim.id, max(_WITHDRAW_S, min(left_s, DEFAULT_TIMEOUT_S)))
+                await self._ask(self._claim.id, DEFAULT_TIMEOUT_S)
             except OverlayError as error:
-                level = logging.WARNING if left_s else logging.DEBUG
+                level = logging.WARNING if was_held else logging.DEBUG
                 log.log(level, "%s is left to run out: %s", self._title, error)
 
     async def _send(self, claim: Claim, timeout_s: float) -> Standing:

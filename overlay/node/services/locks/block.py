@@ -20,7 +20,7 @@ class Block:
         self._task = asyncio.current_task()
         self._alarm = Alarm(runtime, self.look)
         self._wake_renewal = Signal(runtime)
-        self.was_lost = False
+        self._was_lost = False
 
     @asynccontextmanager
     async def guarded(self) -> AsyncIterator[None]:
@@ -37,28 +37,27 @@ class Block:
                 self._task = None
                 self._alarm.cancel()
                 renewal.cancel()
-                if self.was_lost:
+                if self._was_lost:
                     try:
                         await asyncio.sleep(0)  # Takes the cancellation, if the block has not.
                     finally:
                         task.uncancel()
         except asyncio.CancelledError:
-            if not self.was_lost or task.cancelling() > cancellations:
+            if not self._was_lost or task.cancelling() > cancellations:
                 raise
-        self.was_lost = not self._lease.left_s
-        if self.was_lost:
+        if not self._lease.left_s:
             raise self._lease.loss()
 
     def look(self) -> None:
         """End the block if the lease is over, and otherwise look again when it would be."""
-        if self._task is None or self.was_lost:
+        if self._task is None or self._was_lost:
             return
         if left_s := self._lease.left_s:
             self._alarm.cancel()
             self._alarm.set(left_s)
             self._wake_renewal.notify()
         else:
-            self.was_lost = True
+            self._was_lost = True
             self._task.cancel()
 
     async def _renew(self) -> None:

@@ -48,7 +48,7 @@ class Locks(Service):
     @asynccontextmanager
     async def hold(self, name: bytes, claim: Claim, timeout_s: float | None) -> AsyncIterator[Lock]:
         lease = Lease(name, claim, partial(self.ask, name, True), self._timing)
-        self._blocks[lease] = block = None
+        self._blocks[lease] = None
         try:
             await lease.acquire(timeout_s)
             if self._is_leaving:
@@ -57,10 +57,9 @@ class Locks(Service):
             async with block.guarded():
                 yield Lock(lease)
         finally:
-            release = self._release(lease)
-            # The loser of a lock is probably cut off, and must not wait to hear of its loss.
-            if block is None or not block.was_lost:
-                await asyncio.wait([release])
+            patience_s, release = lease.end(), self._release(lease)
+            if patience_s:
+                await self._runtime.first([release], patience_s)
 
     async def leave(self) -> None:
         """End the blocks, and hand their locks on. A waiter gives up its place."""
