@@ -197,6 +197,17 @@ def test_the_coordination_examples():
     assert python("-c", example) == "b'v1'\nb'v2'\nb'eu-west'\nb'hello' 0\n"
 
 
+def test_the_example_of_locks():
+    (example,) = blocks("docs/reference/locks.md", "python")
+    assert python("-c", example) == "b'Ada'\ntaken\nTrue\n"
+
+
+@pytest.mark.slow
+def test_the_way_to_a_backup_and_back(tmp_path):
+    with closing(Cli(tmp_path, program=("bash", "-e", "-c"))) as shell:
+        assert "restored 2 of 2 keys\ncolour\nsession\n" in follow(shell, "docs/how-to/back-up.md")
+
+
 def test_the_example_of_reach_and_privacy():
     (example,) = blocks("docs/reference/reach-and-privacy.md", "python")
     assert python("-c", example) == "b'paid'\nb'HELLO'\nb'up'\n"
