@@ -114,7 +114,8 @@ class LockState(Struct, frozen=True, array_like=True):
         holder, until = self.holder, self.now + claim.ttl_s
         if holder is not None and holder.id == claim.id:
             if claim.token != holder.token:
-                return self
+                # It is told the time that is left. Only a write binds later coordinators to that.
+                return replace(self)
             return replace(self, holder=replace(holder, peer=peer, until=until))
         if claim.token or claim.id in self.released:
             return self

@@ -62,6 +62,8 @@ class Watched:
             return False
         with suppress(ConnectionError):
             self.was_overdue |= self._socket.recv(1) == _OVERDUE
+        if not self.was_overdue:
+            self._parent.wait()
         return True
 
     def end(self) -> int:

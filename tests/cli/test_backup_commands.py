@@ -48,7 +48,7 @@ async def test_a_dump_restores_into_a_network_of_another_size(cli):
     async with network(2) as (peer, _):
         await peer.put("empty", b"newer")
         said = await to_thread(cli, "restore", "backup", "--via", peer.address)
-        assert said == "restored 5 of 6 keys; 1 kept the value that they had\n"
+        assert said.startswith("restored 5 of 6 keys; 1 had a value already")
         assert await contents(peer) == everything | {b"empty": b"newer"}
         assert 3500 < (await peer.get_entry("leased")).ttl < 3600
         assert await peer.get_signed(writer.id, "name") == b"signed"

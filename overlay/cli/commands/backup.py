@@ -29,9 +29,9 @@ _WRITERS = 16
 _MAX_OVERLOADS = 10
 
 _LEFT_OUT = {
-    "kept": "kept the value that they had",
+    "kept": "had a value already, which only --overwrite replaces",
     "expired": "had expired",
-    "foreign": "were signed for another network",
+    "foreign": "had a signature for another network",
     "forged": "did not bear their writer's signature",
 }
 """Why a restore has not written a key."""

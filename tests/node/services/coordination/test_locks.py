@@ -9,6 +9,7 @@ import pytest
 from overlay import (
     Conflict,
     InvalidInput,
+    Limits,
     LockLost,
     NotRunning,
     Refused,
@@ -136,6 +137,26 @@ def test_a_claim_that_arrives_after_its_release_takes_nothing():
         ask, claim = simulation.live[0].node.coordination.ask_lock, Claim("0" * 16, 10.0)
         simulation.run(ask("job", claim.id, 10))
         assert simulation.run(ask("job", claim, 10)).holder is None
+
+
+def test_a_claim_that_is_repeated_finds_its_grant_and_only_a_renewal_lengthens_it():
+    with swarm(3) as simulation:
+        ask = simulation.live[0].node.coordination.ask_lock
+        token = simulation.run(ask("job", Claim("0" * 16, 10.0), 10)).holder.token
+        simulation.run_for(4)
+        for renews, left_s in ((0, 6), (token, 10)):
+            standing = simulation.run(ask("job", Claim("0" * 16, 10.0, token=renews), 10))
+            assert (standing.granted, standing.holder.token) == (True, token)
+            assert standing.holder.ttl == pytest.approx(left_s, abs=0.3)
+        simulation.run_for(10)
+        assert simulation.run(ask("job", Claim("0" * 16, 10.0, token=token), 10)).holder is None
+
+
+def test_claims_beyond_the_bounds_wait_outside_the_queue(monkeypatch):
+    monkeypatch.setattr("overlay.core.locks.MAX_WAITERS", 3)
+    with swarm(3, limits=Limits(max_in_flight=4)) as simulation:
+        tokens = together(simulation, [take(peer.peer) for peer in simulation.live * 4])
+    assert len(set(tokens)) == 12
 
 
 def test_a_dead_waiter_never_holds_the_lock_and_delays_it_briefly():
