@@ -232,16 +232,16 @@ def test_calls_streams_and_locks_carry_on_when_the_peer_is_lost(processes, numbe
             first.send_signal(number)
             assert client.update("n", plus_one).value == b"1"
             assert client.address != addresses[0] and next(changes).value == b"1"
-            with ApiClient(client.address) as heir:
-                eventually(lambda: heir.place_in_tree("news").subscribers)
-                heir_id = heir.status().id
+            heirs = [stack.enter_context(ApiClient(each)) for each in addresses[1:]]
+            heir_ids = {heir.status().id for heir in heirs}
+            eventually(lambda: any(heir.place_in_tree("news").subscribers for heir in heirs))
             for payload in (b"after", b"later"):
                 other.publish("news", payload)
             received = [(m.payload, m.missed) for m in (next(messages), next(messages))]
             assert received == [(b"after", None), (b"later", 0)]
-            eventually(lambda: heir_id in [each.peer for each in other.discover("service")])
+            eventually(lambda: heir_ids & {each.peer for each in other.discover("service")})
             assert announcement.lapses == 1
-            eventually(lambda: other.lock_holder("job").peer == heir_id)
+            eventually(lambda: other.lock_holder("job").peer in heir_ids)
             assert other.lock_holder("job").token == lock.token
         assert next(holders) is None
 

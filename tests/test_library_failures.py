@@ -3,6 +3,7 @@
 import asyncio
 import inspect
 import re
+from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager
 
 import pytest
@@ -21,11 +22,13 @@ PAGE = (PROJECT / "docs/reference/library.md").read_text()
 CALLS = [
     name for name, _ in inspect.getmembers(PeerInterface, inspect.isfunction) if name[0] != "_"
 ]
+NAMES = "key", "name", "topic", "prefix"
 ARGUMENTS = {
-    **dict.fromkeys(("key", "name", "topic"), "echo"),
+    **dict.fromkeys(NAMES, "echo"),
     **dict.fromkeys(("value", "payload"), b""),
     **dict.fromkeys(("peer", "peer_id", "writer"), "ab" * 16),
     "version": None,
+    "change": lambda _: b"",
 }
 
 
@@ -34,6 +37,8 @@ async def make(peer, call, **changes):
     method = getattr(peer, call)
     taken = inspect.signature(method).parameters
     result = method(**{n: value for n, value in (ARGUMENTS | changes).items() if n in taken})
+    if isinstance(result, AsyncIterator):
+        return await anext(result, None)
     if not isinstance(result, AbstractAsyncContextManager):
         return await result
     async with result:
@@ -100,7 +105,7 @@ async def test_every_call_is_refused_before_the_start_and_after_the_close():
     ("bad", "error"), [(object(), overlay.InvalidInput), ("k" * 1025, overlay.TooLarge)]
 )
 def test_every_call_refuses_a_bad_name_or_timeout_before_anything_is_sent(bad, error):
-    names = dict.fromkeys(("key", "name", "topic"), bad)
+    names = dict.fromkeys(NAMES, bad)
     with swarm(2) as simulation:
         peer = simulation.live[0].peer
         before = peer.stats.originated

@@ -2,10 +2,10 @@
 
 import logging
 import random
-import threading
 from collections.abc import Callable
 
 from overlay.api.client_connection import EventStream
+from overlay.api.kept_stream import KeptStream
 from overlay.core.bounds import Backoff
 from overlay.core.errors import OverlayError
 
@@ -15,20 +15,16 @@ _MAX_PAUSE_S = 2.0
 log = logging.getLogger("overlay.client")
 
 
-class HeldAnnouncement:
+class HeldAnnouncement(KeptStream):
     """An announcement lasts as long as its connection, which a thread keeps reading."""
 
     def __init__(self, name: str | bytes, announce: Callable[[], EventStream]) -> None:
         self.lapses = 0
         """How often it has been lost."""
         self._name = name
-        self._announce = announce
-        self._stream = announce()
         self._error: OverlayError | None = None
         """Why it does not stand at present."""
-        self._is_closed = False
-        self._changed = threading.Condition()
-        threading.Thread(target=self._hold, name="overlay-announcement", daemon=True).start()
+        super().__init__(announce)
 
     def wait(self, grace: float = 0.0) -> None:
         """Block until the block is left. Raise the cause once it has been lost for `grace` s."""
@@ -42,15 +38,7 @@ class HeldAnnouncement:
             if self._error is not None:
                 raise self._error
 
-    def close(self) -> None:
-        """Withdraw it. A forked child leaves that to its parent."""
-        if not self._stream.is_forked:
-            with self._changed:
-                self._is_closed = True
-                self._changed.notify_all()
-            self._stream.close()
-
-    def _hold(self) -> None:
+    def _keep(self) -> None:
         while not self._is_closed:
             try:
                 for _ in self._stream:
@@ -71,7 +59,7 @@ class HeldAnnouncement:
             backoff.next_s() * random.SystemRandom().uniform(0.5, 1.0)
         ):
             try:
-                self._stream = self._announce()
+                self._stream = self._open()
             except OverlayError as error:
                 self._note(error)
             else:

@@ -1,7 +1,6 @@
 """A watch or a subscription of `ApiClient` that goes on at another peer when its own is lost."""
 
 import logging
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
@@ -11,6 +10,7 @@ from msgspec.structs import replace
 
 from overlay.api.client_connection import EventStream
 from overlay.api.failover import OF_THE_PEER
+from overlay.api.kept_stream import KeptStream
 from overlay.core.errors import OverlayError
 from overlay.core.records import TopicMessage
 
@@ -24,17 +24,13 @@ _MAX_UNREAD = 16
 log = logging.getLogger("overlay.client")
 
 
-class ResumedStream:
+class ResumedStream(KeptStream):
     """A thread reads it, so that it moves on when the peer is lost and not at the next read."""
 
     def __init__(self, what: str, open_stream: Callable[[], EventStream]) -> None:
         self._what = what
-        self._open = open_stream
-        self._stream = open_stream()
         self._unread: deque[bytes | OverlayError] = deque()
-        self._is_closed = False
-        self._changed = threading.Condition()
-        threading.Thread(target=self._read, name="overlay-stream", daemon=True).start()
+        super().__init__(open_stream)
 
     def __iter__(self) -> Iterator[bytes]:
         """The data of each event, and each `GAP`. Raises once no peer is left to go on at."""
@@ -50,15 +46,7 @@ class ResumedStream:
                 raise event
             yield event
 
-    def close(self) -> None:
-        """End it, also for a reader in another thread. A forked child leaves it to its parent."""
-        if not self._stream.is_forked:
-            with self._changed:
-                self._is_closed = True
-                self._changed.notify_all()
-            self._stream.close()
-
-    def _read(self) -> None:
+    def _keep(self) -> None:
         try:
             while not self._is_closed:
                 try:

@@ -29,7 +29,8 @@ from overlay.node.recipes.timing import Timing
 MARGIN = 0.2
 """The share of the ttl by which the holder gives up before the store does."""
 _RENEW_AFTER = 0.25
-_WITHDRAW_S = 0.5
+_WITHDRAW_S, _WITHDRAW_UNHEARD_S = 0.5, 0.05
+"""How long to wait for a place to be given up, if the lock has answered and if it has not."""
 _INSTANT_S = 0.001
 _PASSING = Timeout, Unavailable, Overloaded, NoRoute
 
@@ -61,6 +62,7 @@ class Lease:
         self._why = "no renewal was answered in time"
         self._was_taken = self._is_over = False
         self._may_have_a_place = True
+        self._withdraw_s = _WITHDRAW_UNHEARD_S
 
     @property
     def left_s(self) -> float:
@@ -100,7 +102,7 @@ class Lease:
                 if self.left_s:
                     self._was_taken = True
                     return
-                warn_at = timing.now() + MAX_PLACE_S
+                warn_at, self._withdraw_s = timing.now() + MAX_PLACE_S, _WITHDRAW_S
                 if standing.granted:
                     obstacle = "it was granted, but the answer took most of the ttl"
                 else:
@@ -136,7 +138,7 @@ class Lease:
 
         One that has lost the lock is probably cut off, and must not wait to hear of its loss.
         """
-        patience_s = self.left_s if self._was_taken else _WITHDRAW_S
+        patience_s = self.left_s if self._was_taken else self._withdraw_s
         self.lose("it has been released")
         self._is_over = True
         return patience_s
