@@ -1,16 +1,18 @@
 """Makes one page of a scan."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from itertools import islice
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from overlay.core.arcs import WHOLE, difference, includes
+from overlay.core.arcs import WHOLE, Arcs, difference, includes, split
 from overlay.core.entries import EntryQuery
 from overlay.core.errors import NotRunning, ProtocolError
 from overlay.core.limits import MIB
 from overlay.core.messages import encode
+from overlay.core.ring import CIRCLE
 from overlay.core.scans import ARC_KEYS, KeyList, KeyRange, Page, merged
 from overlay.core.versions import value_of
 from overlay.node.routing.interface import Routing
@@ -20,7 +22,7 @@ from overlay.node.services.keyspace import Keyspace
 T = TypeVar("T")
 
 READS_AT_ONCE = 128
-_ARCS_AT_ONCE = 32
+_MAX_PARTS = 8
 _PAGE_BYTES = MIB
 """Of the values of one page, unless it has only one."""
 
@@ -54,17 +56,17 @@ class Scans:
         return Page(entries, None if end is None else end + b"\0")
 
     async def _list(self, wanted: KeyRange, deadline: float, patient: bool) -> KeyList:
-        """Ask the owner of the middle of each gap, until none is left."""
-        gaps, listing = WHOLE, KeyList([], None)
+        """Ask the owners of positions within the gaps, until none is left."""
+        gaps, listing, widest = WHOLE, KeyList([], None), 0
         while gaps:
-            middles = [(first + last) // 2 for first, last in gaps[:_ARCS_AT_ONCE]]
+            middles = list(islice(_spread_over(gaps, widest or CIRCLE), READS_AT_ONCE))
             payload, call = encode(replace(wanted, end=listing.end)), self._routing.call_owner
             replies = await self._all(call(m, "scan", payload, deadline, patient) for m in middles)
             for middle, arc in zip(middles, map(ARC_KEYS.decode, replies), strict=True):
                 covered, end = [(arc.first, arc.last)], arc.listing.end
                 if not includes(covered, middle) or (end is not None and end < wanted.start):
                     raise ProtocolError("an owner has listed other keys than it was asked for")
-                gaps = difference(gaps, covered)
+                gaps, widest = difference(gaps, covered), max(widest, arc.last - arc.first)
                 listing = merged([listing, arc.listing], wanted.count)
         return listing
 
@@ -79,3 +81,10 @@ class Scans:
         finally:
             for task in tasks:
                 task.cancel()
+
+
+def _spread_over(gaps: Arcs, apart: int) -> Iterator[int]:
+    """Positions in each gap, so far apart that they probably have different owners."""
+    for first, last in gaps:
+        parts = max(1, min(_MAX_PARTS, (last - first) // apart))
+        yield from ((start + end) // 2 for start, end in split((first, last), parts))
