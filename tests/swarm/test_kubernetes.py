@@ -10,12 +10,13 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from overlay.swarm import Settings
+from overlay.swarm import Settings, Swarm
 from overlay.swarm.backends.kubernetes.cluster import PERMISSIONS, current_place
 from overlay.swarm.backends.kubernetes.job import job_manifest
 from overlay.swarm.backends.kubernetes.messages import Provide
 from overlay.swarm.backends.kubernetes.multiplexing import Multiplexer, splice
 from overlay.swarm.state import State
+from overlay.swarm.state_folder import StateFolder
 from overlay.system.streams import send_to
 from tests.isolation import PROJECT
 from tests.swarm.support import Cli, closed_port
@@ -65,6 +66,15 @@ def test_a_cluster_that_cannot_be_used_is_named_and_leaves_no_swarm(tmp_path, te
     with closing(Cli(tmp_path, env={"KUBECONFIG": "config"})) as cli:
         assert cause in cli.error("swarm", "up", 2, "--backend", "kubernetes")
         assert not list(tmp_path.glob("swarms/*"))
+
+
+def test_reading_a_swarm_that_has_no_job_yet_starts_no_forwarder(tmp_path):
+    """That one would end with the reader, and take the starting swarm along."""
+    folder, settings = StateFolder("a", tmp_path), Settings(backend="kubernetes")
+    with folder.locked(create=True):
+        folder.save(State(name="a", tag="0" * 16, entropy="", control_token="", settings=settings))
+    assert Swarm("a", home=tmp_path).logs() == []
+    assert [file.name for file in folder.path.iterdir()] == ["state.json"]
 
 
 @pytest.fixture

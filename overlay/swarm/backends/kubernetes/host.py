@@ -144,6 +144,9 @@ class PodHost:
         return {name: p.report for name, p in self._pods.items() if p.connection and p.report}
 
     def _view(self, *, with_logs: bool = False) -> View:
+        """Without a Job it starts no forwarder, which would take this process for the owner."""
+        if not self._forwarder.has_job:
+            return {}
         return dict(self._forwarder.request(Show(with_logs), View))
 
     def _command(self, worker: Worker, action: Start | Stop) -> ControlReply:
