@@ -1,6 +1,7 @@
 """A name's owner, and the peers next to it: they hold its announcements and answer for them."""
 
 import asyncio
+from contextlib import suppress
 from math import inf
 
 from overlay.core.arcs import REPLICA_SIDE
@@ -15,7 +16,7 @@ from overlay.core.coordination import (
     ListingQuery,
     position_of_hash,
 )
-from overlay.core.errors import Overloaded, Unavailable
+from overlay.core.errors import Overloaded, Timeout, Unavailable
 from overlay.core.messages import DISCOVERY, Forward, encode
 from overlay.node.routing.interface import RESPONSIVE, SILENT, Neighbor, Routing, Target
 from overlay.node.runtime import Runtime
@@ -25,6 +26,8 @@ _UPKEEP_S = 0.5
 _SWEEP_S = 5.0
 _CALL_TIMEOUT_S = 5.0
 _POLL_S = 0.05
+_MAX_CONSULT_S = 1.0
+"""How long an announcement waits for the ring's copies."""
 _MAX_CONSULTED = 4096
 
 
@@ -53,12 +56,12 @@ class Registry:
 
         Only the sender can tell which of those are from an earlier run, and withdraw them.
         """
-        is_news, has_room, others = False, True, []
+        is_news, has_room, first = False, True, None
         for listing in LISTINGS.decode(request.payload):
             is_new = not self.listings.holds(listing)
             is_news |= listing.payload is None or is_new
             if is_new and listing.payload is not None and listing.peer == request.origin:
-                others = self.listings.withdrawals(listing.name, listing.peer, MAX_DISCOVERED)
+                first = listing
             if self.listings.merge(listing):
                 self._owned[listing.name] = None
                 self._uncopied.append(listing)
@@ -70,6 +73,13 @@ class Registry:
         if not has_room:
             count = self.listings.count
             raise Overloaded(f"{self._table.id} is at its limit of {count} announcements")
+        if first is None:
+            return b""
+        with suppress(Timeout, Unavailable):  # The sender's leases will end the others.
+            limit_s = min(_MAX_CONSULT_S, request.timeout_ms / 2000)
+            await self._runtime.within(limit_s, self._catch_up(first.name), "the ring")
+        held = self.listings.withdrawals(first.name, first.peer, MAX_DISCOVERED)
+        others = [each for each in held if each.token != first.token]
         return encode(others) if others else b""
 
     async def _copied(self, request: Forward) -> bytes:
@@ -87,14 +97,18 @@ class Registry:
 
     async def _asked(self, request: Forward) -> bytes:
         query = LISTING_QUERY.decode(request.payload)
-        self._note_ring()
-        is_established = self._runtime.now() - self._ring_changed_at > ANNOUNCEMENT_LEASE_S
-        if not (is_established or query.name in self._consulted):
-            await self._consult_ring(query)
+        await self._catch_up(query.name)
         return encode(self.listings.sample(query.name, query.limit))
 
-    async def _consult_ring(self, query: ListingQuery) -> None:
-        ring, question = self._table.ring, encode(ListingQuery(query.name, MAX_DISCOVERED))
+    async def _catch_up(self, name: bytes) -> None:
+        """Fetch the ring's copies, unless every announcement must have come here by itself."""
+        self._note_ring()
+        is_established = self._runtime.now() - self._ring_changed_at > ANNOUNCEMENT_LEASE_S
+        if not (is_established or name in self._consulted):
+            await self._consult_ring(name)
+
+    async def _consult_ring(self, name: bytes) -> None:
+        ring, question = self._table.ring, encode(ListingQuery(name, MAX_DISCOVERED))
         calls = {
             n: self._routing.call(n.id, "pull-listings", question, _CALL_TIMEOUT_S)
             for n in ring
@@ -112,7 +126,7 @@ class Registry:
         for answer in answers:
             self._merge(answer)
         if ring is self._ring and len(answers) == len(calls):
-            self._consulted[query.name] = None
+            self._consulted[name] = None
 
     def _note_ring(self) -> None:
         if self._table.ring is self._ring:

@@ -3,7 +3,13 @@
 import pytest
 
 from overlay import Announcement, InvalidInput, Limits, Overloaded, TooLarge
-from overlay.core.coordination import ANNOUNCEMENT_LEASE_S, MAX_DISCOVERED
+from overlay.core.coordination import (
+    ANNOUNCEMENT_LEASE_S,
+    MAX_DISCOVERED,
+    hash_of_name,
+    position_of_hash,
+)
+from overlay.core.ring import owner
 from tests.stories import Member, newcomer_owning, outcomes, outsider, replicas, swarm
 
 
@@ -75,9 +81,13 @@ def test_refusals_name_their_cause():
         assert outcomes(simulation, calls) == [InvalidInput] * 4
 
 
-def test_a_restarted_peer_withdraws_what_its_last_run_announced_under_that_name():
+@pytest.mark.parametrize("owns_the_name", [False, True])
+def test_a_restarted_peer_withdraws_what_its_last_run_announced_under_that_name(owns_the_name):
     with swarm(8) as simulation:
-        asker, old = simulation.live[:2]
+        ids = sorted(peer.id for peer in simulation.live)
+        names_owner = owner(position_of_hash(hash_of_name(b"web")), ids)
+        asker, other, *_, last = sorted(simulation.live, key=lambda peer: peer.id == names_owner)
+        old = last if owns_the_name else other
         Member(simulation, asker.peer.announce("web", b"another peer's"))
         for payload in (b"old 1", b"old 2"):
             Member(simulation, old.peer.announce("web", payload))
