@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import signal
+import socket
 import sys
 import warnings
 from contextlib import asynccontextmanager
@@ -299,3 +300,15 @@ async def test_descriptors_tasks_and_memory_stay_level_over_ten_thousand_lookups
         await look_up(range(10_000))
         await until(lambda: process.num_fds() <= descriptors and len(asyncio.all_tasks()) <= tasks)
         assert blocks() - memory < 2000, "one object kept for each lookup would make 10,000"
+
+
+@pytest.mark.parametrize("turns", range(6))
+async def test_a_connection_that_arrives_as_the_peer_ends_logs_no_error(turns, caplog):
+    peer = Peer()
+    await peer.start()
+    with socket.create_connection(split_address(peer.address)):
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        await peer.abort()
+    gc.collect()
+    assert [record for record in caplog.records if record.levelname == "ERROR"] == []

@@ -158,7 +158,8 @@ class Server(web.Server):
         super().connection_made(handler, transport)
         connection = self._by_protocol.get(handler)
         if connection is None or connection.dropped:
-            abort(transport)
+            # On Python 3.11, aiohttp fails an assertion if it is lost before its task has begun.
+            self._event_loop.call_soon(abort, transport)
         else:
             connection.transport, connection.task = transport, None
 
