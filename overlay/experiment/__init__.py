@@ -1,4 +1,4 @@
-"""Runs a scenario file in the simulator, on processes or in containers, and writes its results."""
+"""Runs a scenario file in the simulator or on real peers, and writes its results."""
 
 from overlay.experiment.results import write_results
 from overlay.experiment.run import Run, run_experiment
