@@ -54,6 +54,7 @@ def test_the_first_file_with_a_current_context_wins_as_for_kubectl(tmp_path, mon
     [
         (None, "there is no kubeconfig at "),
         ("contexts: []", "has no current context"),
+        ("current-context: lab", "does not define its current context 'lab'"),
         ("[not: a mapping", "cannot use the kubeconfig "),
         ("closed", "cannot reach the Kubernetes API server at https://127.0.0.1:"),
     ],

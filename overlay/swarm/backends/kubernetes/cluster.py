@@ -68,7 +68,8 @@ def current_place() -> Place:
                 return Place(
                     files, context["name"], context["context"].get("namespace") or "default"
                 )
-    raise SwarmError(f"{listed} has no current context; choose one: kubectl config use-context")
+    lack = f"does not define its current context {name!r}" if name else "has no current context"
+    raise SwarmError(f"{listed} {lack}; choose one: kubectl config use-context")
 
 
 @contextmanager
