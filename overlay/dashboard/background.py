@@ -18,6 +18,7 @@ from overlay.client import ApiClient
 from overlay.core.errors import OverlayError
 from overlay.dashboard.server import DEFAULT_PROBES_PER_S, serve, url_of
 from overlay.swarm import Swarm
+from overlay.swarm.processes import IMPORT_ROOT
 from overlay.swarm.state import SwarmError
 from overlay.swarm.state_folder import StateFolder
 from overlay.system.event_loop import run_until_signalled
@@ -44,7 +45,7 @@ def start(name: str) -> str:
         launch = _Launch(name, str(folder.home), token, listening.fileno())
         process = subprocess.Popen(
             [sys.executable, "-m", __name__, swarm.state().tag],
-            cwd=Path(__file__).parents[2],
+            cwd=IMPORT_ROOT,
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,

@@ -1,6 +1,8 @@
 """What a person reads of a swarm: how far its work has come, and its peers' logs as one."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 
@@ -10,6 +12,13 @@ Report = Callable[[str], None]
 
 def ignore(line: str) -> None:
     """Drop the line, where nobody reads the report."""
+
+
+def last_words(log: Path) -> str:
+    """The last line of a log, in the form that ends an error's text. Empty if there is none."""
+    with suppress(OSError, IndexError):
+        return f"; its log ends: {log.read_text(errors='replace').splitlines()[-1]}"
+    return ""
 
 
 class LogEntry(msgspec.Struct):

@@ -5,10 +5,14 @@ import signal
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
 from overlay.swarm.state import ProcessId, SwarmError
+
+IMPORT_ROOT = Path(__file__).parents[2]
+"""The working directory in which `python -m overlay...` runs this very copy of the package."""
 
 _HALF_A_TICK_S = 0.005
 _SIGNAL_TIMEOUT_S = 30.0

@@ -45,6 +45,22 @@ def addresses_in_use(home: Path) -> Iterator[str]:
             yield from (member.api for member in folder.load().members)
 
 
+class HeldFolder:
+    """Tells whether a folder is still the one that it was. Its processes end when it is not."""
+
+    def __init__(self, path: Path | str) -> None:
+        self._path = path
+        # Held open so that a new folder of the same name cannot get the same inode.
+        self._descriptor = os.open(path, os.O_RDONLY)
+
+    @property
+    def is_there(self) -> bool:
+        try:
+            return os.path.samestat(os.fstat(self._descriptor), os.stat(self._path))
+        except OSError as error:
+            return not isinstance(error, FileNotFoundError | NotADirectoryError)
+
+
 class StateFolder:
     def __init__(self, name: str, home: Path | None = None) -> None:
         if not _NAME.fullmatch(name):

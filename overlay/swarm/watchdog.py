@@ -6,7 +6,6 @@ Its peers cannot see to that themselves if they are frozen, busy or in container
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 from overlay.swarm import processes
 from overlay.swarm.state import State
@@ -23,7 +22,7 @@ class Watchdog:
         reading, self._writing = os.pipe()
         self._process = subprocess.Popen(
             ["/bin/sh", "-c", _SCRIPT, state.tag, sys.executable, state.name],
-            cwd=Path(__file__).parents[2],
+            cwd=processes.IMPORT_ROOT,
             env={**os.environ, "OVERLAY_HOME": str(folder.home)},
             stdin=reading,
             stdout=subprocess.DEVNULL,

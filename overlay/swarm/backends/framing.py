@@ -7,6 +7,7 @@ from typing import Any, Self
 import msgspec
 from msgspec import Raw, Struct
 
+from overlay.api.event_format import failure_of
 from overlay.core.errors import OverlayError, error_from_code
 from overlay.core.records import Problem
 
@@ -33,7 +34,7 @@ class Outcome(Struct, frozen=True):
     @classmethod
     def of(cls, result: object) -> Self:
         if isinstance(result, OverlayError):
-            return cls(Raw(msgspec.msgpack.encode(None)), Problem(result.code, str(result)))
+            return cls(Raw(msgspec.msgpack.encode(None)), failure_of(result).error)
         return cls(Raw(msgspec.msgpack.encode(result)))
 
     def result(self, shape: Any) -> Any:

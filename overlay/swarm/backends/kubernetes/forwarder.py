@@ -37,7 +37,7 @@ from overlay.swarm.backends.kubernetes.multiplexing import splice
 from overlay.swarm.backends.kubernetes.pods import Pods
 from overlay.swarm.backends.local import ports
 from overlay.swarm.state import ProcessId, State, SwarmError
-from overlay.swarm.state_folder import StateFolder, addresses_in_use
+from overlay.swarm.state_folder import HeldFolder, StateFolder, addresses_in_use
 from overlay.system.files import write_private
 from overlay.system.streams import send_to, until_one_ends
 
@@ -72,12 +72,9 @@ class Forwarder:
 
     async def _destroy_when_unwanted(self) -> None:
         """Delete the Job when its owner has ended, or the swarm's folder has gone."""
-        held = os.open(self._folder.path, os.O_RDONLY)  # so that no new folder gets its inode
-        with suppress(FileNotFoundError):
-            while os.path.samestat(os.fstat(held), self._folder.path.stat()):
-                if self._owner and not processes.find(self._owner):
-                    break
-                await asyncio.sleep(_WATCH_EVERY_S)
+        folder = HeldFolder(self._folder.path)
+        while folder.is_there and (self._owner is None or processes.find(self._owner)):
+            await asyncio.sleep(_WATCH_EVERY_S)
         await self._pods.destroy()
 
     async def _serve_command(

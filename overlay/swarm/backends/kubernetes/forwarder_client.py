@@ -7,7 +7,6 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -24,12 +23,12 @@ from overlay.swarm.backends.kubernetes.messages import (
     Show,
 )
 from overlay.swarm.backends.local import ports
+from overlay.swarm.logs import last_words
 from overlay.swarm.state import ProcessId, State, SwarmError
 from overlay.swarm.state_folder import StateFolder
 from overlay.system.extras import require
 
 _PROGRAM = "overlay.swarm.backends.kubernetes.forwarder"
-_IMPORT_ROOT = Path(__file__).parents[4]
 
 
 class _Ended(SwarmError):
@@ -94,7 +93,7 @@ class ForwarderClient:
         except BaseException as error:
             link.close()
             if isinstance(error, OSError):
-                raise _Ended(f"the forwarder has ended{self._last_log_line()}") from None
+                raise _Ended(f"the forwarder has ended{last_words(self._log)}") from None
             raise
 
     def _contact(self) -> Contact | None:
@@ -123,7 +122,7 @@ class ForwarderClient:
                 return contact
             process = subprocess.Popen(
                 [sys.executable, "-m", _PROGRAM, *arguments],
-                cwd=_IMPORT_ROOT,
+                cwd=processes.IMPORT_ROOT,
                 env=_environment(),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
@@ -140,14 +139,9 @@ class ForwarderClient:
                 raise
         if contact := self._contact():
             return contact
-        cause = complaint or f"the forwarder did not start{self._last_log_line()}"
+        cause = complaint or f"the forwarder did not start{last_words(self._log)}"
         remedy = f"; if the cluster is gone for good, delete {folder.path}" if self.has_job else ""
         raise SwarmError(cause + remedy)
-
-    def _last_log_line(self) -> str:
-        with suppress(OSError, IndexError):
-            return f"; its log ends: {self._log.read_text(errors='replace').splitlines()[-1]}"
-        return ""
 
 
 def _environment() -> dict[str, str]:

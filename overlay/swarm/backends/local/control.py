@@ -19,6 +19,7 @@ from overlay.swarm.backends.local.control_messages import (
     Stop,
     ending_file,
 )
+from overlay.swarm.logs import last_words
 from overlay.swarm.state import JOIN_TIMEOUT_S, Condition, SwarmError, Worker, log_name
 
 _SIGNALS = {"kill": processes.kill, "stop": processes.stop, "resume": processes.resume}
@@ -44,8 +45,8 @@ class WorkerControl:
                 with link.makefile("rb") as stream:
                     answer = stream.readline()
         if not answer.endswith(b"\n"):
-            pid = worker.process.pid
-            raise SwarmError(f"process {pid} stopped answering{self._last_log_line(pid)}")
+            log = self._logs / log_name(pid := worker.process.pid)
+            raise SwarmError(f"process {pid} stopped answering{last_words(log)}")
         reply = msgspec.json.decode(answer, type=ControlReply)
         if reply.error_code is not None:
             raise error_from_code(reply.error_code, reply.error)
@@ -77,9 +78,3 @@ class WorkerControl:
             except TimeoutError:
                 if self.condition(worker) != "running":
                     raise
-
-    def _last_log_line(self, pid: int) -> str:
-        with suppress(OSError):
-            lines = (self._logs / log_name(pid)).read_text(errors="replace").splitlines()
-            return f"; its log ends: {lines[-1]}" if lines else ""
-        return ""

@@ -4,14 +4,12 @@ import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 
 import msgspec
 
 from overlay.swarm.backends.local.control_messages import COMMIT, Launch
+from overlay.swarm.processes import IMPORT_ROOT
 from overlay.swarm.state import SwarmError, Worker
-
-_IMPORT_ROOT = Path(__file__).parents[4]
 
 
 class Launcher:
@@ -26,7 +24,7 @@ class Launcher:
         """Start workers. They outlive the launcher only if `record` returns."""
         process = self._process = self._process or subprocess.Popen(
             [sys.executable, "-m", "overlay.swarm.backends.local.launcher", self._tag],
-            cwd=_IMPORT_ROOT,
+            cwd=IMPORT_ROOT,
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,

@@ -31,6 +31,7 @@ from overlay.swarm.backends.local.control_messages import (
 from overlay.swarm.backends.local.worker_calls import CallMaker
 from overlay.swarm.participant import Participant
 from overlay.swarm.state import JOIN_TIMEOUT_S, STOPPED_BY_APP
+from overlay.swarm.state_folder import HeldFolder
 from overlay.system.event_loop import run_until_signalled
 from overlay.system.files import write_private
 from overlay.system.json_log import JsonFormatter, log_to_stderr
@@ -80,8 +81,7 @@ class _Worker:
         self._launch = launch
         self._peers: dict[int, Peer] = {}
         self._lives = Tasks()
-        # Held open so that a new folder of the same name cannot get the same inode.
-        self._folder = os.open(launch.folder, os.O_RDONLY)
+        self._folder = HeldFolder(launch.folder)
 
     async def serve(self, control: socket.socket) -> None:
         server = await asyncio.start_server(self._serve_request, sock=control, limit=4 * MIB)
@@ -98,10 +98,7 @@ class _Worker:
     def _is_wanted(self) -> bool:
         if self._launch.tied_to and not processes.find(self._launch.tied_to):
             return False
-        try:
-            return os.path.samestat(os.fstat(self._folder), os.stat(self._launch.folder))
-        except OSError as error:
-            return not isinstance(error, FileNotFoundError | NotADirectoryError)
+        return self._folder.is_there
 
     async def _serve_request(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
