@@ -80,9 +80,8 @@ def _ask_each(
             with access.client(address) as client:
                 return address, ask(client)
         except OverlayError as error:
-            cause = "it is of an earlier release" if "no such path" in str(error) else error
             raise SwarmError(
-                f"cannot set the conditions of the peer at {address}: {cause}"
+                f"cannot set the conditions of the peer at {address}: {error}"
             ) from None
 
     with ThreadPoolExecutor(_AT_ONCE) as pool:

@@ -2,7 +2,6 @@
 
 from overlay.swarm.backends.docker.backend import DockerBackend
 from overlay.swarm.backends.interface import Backend
-from overlay.swarm.backends.kubernetes.host import PodHost
 from overlay.swarm.backends.local.host import LocalHost
 from overlay.swarm.backends.local.launching import Launcher
 from overlay.swarm.backends.workers import WorkerBackend
@@ -14,6 +13,8 @@ def backend_for(state: State, folder: StateFolder, launcher: Launcher | None = N
     if state.settings.backend == "docker":
         return DockerBackend(state)
     if state.settings.backend == "kubernetes":
+        from overlay.swarm.backends.kubernetes.host import PodHost  # most commands are spared it
+
         return WorkerBackend(state, folder, PodHost(state, folder))
     return WorkerBackend(state, folder, LocalHost(state, folder, launcher or Launcher(state.tag)))
 
