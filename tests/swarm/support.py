@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 import psutil
 
 from overlay.swarm import Settings, Swarm
+from overlay.swarm.state import NoSuchSwarm
 from overlay.swarm.state_folder import folders
 from tests.ports import closed_port as closed_port
 
@@ -125,4 +126,5 @@ class Cli:
             with process:
                 process.kill()
         for folder in folders(self.home):
-            Swarm(folder.name, home=self.home).down()
+            with suppress(NoSuchSwarm):  # the watchdog of a killed command was first
+                Swarm(folder.name, home=self.home).down()

@@ -72,15 +72,17 @@ def summary(cli):
     return json.loads((cli.home / "out" / "summary.json").read_text())
 
 
-def helpers(cli):
-    """The forwarders and watchdogs that the commands have started."""
+def processes(cli):
+    """The commands that still run, and all that they have started.
+
+    They are known by their environment, since a watchdog changes its arguments when it acts.
+    """
 
     def is_ours(process):
-        words, variables = " ".join(process.info["cmdline"] or ()), process.info["environ"] or {}
-        is_helper = "kubernetes.forwarder" in words or "read -r _" in words
-        return is_helper and variables.get("OVERLAY_HOME") == str(cli.home) and is_alive(process)
+        variables = process.info["environ"] or {}
+        return variables.get("OVERLAY_HOME") == str(cli.home) and is_alive(process)
 
-    return list(filter(is_ours, psutil.process_iter(["cmdline", "environ"])))
+    return list(filter(is_ours, psutil.process_iter(["environ"])))
 
 
 def under_way(cli, seconds):
@@ -100,8 +102,8 @@ def test_the_swarm_commands(cli, namespace):
     cli("swarm", "kill", "--hubs", 1)
 
     # As after a reboot, and with another context chosen since.
-    for helper in helpers(cli):
-        helper.kill()
+    for process in processes(cli):
+        process.kill()
     elsewhere = {"KUBECONFIG": "elsewhere"}
     assert cli("get", "large", env=elsewhere) == value
     assert "activeDeadlineSeconds" not in namespace.items("jobs")[0]["spec"]
@@ -113,13 +115,13 @@ def test_the_swarm_commands(cli, namespace):
     assert report["delivered"] == 100
     assert cli("swarm", "logs", peers[1]["id"]).count("joined with") == 2
     cli("swarm", "down", env=elsewhere)
-    assert (namespace.items("pods,jobs"), helpers(cli)) == ([], [])
+    assert (namespace.items("pods,jobs"), processes(cli)) == ([], [])
 
 
 def test_a_run_with_every_event(cli, namespace):
     (cli.home / "scenario.toml").write_text(EVERY_EVENT)
     cli(*RUN)
-    assert (namespace.items("pods,jobs"), helpers(cli)) == ([], [])
+    assert (namespace.items("pods,jobs"), processes(cli)) == ([], [])
     found, out = summary(cli), cli.home / "out"
     done = {row["action"] for row in rows(out / "events.csv")}
     assert done >= {"kill", "leave", "restart", "add", "freeze", "thaw", "partition", "heal"}
@@ -183,14 +185,14 @@ def test_nothing_is_left_when_the_caller_ends(cli, namespace, command, number):
     running.send_signal(number)
     running.wait(60)
     if number == signal.SIGKILL:
-        eventually(lambda: not (namespace.items("pods,jobs") or helpers(cli)), 20)
-    assert (namespace.items("pods,jobs"), helpers(cli)) == ([], [])
+        eventually(lambda: not (namespace.items("pods,jobs") or processes(cli)), 20)
+    assert (namespace.items("pods,jobs"), processes(cli)) == ([], [])
     assert len(cli.json(*UP, 2)["peers"]) == 2
 
 
 def test_nothing_is_left_when_the_callers_machine_dies(cli, namespace):
-    running = under_way(cli, 300)
-    everything = [psutil.Process(running.pid), *helpers(cli)]
+    under_way(cli, 300)
+    everything = processes(cli)
     for act in (psutil.Process.suspend, psutil.Process.kill):
         for process in everything:
             act(process)
@@ -229,5 +231,5 @@ def test_what_keeps_pods_from_starting_is_named(cli, namespace, prepare, argumen
     began = time.monotonic()
     assert cause in cli.error(*UP, *arguments)
     assert time.monotonic() - began < 60, "it has waited for the pods to start"
-    assert (namespace.items("pods,jobs"), helpers(cli)) == ([], [])
+    assert (namespace.items("pods,jobs"), processes(cli)) == ([], [])
     assert not list(cli.home.glob("swarms/*"))
