@@ -12,10 +12,10 @@ import tempfile
 from pathlib import Path
 from statistics import median
 
+from benchmarks.paired import PROJECT, check_out
 from benchmarks.targets import Targets
 
 RELEASE = "4d67cbb"
-PROJECT = Path(__file__).parents[2]
 PARTS = "memory", "disks", "joins"
 
 
@@ -33,9 +33,7 @@ def main() -> None:
     parser.add_argument("--pairs", type=int, default=5)
     arguments, targets = parser.parse_args(), Targets()
     with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", "--end-of-options", arguments.against, "overlay"]
-        archive = subprocess.check_output(command, cwd=PROJECT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        check_out(arguments.against, Path(folder))
         for part in arguments.parts:
             targets.heading(f"{part}, over {arguments.against}")
             pairs = [

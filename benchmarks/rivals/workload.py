@@ -1,9 +1,9 @@
 """The work that each contender does, in a process of its own. It prints its figures as JSON.
 
-python -m benchmarks.rivals.workload CONTENDER NODES plain|busy|tls|delayed SEED
+python -m benchmarks.rivals.workload CONTENDER NODES plain|busy|broken|tls|delayed SEED
 
 `busy` is `plain` without the idle phase, the calls that are made one at a time, and a rival's mass
-stop: OpenDHT can deadlock when it is stopped with a search under way.
+stop: OpenDHT can deadlock when it is stopped with a search under way. `broken` is `busy` with it.
 """
 
 import asyncio
@@ -141,10 +141,10 @@ async def run(work: Workload, name: str, size: int, variant: str) -> dict[str, f
             figures |= (await work.measure(call, 4, 200)).figures(label)
         return figures
     for label, call in (("put", work.put), ("get", work.get)):
-        if variant != "busy":
+        if variant not in ("busy", "broken"):
             figures |= (await work.measure(call, 1)).figures(label)
         figures |= (await work.measure(call, IN_FLIGHT)).figures(f"busy {label}")
-    if variant == "plain" or (variant == "busy" and name == "overlay"):
+    if variant in ("plain", "broken") or (variant == "busy" and name == "overlay"):
         work.rng.shuffle(work.nodes)
         stopped, work.nodes = work.nodes[: size // 5], work.nodes[size // 5 :]
         await asyncio.gather(*(node.stop() for node in stopped))

@@ -11,68 +11,19 @@ each, so the two versions run at once, and a drift in speed hits both. Exits 1 o
 """
 
 import argparse
-import json
-import os
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from statistics import median
 
-from benchmarks.targets import Targets
+from benchmarks.paired import VERSIONS, Figures, PairedRuns
 
-PROJECT = Path(__file__).parents[2]
 RELEASE = "f014c830ff7a3af7edd6d1a48bc4efc12eef3e1a"
-VERSIONS = "overlay", "release"
-
-Figures = dict[str, float]
 
 
-class Scorecard(Targets):
+class Scorecard(PairedRuns):
     def __init__(self, folder: Path, runs: int, matrix: Path | None) -> None:
-        super().__init__()
-        self.folder, self.runs, self.matrix = folder, runs, matrix
-        (release := folder / "release").mkdir()
-        archive = subprocess.check_output(["git", "archive", RELEASE, "overlay"], cwd=PROJECT)
-        subprocess.run(["tar", "x"], input=archive, cwd=release, check=True)
-
-    def python(self, contender: str, module: str, *arguments: object) -> bytes:
-        """What a module prints. For the release, `import overlay` finds the released code."""
-        path = [self.folder / "release"] * (contender == "release") + [PROJECT]
-        variables = {"PYTHONPATH": os.pathsep.join(map(str, path)), "OVERLAY_HOME": "swarms"}
-        command = [sys.executable, "-m", module, *map(str, arguments)]
-        environment = os.environ | variables
-        done = subprocess.run(
-            command, cwd=self.folder, env=environment, capture_output=True, timeout=3600
-        )
-        if done.returncode:
-            sys.exit(f"{contender}: {' '.join(command[2:])} failed:\n{done.stderr.decode()}")
-        return done.stdout
-
-    def repeat(
-        self, contenders: tuple[str, ...], measure: Callable[[str, int], Figures], at_once: int = 1
-    ) -> dict[str, list[Figures]]:
-        order = [(name, seed) for seed in range(1, self.runs + 1) for name in contenders]
-        with ThreadPoolExecutor(min(at_once, os.cpu_count() or 1)) as pool:
-            found = list(pool.map(lambda each: measure(*each), order))
-        return {name: found[n :: len(contenders)] for n, name in enumerate(contenders)}
-
-    def show(self, what: str, key: str, runs: Mapping[str, list[Figures]]) -> Figures:
-        """Prints and returns each contender's median, with every run's figure beside it."""
-        medians = {name: median(run[key] for run in each) for name, each in runs.items()}
-        for name, each in runs.items():
-            values = " ".join(f"{run[key]:.4g}" for run in each)
-            print(f"  {f'{what}: {name}':<46}{medians[name]:>10.5g}  ({values})")
-        return medians
-
-    def over_release(
-        self, what: str, key: str, runs: Mapping[str, list[Figures]], most: float
-    ) -> None:
-        found = self.show(what, key, runs)
-        self.row("  over the release's", found["overlay"] / found["release"], most)
+        super().__init__(folder, runs, RELEASE)
+        self.matrix = matrix
 
 
 def wide_area(card: Scorecard) -> None:
@@ -81,9 +32,7 @@ def wide_area(card: Scorecard) -> None:
         "benchmarks.scorecard.wide_area",
         [card.matrix.resolve()] if card.matrix else [],
     )
-    runs = card.repeat(
-        VERSIONS, lambda v, seed: json.loads(card.python(v, module, seed, *matrix)), at_once=2
-    )
+    runs = card.repeat(VERSIONS, lambda v, seed: card.figures(v, module, seed, *matrix), at_once=2)
     for what, key, most in (
         ("a cold lookup over the direct way", "cold", 1.7),
         ("the busiest peer relays, %", "busiest", 15),
@@ -102,8 +51,7 @@ def rivals(card: Scorecard) -> None:
 
         def measure(name: str, seed: int, size: int = size) -> Figures:
             kind = "overlay" if name == "release" else name
-            output = card.python(name, "benchmarks.rivals.workload", kind, size, "busy", seed)
-            return json.loads(output)
+            return card.figures(name, "benchmarks.rivals.workload", kind, size, "busy", seed)
 
         runs = card.repeat((*VERSIONS, "kademlia", "OpenDHT"), measure)
         gets = card.show("gets/s", "busy get rate", runs)
@@ -111,10 +59,10 @@ def rivals(card: Scorecard) -> None:
         card.row("  over the better rival's", gets["overlay"] / better, least=3)
         puts = card.show("puts/s", "busy put rate", runs)
         card.row("  over OpenDHT's", puts["overlay"] / puts["OpenDHT"], least=2)
-        card.over_release("CPU of a join, ms", "join cpu", runs, 0.5)
-        card.over_release("memory a peer, kB", "memory", runs, 0.5)
+        card.compare("CPU of a join, ms", "join cpu", runs, "release", 0.5)
+        card.compare("memory a peer, kB", "memory", runs, "release", 0.5)
         runs = {version: runs[version] for version in VERSIONS}
-        card.over_release("a fifth stopped: get p99, ms", "broken get p99", runs, 0.25)
+        card.compare("a fifth stopped: get p99, ms", "broken get p99", runs, "release", 0.25)
         for kind in ("errors", "wrong"):
             card.show(f"a fifth stopped: gets {kind}", f"broken get {kind}", runs)
         avoidable = sum(run["broken get avoidable"] for run in runs["overlay"])
@@ -124,7 +72,7 @@ def rivals(card: Scorecard) -> None:
 def bulk(card: Scorecard) -> None:
     card.heading("1 MiB requests a CPU second, over a bare aiohttp WebSocket's")
     module = "benchmarks.scorecard.bulk"
-    runs = card.repeat(VERSIONS, lambda version, _: json.loads(card.python(version, module)))
+    runs = card.repeat(VERSIONS, lambda version, _: card.figures(version, module))
     for side in ("dialling", "dialled"):
         card.row("  ours", card.show(f"from the {side} side", side, runs)["overlay"], least=0.5)
 
@@ -137,7 +85,7 @@ def swarm(card: Scorecard) -> None:
             card.python(version, "overlay", "swarm", "down")
 
     card.heading("overlay swarm up 1000 --processes 4")
-    card.over_release("seconds", "seconds", card.repeat(VERSIONS, measure), 0.5)
+    card.compare("seconds", "seconds", card.repeat(VERSIONS, measure), "release", 0.5)
 
 
 def simulator(card: Scorecard) -> None:
@@ -145,7 +93,7 @@ def simulator(card: Scorecard) -> None:
         return _timed(card, version, "simulate", "--peers", 10_000, "--seed", seed)
 
     card.heading("overlay simulate --peers 10000")
-    card.over_release("seconds", "seconds", card.repeat(VERSIONS, measure, at_once=2), 0.5)
+    card.compare("seconds", "seconds", card.repeat(VERSIONS, measure, at_once=2), "release", 0.5)
 
 
 def _timed(card: Scorecard, version: str, *arguments: object) -> Figures:
