@@ -105,6 +105,11 @@ class Publish(Struct, frozen=True, array_like=True, gc=False):
     publication: Publication
 
 
+class PublishAll(Struct, frozen=True, array_like=True, gc=False):
+    topic: NameHash
+    publications: Annotated[list[Publication], Meta(max_length=MAX_BATCHED)]
+
+
 class StreamSummary(Struct, frozen=True, array_like=True, gc=False):
     """The numbers of one stream that a peer has had, or knows to be beyond recovery."""
 
@@ -142,4 +147,5 @@ LISTINGS: Codec[list[Listing]] = Codec(
 )
 LISTING_QUERY = Codec(ListingQuery, "request to discover")
 PUBLISH = Codec(Publish, "publication")
+PUBLISH_ALL = Codec(PublishAll, "publications")
 TOPIC_MESSAGE: Codec[Want | Batch | Seen] = Codec(Want | Batch | Seen, "message of a topic")

@@ -35,6 +35,8 @@ from overlay.system.files import reason
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+_Change = tuple[Row, int | None] | bytes
+"""A row with the size of the value that it replaces, or a key to remove."""
 
 _RECLAIM_AT_CLOSE_S = 0.5
 _SMALL_PART = 16
@@ -181,17 +183,15 @@ class Database:
 
     def _write(self, rows: Sequence[Row], removed: Sequence[bytes]) -> None:
         space = self._prepare_to_write()
-        if any(map(self._adds_data, rows)):
+        latest = {row.key: row for row in rows}
+        puts = [(row, self._tables.value_size(key)) for key, row in latest.items()]
+        if any(old_size is None or len(row.value) > old_size for row, old_size in puts):
             largest_value = max(len(row.value) for row in rows)
-            space.commit_growth(partial(self._apply, [*rows, *removed]), largest_value)
+            space.commit_growth(partial(self._apply, [*puts, *removed]), largest_value)
         else:
-            self._commit_in_parts(space, [*rows, *removed])
+            self._commit_in_parts(space, [*puts, *removed])
 
-    def _adds_data(self, row: Row) -> bool:
-        size = self._tables.value_size(row.key)
-        return size is None or len(row.value) > size
-
-    def _commit_in_parts(self, space: Space, changes: Sequence[Row | bytes]) -> None:
+    def _commit_in_parts(self, space: Space, changes: Sequence[_Change]) -> None:
         """Commit changes that add no data: at once, or in parts that the log has room for."""
         done, size = 0, len(changes)
         while part := changes[done : done + size]:
@@ -204,10 +204,10 @@ class Database:
                 space.commit(partial(self._apply, part))
                 done, size = done + len(part), len(part)
 
-    def _apply(self, changes: Sequence[Row | bytes]) -> None:
+    def _apply(self, changes: Sequence[_Change]) -> None:
         for change in changes:
-            if isinstance(change, Row):
-                self._tables.put(change)
+            if isinstance(change, tuple):
+                self._tables.put(*change)
             else:
                 self._tables.remove(change)
 

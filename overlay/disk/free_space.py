@@ -41,6 +41,8 @@ class Space:
         self._largest_value = largest_value
         self.views_bytes = views_bytes
         self._page_bytes = pragma(connection, "page_size")
+        self._bytes = self._count_bytes()
+        """Of the database, as last committed."""
         self._can_vacuum = pragma(connection, "auto_vacuum") != 0
         self._vacuuming = False
         self._in_wal_mode = False
@@ -107,7 +109,7 @@ class Space:
         was_vacuuming = self._vacuuming
         free_bytes = pragma(self._connection, "freelist_count") * self._page_bytes
         # A few free pages are kept, so that steady overwriting moves no pages about.
-        kept_bytes = 0 if was_vacuuming else min(32 * KIB + self._database_bytes() // 64, MIB // 2)
+        kept_bytes = 0 if was_vacuuming else min(32 * KIB + self._bytes // 64, MIB // 2)
         self._vacuuming = self._can_vacuum and free_bytes > kept_bytes
         if self._vacuuming:
             self.commit(self._vacuum)
@@ -137,19 +139,19 @@ class Space:
             self._in_wal_mode = True
 
     def _transact(self, change: Callable[[], None]) -> None:
-        file_bytes = None
+        file_bytes, before = None, self._bytes
         try:
             with self._connection:
                 self._connection.execute("BEGIN IMMEDIATE")
-                before = self._database_bytes()
                 change()
-                if (after := self._database_bytes()) > before:
+                if (after := self._count_bytes()) > before:
                     file_bytes = self._file.seek(0, os.SEEK_END)
                     _extend(self._file, after)
         except (OSError, sqlite3.Error):
             if file_bytes is not None:
                 self._file.truncate(file_bytes)
             raise
+        self._bytes = after
 
     def _checkpoint(self, wal_bytes: int) -> None:
         """Empty the log, and cut its file down to `wal_bytes` without giving up those blocks."""
@@ -173,7 +175,7 @@ class Space:
 
         It is enough to rewrite any one value, and more for a large file, to checkpoint less often.
         """
-        size = self._database_bytes()
+        size = self._bytes
         extra = min(size, largest_value * 9 // 8) + min(size // 32, 4 * MIB)
         extra += self._views_reserve_bytes()
         return _MIN_RESERVE_BYTES + extra - extra % _RESERVE_STEP_BYTES
@@ -182,7 +184,7 @@ class Space:
         """The room for the record to double: twice its size in the log, and once in the file."""
         return self.views_bytes * 13 // 4
 
-    def _database_bytes(self) -> int:
+    def _count_bytes(self) -> int:
         return pragma(self._connection, "page_count") * self._page_bytes
 
     def _wal_bytes(self) -> int:

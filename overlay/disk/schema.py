@@ -56,6 +56,12 @@ COMMIT;
 """
 _IDS_PER_HASH = 1 << 16
 _LIVE = "NOT EXISTS (SELECT 1 FROM obsolete WHERE obsolete.id = entries.id)"
+_INSERT = "INSERT INTO entries VALUES (?,?,?,?,?,?,?,?,?,?,?) ON CONFLICT(id) DO NOTHING"
+_UPDATE = f"""
+UPDATE entries
+SET (counter, writer, dead, shadows, until, checksum, value, epoch, recent) = (?,?,?,?,?,?,?,?,?)
+WHERE id = ? AND key = ? AND {_LIVE}
+"""
 _MANY_FREE_PAGES = 1024
 _OBSOLETE_ROWS_A_STEP = 16
 
@@ -98,6 +104,7 @@ class Tables:
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
+        self._may_have_obsolete = True
 
     def rows(self) -> Generator[Row, None, None]:
         with closing(self._connection.execute(self._ALL_ROWS)) as cursor:
@@ -114,36 +121,45 @@ class Tables:
     def remove(self, key: bytes) -> None:
         for row_id, size in self._select("id, length(value)", key):
             if size > _PAGE_BYTES and self._free_pages() >= _MANY_FREE_PAGES:
+                self._may_have_obsolete = True
                 self._connection.execute("INSERT INTO obsolete VALUES (?)", (row_id,))
             else:
                 self._connection.execute("DELETE FROM entries WHERE id = ?", (row_id,))
 
     def has_obsolete(self) -> bool:
-        return bool(self._connection.execute("SELECT 1 FROM obsolete LIMIT 1").fetchall())
+        if not self._may_have_obsolete:
+            return False
+        has_one = bool(self._connection.execute("SELECT 1 FROM obsolete LIMIT 1").fetchall())
+        self._may_have_obsolete = has_one or self._connection.in_transaction  # it may roll back
+        return has_one
 
     def free_some_obsolete(self) -> None:
         for _ in range(_OBSOLETE_ROWS_A_STEP):
             self._free_one_obsolete(_MANY_FREE_PAGES)
 
-    def put(self, row: Row) -> None:
-        # SQLite merges pages that are nearly empty after a DELETE, but not after an UPDATE.
-        self.remove(row.key)
+    def put(self, row: Row, old_size: int | None) -> None:
+        """Add or replace a row. `old_size` is the `value_size` of its key."""
+        # SQLite merges pages that are nearly empty after a DELETE, but not after an UPDATE. And an
+        # UPDATE of a row that spans pages takes the new ones before it frees the old.
+        is_small = len(row.key) + len(row.value) <= _PAGE_BYTES // 4
+        if old_size == len(row.value) and is_small and self._update(row):
+            return
+        if old_size is not None:
+            self.remove(row.key)
         while self._free_one_obsolete(8 + len(row.value) // (_PAGE_BYTES - 4)):
             pass
         self.insert(row)
 
     def insert(self, row: Row) -> None:
         """Add a row whose key is not there."""
-        until = math.inf if row.until is None else float(row.until)
-        rank = row.rank
-        columns = (row.key, rank.counter, rank.writer, rank.dead, row.shadows, until)
         for row_id in count(_first_id(row.key)):
-            checksum = _checksum(row_id, *columns, row.value, row.epoch, row.recent)
-            if self._connection.execute(
-                "INSERT INTO entries VALUES (?,?,?,?,?,?,?,?,?,?,?) ON CONFLICT(id) DO NOTHING",
-                (row_id, *columns, checksum, row.value, row.epoch, row.recent),
-            ).rowcount:
+            if self._connection.execute(_INSERT, _encode(row_id, row)).rowcount:
                 return
+
+    def _update(self, row: Row) -> bool:
+        """Overwrite the key's row, if that has the first id of its hash."""
+        columns = _encode(_first_id(row.key), row)
+        return bool(self._connection.execute(_UPDATE, columns[2:] + columns[:2]).rowcount)
 
     def clock(self) -> ClockRecord | None:
         record = self._record("clock")
@@ -226,6 +242,9 @@ class Format1Tables(Tables):
             (row.key, *astuple(row.rank), row.until, checksum, row.value, row.epoch, row.recent),
         )
 
+    def _update(self, row: Row) -> bool:
+        return False
+
     def clock(self) -> ClockRecord | None:
         query = "SELECT 1 FROM sqlite_master WHERE name = 'clock'"
         return super().clock() if self._connection.execute(query).fetchall() else None
@@ -251,6 +270,13 @@ def _epoch_and_recent(columns: list[object]) -> tuple[bytes, bytes]:
         case [bytes(epoch), bytes(recent)]:
             return epoch, recent
     raise _mismatch()
+
+
+def _encode(row_id: int, row: Row) -> tuple[object, ...]:
+    rank, until = row.rank, math.inf if row.until is None else float(row.until)
+    head = row_id, row.key, rank.counter, rank.writer, rank.dead, row.shadows, until
+    tail = row.value, row.epoch, row.recent
+    return *head, _checksum(*head, *tail), *tail
 
 
 def _first_id(key: bytes) -> int:

@@ -102,15 +102,17 @@ class Ticker(Alarm):
         self._period_s = period_s
         self._tick_at: float | None = None
 
-    def arm(self) -> None:
-        """Ring once, at the next tick and within a period. Missed ticks are left out."""
-        if not self.is_set:
-            now, period_s = self._runtime.now(), self._period_s
-            if self._tick_at is None:
-                self._tick_at = now + self._runtime.rng.random() * period_s
-            else:
-                self._tick_at += period_s * max(1, ceil((now - self._tick_at) / period_s))
-            self.set(min(period_s, max(0.0, self._tick_at - now)))
+    def arm(self, ticks: int = 1) -> None:
+        """Ring once, within so many periods and at a tick. Missed ticks are left out."""
+        now, period_s = self._runtime.now(), self._period_s
+        if self._tick_at is None:
+            self._tick_at = now + self._runtime.rng.random() * period_s
+        elif self.is_set:
+            self._tick_at -= period_s * max(0, ceil((self._tick_at - now) / period_s) - ticks)
+        else:
+            self._tick_at += period_s * (ticks - 1 + max(1, ceil((now - self._tick_at) / period_s)))
+        if self.due_at - self._tick_at > period_s / 2:
+            self.set(min(ticks * period_s, max(0.0, self._tick_at - now)))
 
 
 class Signal:

@@ -287,9 +287,7 @@ class SimPeer(SimClock):
             return
 
         def arrive() -> None:
-            if (server.id, self.id) in self.network.cuts:  # a handshake needs both ways
-                self.network.land(server, self, partial(self.network.land, self, server, arrive))
-            elif not server.running or (self.id, server.id) in self.network.refusals:
+            if not server.running or (self.id, server.id) in self.network.refusals:
                 self._refuse(server, latency_s, done)
             elif (theirs := server.node.topology.name) != (ours := self.node.topology.name):
                 refusal = Refused(f"its topology is {theirs!r}, not {ours!r}")
@@ -298,7 +296,15 @@ class SimPeer(SimClock):
                 connected(server, latency_s)
 
         when = self.loop.now + self.network.trips_s(HANDSHAKE_LEGS, self, server, latency_s, size)
-        self.network.carry(self, server, when + server.lag_s, arrive)
+        self.network.carry(self, server, when + server.lag_s, partial(self._meet, server, arrive))
+
+    def _meet(self, server: "SimPeer", then: Callable[[], None]) -> None:
+        """Go on once the way back is open too, since a handshake needs both."""
+        if (server.id, self.id) in self.network.cuts:
+            again = partial(self.network.land, self, server, partial(self._meet, server, then))
+            self.network.land(server, self, again)
+        else:
+            then()
 
     def _refuse(
         self,

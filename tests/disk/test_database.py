@@ -220,13 +220,13 @@ async def test_a_mass_delete_frees_few_pages_at_a_time_and_stays_done_meanwhile(
         tables = Tables(connection)
         connection.execute("BEGIN")
         for r in rows:
-            tables.put(r)
+            tables.put(r, tables.value_size(r.key))
         pages = pragma(connection, "page_count")
         for r in tombstones(rows):
-            tables.put(r)
+            tables.put(r, tables.value_size(r.key))
         assert pragma(connection, "freelist_count") < pages / 4
         for r in (later := some_rows(30, 8, 100_000, start=60)):
-            tables.put(r)
+            tables.put(r, tables.value_size(r.key))
         assert pragma(connection, "page_count") <= pages
         tables.remove(rows.pop().key)
         connection.execute("COMMIT")

@@ -53,6 +53,7 @@ class Routing:
         self.health_changed, self.impaired = links.health_changed, links.impaired
         self.access_changed, self.vitals_heard = links.access_changed, detector.vitals_heard
         self.ticked, self.paused = detector.ticked, detector.paused
+        self.note_activity = detector.note_activity
         # Failure detection.
         self.probe, self.rely_on = detector.probe, detector.rely_on
         self.await_answer, self._detector = detector.await_answer, detector

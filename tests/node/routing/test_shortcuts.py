@@ -1,4 +1,4 @@
-"""Routing where round trips differ, and the links beyond the rule that it opens."""
+"""The links beyond the rule, and routing where round trips differ."""
 
 from itertools import count
 from random import Random
@@ -70,12 +70,35 @@ def test_a_cold_lookup_is_greedy_and_takes_little_more_than_the_direct_round_tri
 @pytest.mark.parametrize(
     "conditions", [None, Conditions(delay_s=0.06), Conditions(delay_s=0.04, jitter_s=0.01)], ids=str
 )
-def test_none_appear_where_round_trips_are_equal(conditions):
+def test_where_round_trips_are_equal_only_repeated_calls_open_one(conditions):
     with swarm(30, conditions=conditions) as simulation:
         one, others = strangers(simulation)
-        call(simulation, one, others[0], 10)
-        assert simulation.network.messages["shortcut"] == 0
+        for other in others[:5]:
+            call(simulation, one, other, 2)
         assert all(len(peer.links) == len(peer.node.neighbors) for peer in simulation.live)
+        call(simulation, one, others[0], 8)
+        assert one.node.shortcuts == [others[0].node.record]
+        assert simulation.network.messages["shortcut"] == 1
+
+
+def test_a_repeated_get_or_request_takes_one_round_trip_when_all_links_are_alike():
+    with swarm(60, conditions=Conditions(delay_s=0.025)) as simulation:
+        one, (other, owner, *_) = strangers(simulation)
+        assert call(simulation, one, other, 8) == pytest.approx(0.05)
+        put(simulation, one, key := next(owned_by(simulation, owner)), b"value")
+        for _ in range(20):
+            began = simulation.now
+            assert get(simulation, one, key) == b"value"
+        assert simulation.now - began == pytest.approx(0.05)
+
+
+def test_calls_that_take_one_hop_already_cause_no_search_for_a_shortcut():
+    with swarm(5) as simulation:
+        one, other = simulation.live[:2]
+        call(simulation, one, other, 5)
+        for _ in range(5):
+            put(simulation, one, next(owned_by(simulation, other)), b"value")
+        assert simulation.network.messages["lookup"] == 0
 
 
 def test_repeated_requests_go_direct_and_the_link_lapses_without_a_trace():

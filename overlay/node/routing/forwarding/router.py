@@ -408,6 +408,7 @@ class MessageRouter:
 
     def _look_after_held(self) -> None:
         now = self._now()
+        self._detector.note_activity()
         latest: dict[Neighbor, float] = {}
         for pending in list(self._held.values()):
             if pending.caller is not None and pending.caller.cancelled():

@@ -61,7 +61,7 @@ class Isolation(Service):
     def _unlinked(self, _: Neighbor, why: CloseReason) -> None:
         self._has_lost_one |= why in ("broke", "evicted")
 
-    def _tick(self) -> None:
+    def _tick(self) -> bool:
         has_warned = self._alone_s > WARN_AFTER_S
         self._alone_s = self._alone_s + TICK_S if self.is_alone and self._knows_of_others else 0.0
         if self._alone_s > WARN_AFTER_S and not has_warned:
@@ -69,6 +69,7 @@ class Isolation(Service):
             self._warn()
         elif has_warned and not self._alone_s:
             log.info("%s is in touch with the network again", self._table.id)
+        return self._alone_s > 0
 
     def _warn(self) -> None:
         if self._table.is_outbound_only:

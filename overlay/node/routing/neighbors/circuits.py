@@ -182,7 +182,7 @@ class Circuits:
             for circuit in [each for each in self._ends.values() if each.via is neighbor]:
                 circuit.lose()
 
-    def _tick(self) -> None:
+    def _tick(self) -> bool:
         now = self._runtime.now()
         for circuit in list(self._ends.values()):
             if circuit.is_closing:
@@ -193,3 +193,4 @@ class Circuits:
                 circuit.abort()
             else:
                 circuit.flush()
+        return bool(self._ends)

@@ -4,6 +4,9 @@ A neighbour is judged only by how long a ping has gone unanswered *while this pe
 Time that this peer spent paused or starved is not counted, and makes it more patient for a while.
 Idle links are pinged rarely; a link with a request waiting on it is pinged almost at once.
 
+A peer ticks once a second while anything is going on. At rest it wakes only for its next heartbeat.
+It may then sleep through a short pause, but learns of that from the pings that have waited for it.
+
 A member of the ring is not called silent while other peers are still looking for it; see `detours`.
 
 Any bytes that arrive count as an answer. A ping can be stuck behind a long message on a slow link,
@@ -12,7 +15,7 @@ so the peer that is receiving the message says meanwhile that it is there.
 
 import logging
 from collections.abc import Callable
-from math import inf
+from math import ceil, inf
 
 from msgspec.structs import replace
 
@@ -27,7 +30,7 @@ PROBE_AFTER_S = 0.04
 SUSPECT_AFTER_S = 0.18
 SILENT_AFTER_S = 0.85
 STAND_IN_AFTER_S = 1.5
-"""A pause this long makes the next tick late by `_OVERSLEPT_S`, so the sleeper always knows."""
+"""A pause this long makes a tick or a ping late by `_OVERSLEPT_S`, so the sleeper always knows."""
 EVICT_AFTER_S = 6.0
 
 TICK_S = 1.0
@@ -35,6 +38,9 @@ _TICK_JITTER_S = 0.1
 """A heartbeat may be this early, or one that left on a late tick would put the next a tick back."""
 _SCAN_TICKS = 4
 """The heartbeats take turns over so many ticks, so that a hub's do not leave in one burst."""
+_MAX_RESTING_TICKS = round(ADJACENT_HEARTBEAT_S / TICK_S)
+_DIALLED_PATIENCE = 4 / 3
+"""The side that was dialled waits longer with its heartbeat, so that one ping serves both."""
 _OVERSLEPT_S = STAND_IN_AFTER_S - TICK_S - 0.1
 _IDLE_GRACE_S = 2.0
 """Added patience while nothing waits on the answer: mending a ring in vain adds to an overload."""
@@ -46,6 +52,7 @@ _WAKING_S = 1.0
 """How long it takes to read what has gathered in the sockets during a pause."""
 _SWEEP_EVERY_S = 2.0
 _STRAIN_HALF_LIFE_S = 3.0
+_CALM_STRAIN_S = 0.01
 _MAX_DELAY_S = 2.0
 """The most that one slow answer or one pause of our own counts for."""
 _OF_CIRCUITS = Knock, Knocked, Relayed, HangUp
@@ -65,8 +72,10 @@ class FailureDetector:
         self.is_watched: Callable[[Neighbor], bool] = lambda neighbor: True
         """Whether a link gets heartbeats while it is idle."""
         self.vitals_heard: list[Callable[[Neighbor], None]] = []
-        self.ticked: list[Callable[[], None]] = []
-        """Called about once a second."""
+        self.estimate_changed: list[Callable[[], None]] = []
+        """Called when a neighbour reports another spacing or size than before."""
+        self.ticked: list[Callable[[], object]] = []
+        """Called at each tick. One that returns true is called again after a second."""
         self.paused: list[Callable[[], None]] = []
         """Called when this peer finds it was away long enough to have been passed over."""
         self.is_sought: Callable[[str], bool] = lambda peer_id: False
@@ -77,12 +86,16 @@ class FailureDetector:
         self._woke_at = -inf
         self._judged_at = self._due_at = self._swept_at = runtime.now()
         self._turn = 0
+        self._is_active, self._is_resting = True, False
+        """Whether anything has happened since the last tick, and whether ticks are left out."""
         self._ticker = runtime.ticker(self._tick, TICK_S)
         self._judge_alarm = runtime.alarm(self._judge)
         runtime.wall_clock.stepped.append(self._stepped)
         links.heard = self._heard
         links.unlinked.append(lambda neighbor, _: self._probed.pop(neighbor, None))
         links.access_changed.append(self._access_changed)
+        for listeners in (links.linked, links.impaired):
+            listeners.append(lambda _: self.note_activity())
         for on in (links.on, links.on_access):
             on(Ping, self._pinged)
             on(Pong, self._note_vitals)
@@ -91,6 +104,19 @@ class FailureDetector:
         self._judged_at = self._due_at = self._runtime.now()
         self._ticker.arm()
         self._due_at = self._ticker.due_at
+
+    def note_activity(self) -> None:
+        """Have the next tick within a second, and one more after it."""
+        self._is_active = True
+        if not self._is_resting:
+            return
+        self._is_resting = False
+        if self._runtime.now() < self._ticker.due_at:
+            self._ticker.arm()
+            self._due_at = min(self._due_at, self._ticker.due_at)
+        else:  # After a suspend, its timer still has the rest of its time to run.
+            self._ticker.cancel()
+            self._ticker.set(0)
 
     def spread_heartbeats(self) -> None:
         """Give links that were all opened at once the phases that older ones would have."""
@@ -135,16 +161,16 @@ class FailureDetector:
 
     def rely_on(self, neighbors: list[Neighbor]) -> None:
         """Give these the heartbeat of the two peers next to this one. Call it at each tick."""
-        self._beat(neighbors, self._runtime.now() - ADJACENT_HEARTBEAT_S)
+        self._beat(neighbors, ADJACENT_HEARTBEAT_S)
 
     def probe(self, neighbor: Neighbor) -> None:
         """Ping now, and judge the answer promptly."""
         self.ping(neighbor)
+        self.note_activity()
         if neighbor in self._probed:
             self._probed[neighbor] = True
-        if not self._judge_alarm.is_set:
-            self._judge_alarm.set(_WATCH_S)
-            self._due_at = min(self._due_at, self._judge_alarm.due_at)
+        self._judge_alarm.set(_WATCH_S)
+        self._due_at = min(self._due_at, self._judge_alarm.due_at)
 
     def sweep(self) -> None:
         """Ping every quiet neighbour. Peers fail together, so one failure is a reason to look."""
@@ -163,7 +189,11 @@ class FailureDetector:
             neighbor.link.send(Ping(self.vitals()))
 
     def _pinged(self, neighbor: Neighbor, ping: Ping) -> None:
-        neighbor.heartbeat.beat_at = neighbor.heard_at
+        beat = neighbor.heartbeat
+        beat.beat_at = neighbor.heard_at
+        sent_at = beat.vitals_at + (ping.vitals.uptime_ms - beat.vitals.uptime_ms) / 1000
+        if self._is_resting and beat.vitals.uptime_ms and beat.beat_at - sent_at > _OVERSLEPT_S:
+            self._note_pause(0.0)  # The next tick tells whether it was a long one.
         neighbor.link.send(Pong(self.vitals()))
         self._note_vitals(neighbor, ping)
 
@@ -177,6 +207,9 @@ class FailureDetector:
             self._probed.pop(neighbor, None)
             if neighbor.health != RESPONSIVE:
                 self._links.set_health(neighbor, RESPONSIVE)
+            elif self._is_resting and not self._probed and now < self._due_at:
+                self._judge_alarm.cancel()
+                self._due_at = self._ticker.due_at
         if frame is None and now - beat.acked_at >= _ACK_EVERY_S:
             beat.acked_at = now
             neighbor.link.send(Pong(self.vitals()))
@@ -189,33 +222,66 @@ class FailureDetector:
     def _note_pause(self, pause_s: float) -> None:
         if pause_s > _LONG_PAUSE_S:
             self._woke_at = self._runtime.now()
+        self.note_activity()
         for listener in self.paused:
             listener()
 
     def _note_vitals(self, neighbor: Neighbor, frame: Ping | Pong) -> None:
-        neighbor.heartbeat.vitals = frame.vitals
-        for listener in () if neighbor.is_access else self.vitals_heard:
+        beat, vitals = neighbor.heartbeat, frame.vitals
+        before, beat.vitals, beat.vitals_at = beat.vitals, vitals, neighbor.heard_at
+        if neighbor.is_access:
+            return
+        if before.spacing != vitals.spacing or before.size != vitals.size:
+            for changed in self.estimate_changed:
+                changed()
+        for listener in self.vitals_heard:
             listener(neighbor)
 
     def _access_changed(self, neighbor: Neighbor, why: CloseReason | None) -> None:
+        self.note_activity()
         if why is not None:
             self._probed.pop(neighbor, None)
 
     def _tick(self) -> None:
-        self._ticker.arm()
-        self._runtime.wall_clock.check()
-        self._judge()
-        now = self._runtime.now()
-        self.rely_on(self._table.adjacent)
-        self._turn = (self._turn + 1) % _SCAN_TICKS
-        self._beat(self._table.neighbors[self._turn :: _SCAN_TICKS], now - HEARTBEAT_S)
-        for listener in self.ticked:
-            listener()
+        self._is_resting = False
+        try:
+            self._runtime.wall_clock.check()
+            self._judge()
+            is_active = self._is_active or self._strain_s > _CALM_STRAIN_S or bool(self._probed)
+            self._is_active = False
+            for listener in self.ticked:
+                if listener():
+                    is_active = True
+            self._is_resting = not (is_active or self._is_active)
+            self._send_heartbeats()
+            if self._is_resting and self._probed:
+                self._judge_alarm.set(_IDLE_GRACE_S + TICK_S)
+        finally:
+            self._ticker.arm(self._ticks_to_next_heartbeat() if self._is_resting else 1)
+            self._due_at = min(self._ticker.due_at, self._judge_alarm.due_at)
 
-    def _beat(self, neighbors: list[Neighbor], due: float) -> None:
-        # The side that was dialled waits longer, so one ping serves both.
-        dialled_due = due - (self._runtime.now() - due) / 3
-        due += _TICK_JITTER_S
+    def _send_heartbeats(self) -> None:
+        neighbors, adjacent = self._table.neighbors, self._table.adjacent
+        if self._is_resting:
+            # These leave early, so that they need no tick of their own.
+            self._beat([neighbor for neighbor in adjacent if neighbor.link.dialed], TICK_S)
+        else:
+            self._turn = (self._turn + 1) % _SCAN_TICKS
+            neighbors = neighbors[self._turn :: _SCAN_TICKS]
+        self._beat(adjacent, ADJACENT_HEARTBEAT_S)
+        self._beat(neighbors, HEARTBEAT_S)
+
+    def _ticks_to_next_heartbeat(self) -> int:
+        ticks, overdue_at = _MAX_RESTING_TICKS, self._runtime.now()
+        overdue_at -= ADJACENT_HEARTBEAT_S * _DIALLED_PATIENCE
+        for neighbor in self._table.adjacent:
+            if (left_s := neighbor.heartbeat.beat_at - overdue_at) > 0:
+                ticks = min(ticks, ceil(left_s / TICK_S))
+        return ticks
+
+    def _beat(self, neighbors: list[Neighbor], period_s: float) -> None:
+        now = self._runtime.now()
+        due, dialled_due = now - period_s + _TICK_JITTER_S, now - period_s * _DIALLED_PATIENCE
         for neighbor in neighbors:
             is_due = neighbor.heartbeat.beat_at <= (due if neighbor.link.dialed else dialled_due)
             if is_due and self.is_watched(neighbor):

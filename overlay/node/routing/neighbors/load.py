@@ -46,7 +46,7 @@ class LoadMeter:
         if self._has_strategy:
             self._detector.ping(neighbor)
 
-    def _tick(self) -> None:
+    def _tick(self) -> bool:
         assert self._counts is not None
         table, detector = self._table, self._detector
         now, count = self._runtime.now(), self._runtime.stats.forwarded
@@ -65,3 +65,4 @@ class LoadMeter:
             self._turn = (self._turn + 1) % _WINDOW_TICKS
             for neighbor in table.neighbors[self._turn :: _WINDOW_TICKS]:
                 detector.ping(neighbor)
+        return True

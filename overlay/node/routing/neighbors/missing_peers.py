@@ -174,10 +174,10 @@ class MissingPeers:
         if neighbor.health == SILENT and neighbor in self._table.ring:
             self._seek_soon()
 
-    def _tick(self) -> None:
+    def _tick(self) -> bool:
         if self.is_cut_off:
             self._wait_for_majority()
-            return
+            return True
         if self._cut_off_s is not None:
             self._cut_off_s = None
             log.info("%s is in touch with its replicas again", self._table.id)
@@ -185,6 +185,7 @@ class MissingPeers:
             self._waited_s[peer_id] += TICK_S
             if self._waited_s[peer_id] > GO_ON_ALONE_S:
                 self._forget(peer_id)
+        return bool(self._lost)
 
     def _lacks_a_majority(self) -> bool:
         table = self._table

@@ -33,6 +33,7 @@ class Heartbeat(Struct, gc=False):
     """What the failure detector knows of a neighbour. Nothing else changes it."""
 
     vitals: Vitals
+    vitals_at: float
     beat_at: float
     probed_at: float | None = None
     """When the ping that is still unanswered was sent."""
@@ -79,7 +80,7 @@ class Neighbor(Site):
         """Whether the link joins an outbound-only peer, which has dialled it, to a gateway."""
         self.near, self.health = False, RESPONSIVE
         """The table keeps these two. `near` is whether the link rule joins us by distance."""
-        self.heartbeat = Heartbeat(hello.vitals, now)
+        self.heartbeat = Heartbeat(hello.vitals, now, now)
 
     def can_store(self, key_bytes: int, value_bytes: int) -> bool:
         """False if it has named a limit that such an entry is over."""

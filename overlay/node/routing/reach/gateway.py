@@ -50,10 +50,11 @@ class Gateway:
             old.link.send(DuplicateId(theirs.record.address))
         return self._links.attach_access(link, theirs)
 
-    def _keep_alive(self) -> None:
+    def _keep_alive(self) -> bool:
         """Keep up the heartbeat, from either end. It also keeps a NAT from forgetting the link."""
         if self._table.access:
             self._detector.rely_on(list(self._table.access.values()))
+        return bool(self._table.access)
 
     def _links_changed(self, *_: object) -> None:
         if self._table.access:

@@ -12,7 +12,6 @@ from overlay.core.ring import separation
 from overlay.node.routing.forwarding.router import MessageRouter, Target
 from overlay.node.routing.neighbors.table import Table
 from overlay.node.routing.shortcuts.holder import Holder
-from overlay.node.routing.shortcuts.round_trips import RoundTrips
 from overlay.node.runtime import Runtime
 
 REPEATS = 3
@@ -45,28 +44,25 @@ class DirectLinks:
         runtime: Runtime,
         table: Table,
         router: MessageRouter,
-        round_trips: RoundTrips,
         holder: Holder,
     ) -> None:
         self._runtime = runtime
         self._table = table
         self._router = router
         self._holder = holder
-        self._round_trips = round_trips
         self.owned_arcs = BoundedDict[str, int](_MAX_FLOWS)
         """How far from its position each of these peers has been seen to own a key."""
         self._flows = BoundedDict[int | str, _Flow](_MAX_FLOWS)
         self._used_at: dict[str, float] = {}
         self._lookups = 0
         self._lapse = runtime.alarm(self._let_idle_go)
-        round_trips.changed.append(self._listen_if_of_use)
-
-    def _listen_if_of_use(self) -> None:
-        self._router.user_called = self._note_call if self._round_trips.typical_s else None
+        router.user_called = self._note_call
 
     def _note_call(self, target: Target) -> None:
         now, flows = self._runtime.now(), self._flows
         name = target.id if isinstance(target, PeerRecord) else target
+        if not self._could_gain(name):
+            return
         flows[name] = flow = flows.get(name) or _Flow()
         flow.calls = flow.calls + 1 if now - flow.called_at < WITHIN_S else 1
         flow.called_at = now
@@ -77,6 +73,15 @@ class DirectLinks:
             flow.checked_at = now
             self._lookups += 1
             self._runtime.spawn(self._open(target, flow))
+
+    def _could_gain(self, name: int | str) -> bool:
+        """Whether the way there may be longer than a hop. An outbound-only peer takes no link."""
+        table = self._table
+        if table.is_outbound_only or name == table.id:
+            return False
+        if isinstance(name, int):
+            return not table.ring_spans(name)
+        return (neighbor := table.get(name)) is None or not table.is_by_rule(neighbor)
 
     async def _open(self, target: Target, flow: _Flow) -> None:
         with suppress(OverlayError):

@@ -33,6 +33,7 @@ class Locks(Service):
         self._is_leaving = False
         LockOwner(runtime, routing, keys)
         routing.paused.append(self._look_at_blocks)
+        routing.ticked.append(lambda: self._blocks)  # A holder must notice a pause at once.
 
     async def ask(
         self, name: bytes, patient: bool, claim: Claim | str, timeout_s: float

@@ -77,6 +77,7 @@ class Forest(Service):
             raise TooLarge(f"the key is over the limit of {own_id}")
         self.trees[tree_id] = tree = make(tree_id, detail)
         self._regular_review.arm()
+        self._routing.note_activity()
         return tree
 
     @asynccontextmanager
@@ -254,9 +255,9 @@ class Forest(Service):
         if self.trees:
             self._regular_review.arm()
 
-    def _watch_parents(self) -> None:
+    def _watch_parents(self) -> bool:
         if not self.trees:
-            return
+            return False
         since = self._runtime.now() - _ACTIVE_S
         parents: dict[Neighbor, bool] = {}
         for tree in self.trees.values():
@@ -266,3 +267,4 @@ class Forest(Service):
         for parent, is_active in parents.items():
             if is_active:
                 self._routing.await_answer(parent, parent.heard_at)
+        return True

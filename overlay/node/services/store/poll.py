@@ -63,8 +63,7 @@ class Poll:
         self.answers: dict[Member, bytes] = {}
         self.errors: dict[str, OverlayError] = {}
         self._awaited: dict[str, None] = {}
-        self._done: asyncio.Future[None] | None = None
-        self._is_enough: Callable[[], object]
+        self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
 
     @property
     def unanswered(self) -> list[str]:
@@ -98,14 +97,14 @@ class Poll:
         """Wait for a condition. It must come to hold when no request is left unanswered."""
         if is_enough():
             return
-        polls, self._is_enough = self._polls, is_enough
-        self._done = done = asyncio.get_running_loop().create_future()
-        polls.waiting[self] = None
+        polls, done = self._polls, asyncio.get_running_loop().create_future()
+        self._waiters[done], polls.waiting[self] = is_enough, None
         try:
             await (done if at_most_s == inf else polls.runtime.first([done], at_most_s))
         finally:
-            self._done = None
-            del polls.waiting[self], self._is_enough
+            del self._waiters[done]
+            if not self._waiters:
+                del polls.waiting[self]
 
     async def gather(
         self, fewest: Iterable[str], others: Iterable[str], is_enough: Callable[[], object]
@@ -118,8 +117,9 @@ class Poll:
             await self.until(lambda: is_enough() or self.is_complete)
 
     def check(self) -> None:
-        if self._done is not None and not self._done.done() and self._is_enough():
-            self._done.set_result(None)
+        for done, is_enough in self._waiters.items():
+            if not done.done() and is_enough():
+                done.set_result(None)
 
     def _answered(self, peer_id: str, call: "asyncio.Future[bytes]") -> None:
         del self._awaited[peer_id]

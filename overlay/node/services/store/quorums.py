@@ -1,6 +1,7 @@
 """A coordinator's read of one key from a quorum, and its write to one."""
 
 from collections.abc import Collection
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -25,12 +26,25 @@ from overlay.core.errors import (
 from overlay.core.limits import DEFAULT_TIMEOUT_S
 from overlay.core.signed_values import SIGNED_PREFIX
 from overlay.core.views import Copy, Member, Read, View, is_majority
+from overlay.node.batches import Batches
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.placement import Placement
 from overlay.node.services.store.poll import Poll, Polls
 from overlay.node.services.store.replica import HOLDS_NOTHING, Replica
 from overlay.node.services.store.term import CHANGING, TOO_FEW, Term
 from overlay.node.services.store.view_record import ViewRecord
+
+_Write = tuple[Entry, float]
+"""An entry, and the time by which its callers want an answer."""
+
+
+class _Kind(NamedTuple):
+    """What the writes of one batch have in common. A full disk takes only tombstones."""
+
+    term: Term
+    view: View
+    is_dead: bool
+    is_found: bool
 
 
 class Quorums:
@@ -48,6 +62,7 @@ class Quorums:
         self._record = record
         self._storage = storage
         self._replica = replica
+        self._batches = Batches(self._runtime, self._send)
 
     def size_refusal(self, view: View, key_bytes: int, value_bytes: int) -> TooLarge | None:
         """The error for an entry that no quorum would take."""
@@ -97,23 +112,34 @@ class Quorums:
             epoch = old.epoch
         stamp = Stamp(old.counter, old.writer, old.dead, ttl_s, old.shadows, epoch)
         entry, sent_at = Entry(entry.key, stamp, entry.value, entry.recent), self._storage.now()
-        timeout_s = max(DEFAULT_TIMEOUT_S, deadline - runtime.now())
-        copy = Copy(term.ballot, [entry])
-        poll = self._polls.new(
-            "store", copy, term.note_failure, timeout_s, is_workload=not is_found
-        )
-        poll.asked.add(me.id)
-        self._ask_members(term, view, poll)
-        poll.note(me, await self._replica.store_own(term.ballot, entry))
+        kind, size = _Kind(term, view, stamp.dead, is_found), len(entry.key) + len(entry.value)
+        polls = [poll := await self._batches.add(kind, (entry, deadline), size)]
         # The view may change meanwhile, and the quorum must be one of the latest.
         while not await self._await_quorum(term, view, position, poll, stamp.dead):
-            if view is (view := term.require_view(position)):
-                raise _failure(term, poll)
+            if view is not (view := term.require_view(position)):
+                continue
+            if len(polls) > 1 or not _refusals(poll):
+                raise _failure(term, polls)
+            # It may have been another entry of its batch for which there was no room.
+            polls.append(poll := await self._send(kind._replace(view=view), [(entry, deadline)]))
         if me in poll.answers:
             self._storage.confirm(entry.key, stamp, sent_at)
         else:
             term.doubt()
         return entry
+
+    async def _send(self, kind: _Kind, writes: list[_Write]) -> Poll:
+        """Send entries to the members as one `Copy`. Returns once this peer has stored its own."""
+        term, me, entries = kind.term, self._record.member, [entry for entry, _ in writes]
+        left_s = max(deadline for _, deadline in writes) - self._runtime.now()
+        copy, timeout_s = Copy(term.ballot, entries), max(DEFAULT_TIMEOUT_S, left_s)
+        poll = self._polls.new(
+            "store", copy, term.note_failure, timeout_s, is_workload=not kind.is_found
+        )
+        poll.asked.add(me.id)
+        self._ask_members(term, kind.view, poll)
+        poll.note(me, await self._replica.store_own(term.ballot, entries))
+        return poll
 
     async def ask(
         self, term: Term, view: View, position: int, service: str, message: object
@@ -207,13 +233,17 @@ def _keepers(view: View, poll: Poll) -> Collection[Member]:
     return [member for member, reply in poll.answers.items() if reply != HOLDS_NOTHING]
 
 
-def _failure(term: Term, poll: Poll) -> OverlayError:
+def _refusals(poll: Poll) -> list[OverlayError]:
+    """The failures for lack of room."""
+    return [e for e in poll.errors.values() if isinstance(e, StorageError | TooLarge | Overloaded)]
+
+
+def _failure(term: Term, polls: list[Poll]) -> OverlayError:
     """Deal with a write that no quorum has taken, and return the error for its callers."""
     term.next_attempt()
     term.doubt()
-    errors = list(poll.errors.values())
-    refusals = [e for e in errors if isinstance(e, StorageError | TooLarge | Overloaded)]
-    if poll.unanswered or not refusals or len(refusals) < len(errors):
+    refusals = _refusals(polls[-1])
+    if not refusals or any(p.unanswered or len(_refusals(p)) < len(p.errors) for p in polls):
         term.end()  # A copy may yet arrive, and make a quorum that this term does not know of.
     if not refusals:
         return Unavailable("too few of its replicas stored it")

@@ -42,10 +42,10 @@ class Replica:
         routing.serve("list-keys", self._list_keys)
         routing.serve("fetch", self._fetch)
 
-    async def store_own(self, ballot: int, entry: Entry) -> bytes | OverlayError:
+    async def store_own(self, ballot: int, entries: Sequence[Entry]) -> bytes | OverlayError:
         """Keep a `Copy` from this very peer, and return the outcome."""
         try:
-            return await self._once_kept([entry], self._keep(ballot, [entry]))
+            return await self._once_kept(entries, self._keep(ballot, entries))
         except OverlayError as error:
             return error
 

@@ -55,6 +55,8 @@ class Sequencer:
             return
         if self._precedes_start(publication.age_ms):
             cursor.done = publication.number
+        elif publication.previous == cursor.done:
+            self._hand_on(cursor, publication)
         else:
             is_first = self._precedes_start(publication.age_ms + publication.idle_ms)
             if cursor.done is None and (is_first or not publication.previous):
@@ -62,6 +64,8 @@ class Sequencer:
             heappush(cursor.held, _Held(publication.number, now, publication))
             self._held_count += 1
             self._held_bytes += len(publication.payload)
+        if not cursor.held:
+            return
         self._release(cursor, 0)
         while cursor.held and (
             self._held_count > MAX_REPLAYED or self._held_bytes > _MAX_HELD_BYTES
@@ -106,8 +110,11 @@ class Sequencer:
             self._held_count -= 1
             self._held_bytes -= len(publication.payload)
             if number > (cursor.done or 0):
-                cursor.done, missed, self._missed = number, self._missed, 0
-                self._deliver(TopicMessage(publication.sender, publication.payload, missed))
+                self._hand_on(cursor, publication)
+
+    def _hand_on(self, cursor: _Cursor, publication: Publication) -> None:
+        cursor.done, missed, self._missed = publication.number, self._missed, 0
+        self._deliver(TopicMessage(publication.sender, publication.payload, missed))
 
     def _skip_to(self, cursor: _Cursor, number: int) -> None:
         if cursor.done is None or self._missed is None:

@@ -6,11 +6,22 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from math import inf
+from typing import NamedTuple
 
 from overlay.core.bounds import BoundedDict
-from overlay.core.coordination import PUBLISH, Publication, Publish, hash_of_name, position_of_hash
+from overlay.core.coordination import (
+    PUBLISH,
+    PUBLISH_ALL,
+    Publication,
+    Publish,
+    PublishAll,
+    hash_of_name,
+    position_of_hash,
+)
+from overlay.core.errors import Unsupported
 from overlay.core.messages import TREES, Forward, encode
 from overlay.core.records import TreePlace
+from overlay.node.batches import Batches
 from overlay.node.routing.interface import Routing
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
@@ -34,6 +45,14 @@ class _Stream:
     previous: int = 0
 
 
+class _Sending(NamedTuple):
+    """What the publications of one batch have in common."""
+
+    name: bytes
+    patient: bool
+    timeout_s: float
+
+
 class Topics(Service):
     def __init__(
         self, runtime: Runtime, routing: Routing, forest: Forest, nonce: Callable[[], int]
@@ -46,6 +65,7 @@ class Topics(Service):
         self._forest = forest
         self._nonce = nonce
         self._streams = BoundedDict[bytes, _Stream](_MAX_STREAMS)
+        self._batches = Batches(runtime, self._send)
         self._sizes: dict[TopicTree, int] = {}
         self._logged_bytes = 0
         self._behind: set[TopicTree] = set()
@@ -56,6 +76,7 @@ class Topics(Service):
         forest.kinds[_KIND] = partial(TopicTree, runtime, self._logged, forest.flow)
         routing.paused.append(self._paused)
         routing.serve("publish", self._published, for_callers=True)
+        routing.serve("publish-all", self._published, for_callers=True)
 
     @asynccontextmanager
     async def subscribe(self, topic: bytes, timeout_s: float) -> AsyncIterator[Subscription]:
@@ -71,9 +92,13 @@ class Topics(Service):
         idle_ms = int(1000 * (now - stream.published_at))
         stream.number, stream.previous, stream.published_at = number, number, now
         publication = Publication(self._table.id, stream.id, number, previous, idle_ms, payload)
-        position, request = position_of_hash(name), encode(Publish(name, publication))
         try:
-            await self._routing.call_owner(position, "publish", request, now + timeout_s, patient)
+            try:
+                sending = _Sending(name, patient, timeout_s)
+                await self._batches.add(sending, publication, len(payload))
+            except Unsupported:  # An owner of an earlier release takes one at a time.
+                left_s = now + timeout_s - runtime.now()
+                await self._send(_Sending(name, patient, left_s), [publication])
         except BaseException:
             if stream.previous == number:  # Subscribers need not wait for it.
                 stream.previous = previous
@@ -87,9 +112,22 @@ class Topics(Service):
         parent = None if tree.parent is None else tree.parent.id
         return TreePlace(tree.is_root, parent, [n.id for n in tree.children], len(tree.members))
 
+    async def _send(self, sending: _Sending, publications: list[Publication]) -> None:
+        name, patient, timeout_s = sending
+        if len(publications) == 1:
+            service, request = "publish", encode(Publish(name, publications[0]))
+        else:
+            service, request = "publish-all", encode(PublishAll(name, publications))
+        deadline = self._runtime.now() + timeout_s
+        await self._routing.call_owner(position_of_hash(name), service, request, deadline, patient)
+
     async def _published(self, request: Forward) -> bytes:
-        """Log a message. All of one turn of the loop leave in one batch, ahead of the answers."""
-        publish = PUBLISH.decode(request.payload)
+        """Log messages. All of one turn of the loop leave in one batch, ahead of the answers."""
+        if request.service == "publish":
+            one = PUBLISH.decode(request.payload)
+            publish = PublishAll(one.topic, [one.publication])
+        else:
+            publish = PUBLISH_ALL.decode(request.payload)
         tree = self._forest.open(_KIND + publish.topic)
         assert isinstance(tree, TopicTree)
         tree.held_until = self._runtime.now() + REPLAY_S
@@ -98,7 +136,7 @@ class Topics(Service):
         if tree not in self._fresh:
             self._fresh[tree] = tree.log.end, asyncio.get_running_loop().create_future()
             self._shipping.set(0)
-        tree.take([publish.publication], None)
+        tree.take(publish.publications, None)
         _, answer = self._fresh[tree]
         return await answer
 

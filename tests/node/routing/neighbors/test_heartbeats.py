@@ -2,8 +2,9 @@
 
 import pytest
 
-from overlay.node.routing.neighbors.failure_detector import ADJACENT_HEARTBEAT_S
-from tests.stories import busiest_share, swarm
+from overlay.node.routing.neighbors.failure_detector import ADJACENT_HEARTBEAT_S, STAND_IN_AFTER_S
+from overlay.node.routing.neighbors.table import RESPONSIVE
+from tests.stories import busiest_share, outcomes, swarm, traffic
 
 
 @pytest.mark.parametrize("stall_s", [0.7, 3.0])
@@ -27,3 +28,55 @@ def test_timers_that_fire_a_little_late_do_not_slow_the_heartbeat():
             simulation.thaw(peers)
             simulation.run_for(0.005)
         assert beats - 1 <= sent["Ping"] - before <= beats + 1
+
+
+def at_rest(simulation):
+    """Let the last joins fade, and return the times of each peer's ticks from now on."""
+    simulation.run_for(30)
+    ticks = {peer: [] for peer in simulation.live}
+    for peer, times in ticks.items():
+        peer.node._base.detector.ticked.append(lambda times=times: times.append(simulation.now))
+    return ticks
+
+
+def test_a_peer_at_rest_wakes_only_for_its_heartbeats():
+    with swarm(40) as simulation:
+        ticks = at_rest(simulation)
+        pings = traffic(simulation, 30 * ADJACENT_HEARTBEAT_S)["Ping"]
+        assert sum(map(len, ticks.values())) < 40 * 30 * 1.5
+        others = sum(len(peer.links) for peer in simulation.live) / 2 - 40
+        assert pings == pytest.approx(40 * 30 + others * 6, rel=0.1)
+
+
+def test_a_call_wakes_it_within_a_second():
+    with swarm(20) as simulation:
+        for peer, times in at_rest(simulation).items():
+            times.clear()
+            simulation.run(peer.peer.lookup(peer.id))
+            simulation.run_for(1.06)
+            assert times
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_peer_at_rest_that_is_passed_over_knows_that_it_was_paused(seed):
+    with swarm(12, seed) as simulation:
+        ticks, (sleeper, caller) = at_rest(simulation), simulation.live[:2]
+        pauses = []
+        sleeper.node._base.detector.paused.append(lambda: pauses.append(simulation.now))
+        assert simulation.run_until(lambda: ticks[sleeper], 5, 0.05)
+        simulation.run_for(0.2)
+        simulation.freeze([sleeper])
+        outcomes(simulation, [caller.peer.find_peer(sleeper.id, timeout=STAND_IN_AFTER_S + 0.2)])
+        simulation.thaw([sleeper])
+        assert pauses
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_peer_that_freezes_while_all_rest_is_suspect_three_seconds_after_a_ping(seed):
+    with swarm(12, seed) as simulation:
+        at_rest(simulation)
+        frozen, watcher = sorted(simulation.live, key=lambda peer: peer.id)[:2]
+        neighbor = watcher.node._table.get(frozen.id)
+        simulation.freeze([frozen])
+        assert simulation.run_until(lambda: neighbor.heartbeat.probed_at, 6.4, 0.01)
+        assert simulation.run_until(lambda: neighbor.health != RESPONSIVE, 3.05, 0.01)

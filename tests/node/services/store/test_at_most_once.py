@@ -9,6 +9,7 @@ from overlay.core.messages import encode
 from overlay.core.ring import position_of_key
 from overlay.core.versions import NO_VERSION
 from overlay.core.writes import TooOld, Write
+from overlay.node.routing.shortcuts.direct_links import WITHIN_S
 from overlay.sim import Simulation
 from tests.stories import (
     everyone_reads,
@@ -112,9 +113,9 @@ def test_a_conditional_write_costs_what_a_put_does_and_leaves_as_little():
     with swarm(12) as simulation:
         caller, sent = outsider(simulation, "k"), simulation.network.messages
         entry = simulation.run(caller.peer.compare_and_set("k", b"first", None))
-        simulation.run_for(5)
 
         def requests(call):
+            simulation.run_for(WITHIN_S + 1)  # or the third would open a direct link
             before = sent.copy()
             simulation.run(call)
             new = sent - before

@@ -47,9 +47,11 @@ class CoreSize:
     def settled(self) -> bool:
         return not self._change()
 
-    def tick(self) -> None:
-        if (self._round is None or self._round.done()) and self._change():
-            self._round = self._runtime.spawn(self._hold_round())
+    def tick(self) -> bool:
+        """Returns whether a round is under way."""
+        if self._round is None or self._round.done():
+            self._round = self._runtime.spawn(self._hold_round()) if self._change() else None
+        return self._round is not None
 
     def _change(self) -> int:
         """How many peers this one should bring into the core, or send out of it."""

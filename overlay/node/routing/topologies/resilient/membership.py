@@ -41,7 +41,7 @@ class ResilientMembership(Membership):
         self._detours = detours = Detours(runtime, base.dials, table, links, detector, circuits)
         missing = MissingPeers(runtime, base.dials, table, links, detector, detours)
         self._upkeep = upkeep = LinkUpkeep(runtime, table, links, detector, missing, circuits.holds)
-        upkeep.reconciled.append(router.retry_waiting)
+        upkeep.reconciled += router.retry_waiting, detector.note_activity
         detours.concluded = upkeep.review_candidates
         self._estimate = estimate = SizeEstimate(runtime, table, links, detector, router, upkeep)
         self._radius = RadiusControl(runtime, table, detector, router, upkeep, estimate)

@@ -75,9 +75,12 @@ class RadiusControl:
     def settled(self) -> bool:
         return self._reason() is None
 
-    def tick(self) -> None:
-        if (self._moving is None or self._moving.done()) and self._reason() is not None:
-            self._moving = self._runtime.spawn(self._move_when_sure())
+    def tick(self) -> bool:
+        """Returns whether a move is under way."""
+        if self._moving is None or self._moving.done():
+            is_due = self._reason() is not None
+            self._moving = self._runtime.spawn(self._move_when_sure()) if is_due else None
+        return self._moving is not None
 
     def place(self, size: float, known: Iterable[PeerRecord], reason: str | None = None) -> None:
         """Draw a radius for a swarm of `size` in which these peers are known."""

@@ -46,18 +46,19 @@ class SizeEstimate:
         self._stale = True
         self._announcement = runtime.alarm(self._announce)
         links.linked.append(self._heard)
+        detector.estimate_changed.append(self._doubt)
         detector.vitals_heard.append(self._heard)
         upkeep.reconciled.append(self._measure)
         router.serve("survey", self._survey_asked)
 
     @property
     def size(self) -> float:
-        table = self._table
-        if len(table) < 2 * RING_SIDE and self._spacing:
-            return float(len(table) + 1)
-        if self._stale and table.own.record.in_core:
+        links = len(self._table.neighbors)
+        if links < 2 * RING_SIDE and self._spacing:
+            return links + 1.0
+        if self._stale and self._table.own.record.in_core:
             self._recount()
-        return max(self._size, len(table) + 1.0)
+        return max(self._size, links + 1.0)
 
     @property
     def pause_s(self) -> float:
@@ -65,13 +66,13 @@ class SizeEstimate:
         return min(1.0, 0.2 + self.size / 300)
 
     def adopt(self, size: float) -> None:
-        self._size = size
-        self._counted_at = self._now()
+        self._size, self._counted_at = size, self._now()
+        self._doubt()
 
     def vitals(self) -> Vitals:
         size = self.size
         self._table.mean_gap = CIRCLE / size  # heartbeats keep it fresh enough for routing
-        return Vitals(len(self._table), self._spacing, size)
+        return Vitals(len(self._table.neighbors), self._spacing, size)
 
     def core_neighbors(self) -> list[Neighbor]:
         return [n for n in self._table.neighbors if n.record.in_core]
@@ -99,19 +100,15 @@ class SizeEstimate:
 
     def _heard(self, neighbor: Neighbor) -> None:
         own = self._table.own
+        if own.record.in_core:
+            return
         if neighbor.record.in_core:
-            self._stale = True
-            if not own.record.in_core:
-                self._size, self._core_heard_at = (
-                    neighbor.heartbeat.vitals.size,
-                    neighbor.heard_at,
-                )
-        elif (
-            neighbor.r < own.r
-            and not own.record.in_core
-            and neighbor.heard_at - self._core_heard_at > 2 * HEARTBEAT_S
-        ):
+            self._size, self._core_heard_at = neighbor.heartbeat.vitals.size, neighbor.heard_at
+        elif neighbor.r < own.r and neighbor.heard_at - self._core_heard_at > 2 * HEARTBEAT_S:
             self._size = neighbor.heartbeat.vitals.size
+
+    def _doubt(self) -> None:
+        self._stale = True
 
     def _recount(self) -> None:
         if self._now() - self._counted_at < _RECOUNT_AFTER_S:
@@ -129,7 +126,7 @@ class SizeEstimate:
             self._size = min(1e12, _GAP_BIAS * estimate_size(known))
 
     def _measure(self) -> None:
-        self._stale = True
+        self._doubt()
         if self._upkeep.ring_is_final:
             self._spacing = self._table.spacing()
             if self._spacing != self._announced and self._table.own.record.in_core:

@@ -70,6 +70,7 @@ class Ownership:
         routing.unlinked.append(self._unlinked)
         routing.health_changed.append(lambda _: self.refresh())
         routing.paused.append(self.doubt)
+        routing.ticked.append(lambda: True)  # The first release's pings tell of no pause.
 
     def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
         if neighbor.id in self.replicas and why not in ("released", "replaced"):
