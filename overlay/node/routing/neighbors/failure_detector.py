@@ -92,10 +92,10 @@ class FailureDetector:
         self._judge_alarm = runtime.alarm(self._judge)
         runtime.wall_clock.stepped.append(self._stepped)
         links.heard = self._heard
-        links.unlinked.append(lambda neighbor, _: self._probed.pop(neighbor, None))
+        links.unlinked.append(self._unlinked)
         links.access_changed.append(self._access_changed)
-        for listeners in (links.linked, links.impaired):
-            listeners.append(lambda _: self.note_activity())
+        links.linked.append(lambda _: self.note_activity())
+        links.impaired.append(lambda _: self.note_activity())
         for on in (links.on, links.on_access):
             on(Ping, self._pinged)
             on(Pong, self._note_vitals)
@@ -166,9 +166,13 @@ class FailureDetector:
     def probe(self, neighbor: Neighbor) -> None:
         """Ping now, and judge the answer promptly."""
         self.ping(neighbor)
-        self.note_activity()
         if neighbor in self._probed:
             self._probed[neighbor] = True
+        self._judge_soon()
+
+    def _judge_soon(self) -> None:
+        """Judge the open pings, and learn from the timer how busy this machine is."""
+        self.note_activity()
         self._judge_alarm.set(_WATCH_S)
         self._due_at = min(self._due_at, self._judge_alarm.due_at)
 
@@ -236,6 +240,11 @@ class FailureDetector:
                 changed()
         for listener in self.vitals_heard:
             listener(neighbor)
+
+    def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
+        self._probed.pop(neighbor, None)
+        if why == "broke":
+            self._judge_soon()
 
     def _access_changed(self, neighbor: Neighbor, why: CloseReason | None) -> None:
         self.note_activity()

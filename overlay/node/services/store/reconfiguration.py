@@ -33,6 +33,8 @@ _IDLE_S_PER_PEER = 0.04
 _MAX_IDLE_WAIT_S = 30.0
 _AFTER_LOSS_S = 10.0
 _JUST_LOST_S = 1.5
+_YIELD_SLACKS = 10
+_MAX_YIELD_S = 1.0
 _MAX_RETRY_S = 30.0
 _AUDIT_EVERY_S = 60.0
 _WARN_EVERY_S = 600.0
@@ -207,10 +209,18 @@ class Reconfiguration:
         if self._needs_election:
             self._elections.start(is_idle=not self.is_urgent)
         due = [t for t in self._elections.terms if self._needs_change(t) or self._needs_repair(t)]
-        if due and self._retry_at - now > _URGENT_S:
-            self._alarm.set(self._retry_at - now)
+        if due and (wait_s := max(self._retry_at, self._yields_until) - now) > _URGENT_S:
+            self._alarm.set(wait_s)
         elif due:
             self._task = self._runtime.spawn(self._tend_all(due))
+
+    @property
+    def _yields_until(self) -> float:
+        """On a busy machine, the calls that a crash has held up go before the repair."""
+        if self._placement.has_leavers:
+            return -inf
+        pause_s = min(_MAX_YIELD_S, _YIELD_SLACKS * self._routing.slack_s)
+        return self._placement.lost_one_at + pause_s
 
     async def _tend_all(self, terms: list[Term]) -> None:
         is_troubled = False
