@@ -267,7 +267,8 @@ async def test_topics_flow_both_ways_with_a_peer_that_does_not_acknowledge_them(
     old = new_peer("old")
     old.start(release)
     options = {"secret": SECRET, "network": old.client.status().network}
-    payloads = [bytes([number]) * 10_000 for number in range(50)]
+    # The small ones would share a request, which that release does not know.
+    payloads = [bytes([number]) * (10_000 if number % 10 > 4 else 10) for number in range(100)]
     async with Peer(bootstrap=old.address, **options) as peer, asyncio.timeout(60):
         topics = {}
         for name in map(str, count()):

@@ -1,6 +1,7 @@
 """Sends the small items that come up in one turn of the loop as one request.
 
-Nothing waits for company, so a lone item leaves at the next turn.
+Nothing waits for company, so a batch leaves at the next turn. That turn has a cost, which an item
+that is known to be alone is spared: its sender does not add it.
 """
 
 import asyncio

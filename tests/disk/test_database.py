@@ -160,6 +160,19 @@ async def test_keys_with_the_same_hash_are_kept_apart(tmp_path):
         assert len(loaded) == 1 and (await database.read(second.key)).value == b"3"
 
 
+async def test_an_overwrite_of_the_same_size_changes_every_field_and_no_other_key(tmp_path):
+    twins = [row(b"key 533592", b"1"), row(b"key 651839", b"2")]
+    later = in_a_term([row(r.key, b"3", counter=2, until=5.0, shadows=False) for r in twins])
+    async with opened(tmp_path / "values.sqlite") as (database, _):
+        await database.write(twins, [])
+        await database.write(later[1:], [])
+        assert [await database.read(r.key) for r in twins] == [twins[0], later[1]]
+        await database.write(later[:1], [])
+        await database.write([row(b"twice", b"1"), row(b"twice", b"2")], [])
+    async with opened(tmp_path / "values.sqlite") as (database, loaded):
+        assert len(loaded) == 3 and [await database.read(r.key) for r in twins] == later
+
+
 def test_commits_ask_macos_to_flush_the_drive(tmp_path):
     with closing(connect(tmp_path / "values.sqlite")) as connection:
         names = ("synchronous", "fullfsync", "checkpoint_fullfsync")

@@ -152,7 +152,8 @@ class Coordinator:
                 term.next_attempt()
             deadline = max(operation.deadline for operation in batch)
             is_found = state is found or any(state is operation.found for operation in batch)
-            stored = await quorums.write(term, state, position, deadline, is_found)
+            is_alone = len(self._queues) == 1
+            stored = await quorums.write(term, state, position, deadline, is_found, is_alone)
             for listener in self.acknowledged:
                 listener(stored)
         elif is_local:

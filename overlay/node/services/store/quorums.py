@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+from msgspec import Struct
 from msgspec.structs import replace
 
 from overlay.core.entries import (
@@ -34,8 +35,10 @@ from overlay.node.services.store.replica import HOLDS_NOTHING, Replica
 from overlay.node.services.store.term import CHANGING, TOO_FEW, Term
 from overlay.node.services.store.view_record import ViewRecord
 
-_Write = tuple[Entry, float]
-"""An entry, and the time by which its callers want an answer."""
+
+class _Write(Struct, gc=False):
+    entry: Entry
+    deadline: float
 
 
 class _Kind(NamedTuple):
@@ -93,12 +96,19 @@ class Quorums:
         return chosen, is_agreed
 
     async def write(
-        self, term: Term, entry: Entry, position: int, deadline: float, is_found: bool
+        self,
+        term: Term,
+        entry: Entry,
+        position: int,
+        deadline: float,
+        is_found: bool,
+        is_alone: bool,
     ) -> Entry:
         """Have a quorum store an entry as this term's. Returns it as they have it.
 
         An entry of another lineage that `is_found` on a minority keeps its epoch, or a failure
-        would leave its only copies looking like a write that was never agreed.
+        would leave its only copies looking like a write that was never agreed. Unless it
+        `is_alone`, it shares its request with the other writes of this turn of the loop.
         """
         runtime, me, old = self._runtime, self._record.member, entry.stamp
         ttl_s = old.ttl_s
@@ -112,16 +122,18 @@ class Quorums:
             epoch = old.epoch
         stamp = Stamp(old.counter, old.writer, old.dead, ttl_s, old.shadows, epoch)
         entry, sent_at = Entry(entry.key, stamp, entry.value, entry.recent), self._storage.now()
-        kind, size = _Kind(term, view, stamp.dead, is_found), len(entry.key) + len(entry.value)
-        polls = [poll := await self._batches.add(kind, (entry, deadline), size)]
+        write, size = _Write(entry, deadline), len(entry.key) + len(entry.value)
+        kind = _Kind(term, view, stamp.dead, is_found)
+        sent = self._send(kind, [write]) if is_alone else self._batches.add(kind, write, size)
+        polls = [poll := await sent]
         # The view may change meanwhile, and the quorum must be one of the latest.
         while not await self._await_quorum(term, view, position, poll, stamp.dead):
             if view is not (view := term.require_view(position)):
                 continue
-            if len(polls) > 1 or not _refusals(poll):
+            if is_alone or len(polls) > 1 or not _refusals(poll):
                 raise _failure(term, polls)
             # It may have been another entry of its batch for which there was no room.
-            polls.append(poll := await self._send(kind._replace(view=view), [(entry, deadline)]))
+            polls.append(poll := await self._send(kind._replace(view=view), [write]))
         if me in poll.answers:
             self._storage.confirm(entry.key, stamp, sent_at)
         else:
@@ -129,15 +141,16 @@ class Quorums:
         return entry
 
     async def _send(self, kind: _Kind, writes: list[_Write]) -> Poll:
-        """Send entries to the members as one `Copy`. Returns once this peer has stored its own."""
-        term, me, entries = kind.term, self._record.member, [entry for entry, _ in writes]
-        left_s = max(deadline for _, deadline in writes) - self._runtime.now()
+        """Send the entries as one `Copy`. Returns once this peer has stored its own."""
+        (term, view, _, is_found), me = kind, self._record.member
+        entries = [write.entry for write in writes]
+        left_s = max([write.deadline for write in writes]) - self._runtime.now()
         copy, timeout_s = Copy(term.ballot, entries), max(DEFAULT_TIMEOUT_S, left_s)
         poll = self._polls.new(
-            "store", copy, term.note_failure, timeout_s, is_workload=not kind.is_found
+            "store", copy, term.note_failure, timeout_s, is_workload=not is_found
         )
         poll.asked.add(me.id)
-        self._ask_members(term, kind.view, poll)
+        self._ask_members(term, view, poll)
         poll.note(me, await self._replica.store_own(term.ballot, entries))
         return poll
 

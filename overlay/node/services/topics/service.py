@@ -43,6 +43,7 @@ class _Stream:
     published_at: float
     number: int = 0
     previous: int = 0
+    under_way: int = 0
 
 
 class _Sending(NamedTuple):
@@ -92,17 +93,19 @@ class Topics(Service):
         idle_ms = int(1000 * (now - stream.published_at))
         stream.number, stream.previous, stream.published_at = number, number, now
         publication = Publication(self._table.id, stream.id, number, previous, idle_ms, payload)
+        sending = _Sending(name, patient, timeout_s)
+        stream.under_way += 1
         try:
-            try:
-                sending = _Sending(name, patient, timeout_s)
-                await self._batches.add(sending, publication, len(payload))
-            except Unsupported:  # An owner of an earlier release takes one at a time.
-                left_s = now + timeout_s - runtime.now()
-                await self._send(_Sending(name, patient, left_s), [publication])
+            if stream.under_way == 1:
+                await self._send(sending, [publication])
+            else:
+                await self._send_with_others(sending, publication)
         except BaseException:
             if stream.previous == number:  # Subscribers need not wait for it.
                 stream.previous = previous
             raise
+        finally:
+            stream.under_way -= 1
         self._stats.published += 1
 
     def place(self, topic: bytes) -> TreePlace:
@@ -111,6 +114,14 @@ class Topics(Service):
             return TreePlace(False, None, [], 0)
         parent = None if tree.parent is None else tree.parent.id
         return TreePlace(tree.is_root, parent, [n.id for n in tree.children], len(tree.members))
+
+    async def _send_with_others(self, sending: _Sending, publication: Publication) -> None:
+        deadline = self._runtime.now() + sending.timeout_s
+        try:
+            await self._batches.add(sending, publication, len(publication.payload))
+        except Unsupported:  # An owner of an earlier release takes one at a time.
+            alone = sending._replace(timeout_s=deadline - self._runtime.now())
+            await self._send(alone, [publication])
 
     async def _send(self, sending: _Sending, publications: list[Publication]) -> None:
         name, patient, timeout_s = sending

@@ -158,3 +158,19 @@ def test_large_values_reach_a_newcomer_over_a_slow_link_before_it_is_ready():
         assert simulation.run_until(lambda: newcomer.node.ready, 60)
         simulation.crash(simulation.live[:2])
         assert read_back(simulation, values) == values
+
+
+@pytest.mark.parametrize(("stall_s", "least_s", "most_s"), [(0.001, 0, 0.5), (0.15, 0.9, 1.6)])
+def test_repair_after_a_crash_waits_for_a_moment_only_on_a_busy_machine(stall_s, least_s, most_s):
+    with swarm(12, latency_s=(0.001, 0.001)) as simulation:
+        fill(simulation, 100)
+        simulation.run_for(30)
+        victim, *others = simulation.live
+        crashed_at = simulation.now
+        simulation.crash([victim])
+        simulation.run_for(0.003)
+        simulation.freeze(others)
+        simulation.run_for(stall_s)
+        simulation.thaw(others)
+        assert simulation.run_until(lambda: replication(simulation.live) == (100, 0), 5, 0.01)
+        assert least_s <= simulation.now - crashed_at <= most_s
