@@ -57,7 +57,7 @@ class PeerInterface(ABC):
 
     @property
     def shortcuts(self) -> list[PeerRecord]:
-        """The peers that it is linked to besides, to shorten routes on a wide-area network."""
+        """The peers that it is linked to besides, to shorten routes."""
         return self._started().shortcuts
 
     @property

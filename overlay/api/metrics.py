@@ -32,7 +32,7 @@ class Metrics(Collector):
             ("cut_off", "1 while it waits for a majority of some key's replicas.", node.cut_off),
             ("isolated", "1 while no neighbour or gateway answers.", node.isolated),
             ("links", "Neighbours.", len(node.neighbors)),
-            ("shortcuts", "Further links, which shorten wide-area routes.", len(node.shortcuts)),
+            ("shortcuts", "Further links, which shorten routes.", len(node.shortcuts)),
             ("outbound_only", "1 while other peers cannot dial it.", node.outbound_only),
             ("outbound_peers", "Peers that it is a gateway for.", len(node.outbound_peers)),
             ("private_connections", "Private connections to peers.", node.privacy.connections),

@@ -82,7 +82,7 @@ class Status(PeerView, frozen=True):
     app_error: str | None = None
     """What its app raised, if that has failed."""
     shortcuts: list[PeerId] = []
-    """The peers that it is linked to beyond its neighbours, to shorten wide-area routes."""
+    """The peers that it is linked to beyond its neighbours, to shorten routes."""
     outbound_only: bool = False
     """Whether it has failed its dial-back. Its neighbours are then its gateways."""
     outbound_peers: list[PeerId] = []

@@ -19,7 +19,7 @@ _BOUNDS = {
     "max_walk_bytes": "A walk's packet or report.",
     "max_walks": "Walks that pass through at once.",
     "max_links": "Links to other peers.",
-    "max_shortcuts": "Links that it adds to shorten wide-area routes.",
+    "max_shortcuts": "Links that it adds to shorten routes.",
     "max_handshakes": "Connections that the peer waits for.",
     "max_send_queue_bytes": "What waits to be written to one link.",
     "max_in_flight": "Requests that await a reply.",

@@ -92,6 +92,18 @@ def test_a_repeated_get_or_request_takes_one_round_trip_when_all_links_are_alike
         assert simulation.now - began == pytest.approx(0.05)
 
 
+@pytest.mark.parametrize(
+    ("conditions", "opens"), [(None, False), (regions(3), True)], ids=["even", "wide"]
+)
+def test_repeated_lookups_open_one_only_where_round_trips_differ(conditions, opens):
+    with swarm(30, conditions=conditions) as simulation:
+        one, (other, *_) = strangers(simulation)
+        for _ in range(10):
+            simulation.run(one.peer.find_peer(other.id))
+            simulation.run_for(0.5)
+        assert (other.id in linked(one)) == opens
+
+
 def test_calls_that_take_one_hop_already_cause_no_search_for_a_shortcut():
     with swarm(5) as simulation:
         one, other = simulation.live[:2]

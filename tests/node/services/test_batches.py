@@ -96,6 +96,17 @@ def test_a_burst_of_publications_takes_few_requests_and_keeps_its_order():
         assert [(m.payload, m.missed) for m in reader.items] == [(each, 0) for each in payloads]
 
 
+def test_publications_that_have_waited_their_turn_share_requests_too():
+    """On a real clock, no two of them have exactly the same time left."""
+    with swarm(5) as simulation:
+        _, publisher, reader = publisher_and_reader(simulation)
+        calls = [publisher.publish("t", b"%d" % n, timeout=10 + n / 1e6) for n in range(3000)]
+        sent = sent_for(simulation, calls)
+        assert sent["publish"] + sent["publish-all"] < 90
+        simulation.run_for(1)
+        assert [int(message.payload) for message in reader.items] == list(range(3000))
+
+
 def test_a_publication_that_is_cancelled_or_late_ends_no_other():
     async def publish_four(publisher):
         timeouts_s = 10, 10, 10, 0.01

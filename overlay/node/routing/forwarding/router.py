@@ -105,8 +105,8 @@ class MessageRouter:
         """The topology's."""
         self.steer: NextHop | None = None
         """A user's strategy, which takes its place for callers' requests."""
-        self.user_called: Callable[[Target], None] | None = None
-        """Told of each call that this peer makes for a user."""
+        self.user_called: Callable[[Target, bool], None] | None = None
+        """Told of each call that this peer makes for a user, and whether it is traced."""
         self.redirect: Responder | None = None
         """Serves a user's request for an id that no full peer has."""
         self._services: dict[str, _Service] = {}
@@ -171,7 +171,7 @@ class MessageRouter:
         """
         known = self._services.get(service, _UNKNOWN)
         if self.user_called and known.for_users:
-            self.user_called(target)
+            self.user_called(target, trace)
         frame = self._request(target, service, payload, timeout_s, trace)
         frame.tag = int(is_workload or known.for_callers)
         return self.pass_on(frame)

@@ -83,7 +83,7 @@ class FailureDetector:
         self._probed: dict[Neighbor, bool] = {}
         """Who owes an answer, and whether something waits for it."""
         self._strain_s = 0.0
-        self._woke_at = -inf
+        self._woke_at = self._rested_until = -inf
         self._judged_at = self._due_at = self._swept_at = runtime.now()
         self._turn = 0
         self._is_active, self._is_resting = True, False
@@ -110,13 +110,17 @@ class FailureDetector:
         self._is_active = True
         if not self._is_resting:
             return
-        self._is_resting = False
+        self._end_rest()
         if self._runtime.now() < self._ticker.due_at:
             self._ticker.arm()
             self._due_at = min(self._due_at, self._ticker.due_at)
         else:  # After a suspend, its timer still has the rest of its time to run.
             self._ticker.cancel()
             self._ticker.set(0)
+
+    def _end_rest(self) -> None:
+        if self._is_resting:
+            self._is_resting, self._rested_until = False, self._runtime.now()
 
     def spread_heartbeats(self) -> None:
         """Give links that were all opened at once the phases that older ones would have."""
@@ -193,11 +197,7 @@ class FailureDetector:
             neighbor.link.send(Ping(self.vitals()))
 
     def _pinged(self, neighbor: Neighbor, ping: Ping) -> None:
-        beat = neighbor.heartbeat
-        beat.beat_at = neighbor.heard_at
-        sent_at = beat.vitals_at + (ping.vitals.uptime_ms - beat.vitals.uptime_ms) / 1000
-        if self._is_resting and beat.vitals.uptime_ms and beat.beat_at - sent_at > _OVERSLEPT_S:
-            self._note_pause(0.0)  # The next tick tells whether it was a long one.
+        neighbor.heartbeat.beat_at = neighbor.heard_at
         neighbor.link.send(Pong(self.vitals()))
         self._note_vitals(neighbor, ping)
 
@@ -232,7 +232,12 @@ class FailureDetector:
 
     def _note_vitals(self, neighbor: Neighbor, frame: Ping | Pong) -> None:
         beat, vitals = neighbor.heartbeat, frame.vitals
-        before, beat.vitals, beat.vitals_at = beat.vitals, vitals, neighbor.heard_at
+        before, beat.vitals = beat.vitals, vitals
+        expected_at = beat.vitals_at + (vitals.uptime_ms - before.uptime_ms) / 1000
+        beat.vitals_at = neighbor.heard_at
+        is_late = before.uptime_ms and neighbor.heard_at - expected_at > _OVERSLEPT_S
+        if is_late and (self._is_resting or expected_at < self._rested_until):
+            self._note_pause(0.0)  # The next tick tells whether it was a long one.
         if neighbor.is_access:
             return
         if before.spacing != vitals.spacing or before.size != vitals.size:
@@ -252,7 +257,7 @@ class FailureDetector:
             self._probed.pop(neighbor, None)
 
     def _tick(self) -> None:
-        self._is_resting = False
+        self._end_rest()
         try:
             self._runtime.wall_clock.check()
             self._judge()

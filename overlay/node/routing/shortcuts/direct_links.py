@@ -1,4 +1,8 @@
-"""Opens a shortcut to a peer or a key that this peer keeps calling, and lets it lapse."""
+"""Opens a shortcut to a peer or a key that this peer keeps calling, and lets it lapse.
+
+Lookups count only where round trips differ. Elsewhere they are how routes are measured, as by
+`overlay swarm check`, and must not change what they measure.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,6 +16,7 @@ from overlay.core.ring import separation
 from overlay.node.routing.forwarding.router import MessageRouter, Target
 from overlay.node.routing.neighbors.table import Table
 from overlay.node.routing.shortcuts.holder import Holder
+from overlay.node.routing.shortcuts.round_trips import RoundTrips
 from overlay.node.runtime import Runtime
 
 REPEATS = 3
@@ -44,12 +49,14 @@ class DirectLinks:
         runtime: Runtime,
         table: Table,
         router: MessageRouter,
+        round_trips: RoundTrips,
         holder: Holder,
     ) -> None:
         self._runtime = runtime
         self._table = table
         self._router = router
         self._holder = holder
+        self._round_trips = round_trips
         self.owned_arcs = BoundedDict[str, int](_MAX_FLOWS)
         """How far from its position each of these peers has been seen to own a key."""
         self._flows = BoundedDict[int | str, _Flow](_MAX_FLOWS)
@@ -58,7 +65,9 @@ class DirectLinks:
         self._lapse = runtime.alarm(self._let_idle_go)
         router.user_called = self._note_call
 
-    def _note_call(self, target: Target) -> None:
+    def _note_call(self, target: Target, is_lookup: bool) -> None:
+        if is_lookup and not self._round_trips.typical_s:
+            return
         now, flows = self._runtime.now(), self._flows
         name = target.id if isinstance(target, PeerRecord) else target
         if not self._could_gain(name):

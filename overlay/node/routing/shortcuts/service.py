@@ -20,7 +20,7 @@ class Shortcuts(Service):
         holder = Holder(base, holds, self.round_trips, size)
         self.includes = holder.is_shortcut
         self._nearby_core = NearbyCore(runtime, table, router, self.round_trips, holder)
-        self.owned_arcs = DirectLinks(runtime, table, router, holder).owned_arcs
+        self.owned_arcs = DirectLinks(runtime, table, router, self.round_trips, holder).owned_arcs
 
     @property
     def settled(self) -> bool:

@@ -117,8 +117,10 @@ class Topics(Service):
 
     async def _send_with_others(self, sending: _Sending, publication: Publication) -> None:
         deadline = self._runtime.now() + sending.timeout_s
+        # No two calls that have waited their turn have exactly the same time left.
+        alike = _Sending(sending.name, sending.patient, float(f"{sending.timeout_s:.3g}"))
         try:
-            await self._batches.add(sending, publication, len(publication.payload))
+            await self._batches.add(alike, publication, len(publication.payload))
         except Unsupported:  # An owner of an earlier release takes one at a time.
             alone = sending._replace(timeout_s=deadline - self._runtime.now())
             await self._send(alone, [publication])

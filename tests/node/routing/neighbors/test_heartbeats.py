@@ -58,7 +58,9 @@ def test_a_call_wakes_it_within_a_second():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_a_peer_at_rest_that_is_passed_over_knows_that_it_was_paused(seed):
+@pytest.mark.parametrize("loses_a_link", [False, True])
+def test_a_peer_at_rest_that_is_passed_over_knows_that_it_was_paused(loses_a_link, seed):
+    """A lost link is the first thing that it reads, and ends its rest."""
     with swarm(12, seed) as simulation:
         ticks, (sleeper, caller) = at_rest(simulation), simulation.live[:2]
         pauses = []
@@ -66,6 +68,10 @@ def test_a_peer_at_rest_that_is_passed_over_knows_that_it_was_paused(seed):
         assert simulation.run_until(lambda: ticks[sleeper], 5, 0.05)
         simulation.run_for(0.2)
         simulation.freeze([sleeper])
+        if loses_a_link:
+            linked = (end.far.peer for end in sleeper.links)
+            simulation.crash([next(peer for peer in linked if peer is not caller)])
+            simulation.run_for(0.03)
         outcomes(simulation, [caller.peer.find_peer(sleeper.id, timeout=STAND_IN_AFTER_S + 0.2)])
         simulation.thaw([sleeper])
         assert pauses
