@@ -1,7 +1,7 @@
 """All that a service may use of routing. An import contract keeps services from the rest."""
 
 from overlay.node.routing.forwarding.router import Answer, AsyncResponder, Responder, Target
-from overlay.node.routing.neighbors.failure_detector import HEARTBEAT_S, STAND_IN_AFTER_S
+from overlay.node.routing.neighbors.failure_detector import HEARTBEAT_S
 from overlay.node.routing.neighbors.link_manager import CloseReason
 from overlay.node.routing.neighbors.missing_peers import GO_ON_ALONE_S
 from overlay.node.routing.neighbors.table import (
@@ -12,6 +12,7 @@ from overlay.node.routing.neighbors.table import (
     Neighbor,
     Table,
 )
+from overlay.node.routing.neighbors.ticks import STAND_IN_AFTER_S
 from overlay.node.routing.substrate import Substrate
 from overlay.node.routing.topologies.membership import Ring
 

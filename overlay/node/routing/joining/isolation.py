@@ -4,9 +4,10 @@ import logging
 from collections.abc import Callable
 
 from overlay.node.routing.joining.bootstrap import Bootstrap
-from overlay.node.routing.neighbors.failure_detector import TICK_S, FailureDetector
+from overlay.node.routing.neighbors.failure_detector import FailureDetector
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
+from overlay.node.routing.neighbors.ticks import TICK_S
 from overlay.node.runtime import Runtime
 from overlay.node.service import Service
 

@@ -4,9 +4,6 @@ A neighbour is judged only by how long a ping has gone unanswered *while this pe
 Time that this peer spent paused or starved is not counted, and makes it more patient for a while.
 Idle links are pinged rarely; a link with a request waiting on it is pinged almost at once.
 
-A peer ticks once a second while anything is going on. At rest it wakes only for its next heartbeat.
-It may then sleep through a short pause, but learns of that from the pings that have waited for it.
-
 A member of the ring is not called silent while other peers are still looking for it; see `detours`.
 
 Any bytes that arrive count as an answer. A ping can be stuck behind a long message on a slow link,
@@ -15,13 +12,14 @@ so the peer that is receiving the message says meanwhile that it is there.
 
 import logging
 from collections.abc import Callable
-from math import ceil, inf
+from math import ceil
 
 from msgspec.structs import replace
 
 from overlay.core.messages import Frame, HangUp, Knock, Knocked, Ping, Pong, Relayed, Vitals
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, SUSPECT, Neighbor, Table
+from overlay.node.routing.neighbors.ticks import MAX_DELAY_S, TICK_S, Ticks
 from overlay.node.runtime import Runtime
 
 ADJACENT_HEARTBEAT_S = 4.0
@@ -29,11 +27,8 @@ HEARTBEAT_S = 20.0
 PROBE_AFTER_S = 0.04
 SUSPECT_AFTER_S = 0.18
 SILENT_AFTER_S = 0.85
-STAND_IN_AFTER_S = 1.5
-"""A pause this long makes a tick or a ping late by `_OVERSLEPT_S`, so the sleeper always knows."""
 EVICT_AFTER_S = 6.0
 
-TICK_S = 1.0
 _TICK_JITTER_S = 0.1
 """A heartbeat may be this early, or one that left on a late tick would put the next a tick back."""
 _SCAN_TICKS = 4
@@ -41,20 +36,12 @@ _SCAN_TICKS = 4
 _MAX_RESTING_TICKS = round(ADJACENT_HEARTBEAT_S / TICK_S)
 _DIALLED_PATIENCE = 4 / 3
 """The side that was dialled waits longer with its heartbeat, so that one ping serves both."""
-_OVERSLEPT_S = STAND_IN_AFTER_S - TICK_S - 0.1
 _IDLE_GRACE_S = 2.0
 """Added patience while nothing waits on the answer: mending a ring in vain adds to an overload."""
 _DIAL_TIMEOUT_S = 5.0
 _WATCH_S = 0.05
 _ACK_EVERY_S = 0.1
-_LONG_PAUSE_S = 20.0
-_WAKING_S = 1.0
-"""How long it takes to read what has gathered in the sockets during a pause."""
 _SWEEP_EVERY_S = 2.0
-_STRAIN_HALF_LIFE_S = 3.0
-_CALM_STRAIN_S = 0.01
-_MAX_DELAY_S = 2.0
-"""The most that one slow answer or one pause of our own counts for."""
 _OF_CIRCUITS = Knock, Knocked, Relayed, HangUp
 """They answer no ping. A peer that hears nothing sends many, as it looks for all its neighbours."""
 
@@ -74,23 +61,16 @@ class FailureDetector:
         self.vitals_heard: list[Callable[[Neighbor], None]] = []
         self.estimate_changed: list[Callable[[], None]] = []
         """Called when a neighbour reports another spacing or size than before."""
-        self.ticked: list[Callable[[], object]] = []
-        """Called at each tick. One that returns true is called again after a second."""
-        self.paused: list[Callable[[], None]] = []
-        """Called when this peer finds it was away long enough to have been passed over."""
         self.is_sought: Callable[[str], bool] = lambda peer_id: False
         """Whether others have been asked for this peer, and may yet reach it."""
         self._probed: dict[Neighbor, bool] = {}
         """Who owes an answer, and whether something waits for it."""
-        self._strain_s = 0.0
-        self._woke_at = self._rested_until = -inf
-        self._judged_at = self._due_at = self._swept_at = runtime.now()
+        self._swept_at = runtime.now()
         self._turn = 0
-        self._is_active, self._is_resting = True, False
-        """Whether anything has happened since the last tick, and whether ticks are left out."""
-        self._ticker = runtime.ticker(self._tick, TICK_S)
-        self._judge_alarm = runtime.alarm(self._judge)
-        runtime.wall_clock.stepped.append(self._stepped)
+        self._ticks = ticks = Ticks(runtime, self._judge, self._send_heartbeats)
+        self.start, self.note_activity = ticks.start, ticks.note_activity
+        self.ticked, self.paused = ticks.ticked, ticks.paused
+        self.ticked.append(lambda: self._probed)
         links.heard = self._heard
         links.unlinked.append(self._unlinked)
         links.access_changed.append(self._access_changed)
@@ -99,28 +79,6 @@ class FailureDetector:
         for on in (links.on, links.on_access):
             on(Ping, self._pinged)
             on(Pong, self._note_vitals)
-
-    def start(self) -> None:
-        self._judged_at = self._due_at = self._runtime.now()
-        self._ticker.arm()
-        self._due_at = self._ticker.due_at
-
-    def note_activity(self) -> None:
-        """Have the next tick within a second, and one more after it."""
-        self._is_active = True
-        if not self._is_resting:
-            return
-        self._end_rest()
-        if self._runtime.now() < self._ticker.due_at:
-            self._ticker.arm()
-            self._due_at = min(self._due_at, self._ticker.due_at)
-        else:  # After a suspend, its timer still has the rest of its time to run.
-            self._ticker.cancel()
-            self._ticker.set(0)
-
-    def _end_rest(self) -> None:
-        if self._is_resting:
-            self._is_resting, self._rested_until = False, self._runtime.now()
 
     def spread_heartbeats(self) -> None:
         """Give links that were all opened at once the phases that older ones would have."""
@@ -131,7 +89,7 @@ class FailureDetector:
     @property
     def slack_s(self) -> float:
         """Extra patience owed to this machine's present load."""
-        return 3 * self._strain_s
+        return 3 * self._ticks.strain_s
 
     @property
     def dial_timeout_s(self) -> float:
@@ -143,10 +101,7 @@ class FailureDetector:
 
     @property
     def is_waking(self) -> bool:
-        """Whether a frame that is read now may have waited in its socket through a long pause."""
-        self._runtime.wall_clock.check()
-        now = self._runtime.now()
-        return now - self._due_at > _LONG_PAUSE_S or now - self._woke_at < _WAKING_S
+        return self._ticks.is_waking
 
     def vitals(self) -> Vitals:
         runtime = self._runtime
@@ -159,7 +114,7 @@ class FailureDetector:
         now, beat = self._runtime.now(), neighbor.heartbeat
         # A slow handler behind a live neighbour is asked after less and less often.
         quiet_s = PROBE_AFTER_S + 4 * beat.round_trip_s + min(1.0, (now - since) / 4)
-        quiet_s += self._strain_s
+        quiet_s += self._ticks.strain_s
         if beat.probed_at is not None or now - max(since, neighbor.heard_at) >= quiet_s:
             self.probe(neighbor)
 
@@ -177,8 +132,7 @@ class FailureDetector:
     def _judge_soon(self) -> None:
         """Judge the open pings, and learn from the timer how busy this machine is."""
         self.note_activity()
-        self._judge_alarm.set(_WATCH_S)
-        self._due_at = min(self._due_at, self._judge_alarm.due_at)
+        self._ticks.judge_within(_WATCH_S)
 
     def sweep(self) -> None:
         """Ping every quiet neighbour. Peers fail together, so one failure is a reason to look."""
@@ -204,40 +158,24 @@ class FailureDetector:
     def _heard(self, neighbor: Neighbor, frame: Frame | None) -> None:
         beat, now = neighbor.heartbeat, neighbor.heard_at
         if beat.probed_at is not None and not isinstance(frame, _OF_CIRCUITS):
-            beat.round_trip_s = max(
-                min(_MAX_DELAY_S, now - beat.probed_at), 0.6 * beat.round_trip_s
-            )
+            beat.round_trip_s = max(min(MAX_DELAY_S, now - beat.probed_at), 0.6 * beat.round_trip_s)
             beat.probed_at = None
             self._probed.pop(neighbor, None)
             if neighbor.health != RESPONSIVE:
                 self._links.set_health(neighbor, RESPONSIVE)
-            elif self._is_resting and not self._probed and now < self._due_at:
-                self._judge_alarm.cancel()
-                self._due_at = self._ticker.due_at
+            elif self._ticks.is_resting and not self._probed:
+                self._ticks.judge_no_sooner()
         if frame is None and now - beat.acked_at >= _ACK_EVERY_S:
             beat.acked_at = now
             neighbor.link.send(Pong(self.vitals()))
 
-    def _stepped(self, step_s: float) -> None:
-        """Take a jump ahead of the wall clock for a pause. It may be a suspend's only sign."""
-        if step_s > 0:
-            self._note_pause(step_s)
-
-    def _note_pause(self, pause_s: float) -> None:
-        if pause_s > _LONG_PAUSE_S:
-            self._woke_at = self._runtime.now()
-        self.note_activity()
-        for listener in self.paused:
-            listener()
-
     def _note_vitals(self, neighbor: Neighbor, frame: Ping | Pong) -> None:
         beat, vitals = neighbor.heartbeat, frame.vitals
-        before, beat.vitals = beat.vitals, vitals
-        expected_at = beat.vitals_at + (vitals.uptime_ms - before.uptime_ms) / 1000
-        beat.vitals_at = neighbor.heard_at
-        is_late = before.uptime_ms and neighbor.heard_at - expected_at > _OVERSLEPT_S
-        if is_late and (self._is_resting or expected_at < self._rested_until):
-            self._note_pause(0.0)  # The next tick tells whether it was a long one.
+        before, before_at = beat.vitals, beat.vitals_at
+        beat.vitals, beat.vitals_at = vitals, neighbor.heard_at
+        if before.uptime_ms:
+            expected_at = before_at + (vitals.uptime_ms - before.uptime_ms) / 1000
+            self._ticks.note_arrival(expected_at, neighbor.heard_at)
         if neighbor.is_access:
             return
         if before.spacing != vitals.spacing or before.size != vitals.size:
@@ -256,34 +194,20 @@ class FailureDetector:
         if why is not None:
             self._probed.pop(neighbor, None)
 
-    def _tick(self) -> None:
-        self._end_rest()
-        try:
-            self._runtime.wall_clock.check()
-            self._judge()
-            is_active = self._is_active or self._strain_s > _CALM_STRAIN_S or bool(self._probed)
-            self._is_active = False
-            for listener in self.ticked:
-                if listener():
-                    is_active = True
-            self._is_resting = not (is_active or self._is_active)
-            self._send_heartbeats()
-            if self._is_resting and self._probed:
-                self._judge_alarm.set(_IDLE_GRACE_S + TICK_S)
-        finally:
-            self._ticker.arm(self._ticks_to_next_heartbeat() if self._is_resting else 1)
-            self._due_at = min(self._ticker.due_at, self._judge_alarm.due_at)
-
-    def _send_heartbeats(self) -> None:
+    def _send_heartbeats(self) -> int:
+        """Returns after how many ticks the next may be due."""
         neighbors, adjacent = self._table.neighbors, self._table.adjacent
-        if self._is_resting:
-            # These leave early, so that they need no tick of their own.
-            self._beat([neighbor for neighbor in adjacent if neighbor.link.dialed], TICK_S)
-        else:
-            self._turn = (self._turn + 1) % _SCAN_TICKS
-            neighbors = neighbors[self._turn :: _SCAN_TICKS]
         self._beat(adjacent, ADJACENT_HEARTBEAT_S)
+        if not self._ticks.is_resting:
+            self._turn = (self._turn + 1) % _SCAN_TICKS
+            self._beat(neighbors[self._turn :: _SCAN_TICKS], HEARTBEAT_S)
+            return 1
+        # These leave early, so that they need no tick of their own.
+        self._beat([neighbor for neighbor in adjacent if neighbor.link.dialed], TICK_S)
         self._beat(neighbors, HEARTBEAT_S)
+        if self._probed:
+            self._ticks.judge_within(_IDLE_GRACE_S + TICK_S)
+        return self._ticks_to_next_heartbeat()
 
     def _ticks_to_next_heartbeat(self) -> int:
         ticks, overdue_at = _MAX_RESTING_TICKS, self._runtime.now()
@@ -301,22 +225,15 @@ class FailureDetector:
             if is_due and self.is_watched(neighbor):
                 self.ping(neighbor)
 
-    def _judge(self) -> None:
+    def _judge(self, late_s: float) -> None:
         now = self._runtime.now()
-        late_s = max(0.0, now - self._due_at)
-        decay = 0.5 ** ((now - self._judged_at) / _STRAIN_HALF_LIFE_S)
-        self._strain_s = max(min(late_s, _MAX_DELAY_S), self._strain_s * decay)
-        self._judged_at = now
-        if late_s > _OVERSLEPT_S:
-            self._note_pause(late_s)
         for neighbor in list(self._probed):
             if neighbor.heartbeat.probed_at is not None and neighbor in self._probed:
                 # While we were late, the answer may have been waiting in our own socket.
                 neighbor.heartbeat.probed_at = min(now, neighbor.heartbeat.probed_at + late_s)
                 self._pass_verdict(neighbor, now - neighbor.heartbeat.probed_at)
         if any(urgent and n.health != SILENT for n, urgent in self._probed.items()):
-            self._judge_alarm.set(_WATCH_S)
-        self._due_at = min(self._ticker.due_at, self._judge_alarm.due_at)
+            self._ticks.judge_within(_WATCH_S)
 
     def _pass_verdict(self, neighbor: Neighbor, unanswered_s: float) -> None:
         overdue_s = unanswered_s - 3 * neighbor.heartbeat.round_trip_s - self.slack_s

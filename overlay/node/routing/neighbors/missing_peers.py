@@ -18,9 +18,10 @@ from overlay.core.records import PeerRecord
 from overlay.core.ring import position_of_id, separation
 from overlay.node.routing.neighbors.detours import Detours
 from overlay.node.routing.neighbors.dials import Dials
-from overlay.node.routing.neighbors.failure_detector import TICK_S, FailureDetector
+from overlay.node.routing.neighbors.failure_detector import FailureDetector
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import SILENT, Neighbor, Table
+from overlay.node.routing.neighbors.ticks import TICK_S
 from overlay.node.runtime import Runtime
 
 GO_ON_ALONE_S = 20.0

@@ -34,6 +34,7 @@ class Heartbeat(Struct, gc=False):
 
     vitals: Vitals
     vitals_at: float
+    """When those arrived."""
     beat_at: float
     probed_at: float | None = None
     """When the ping that is still unanswered was sent."""

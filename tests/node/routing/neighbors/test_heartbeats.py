@@ -2,8 +2,9 @@
 
 import pytest
 
-from overlay.node.routing.neighbors.failure_detector import ADJACENT_HEARTBEAT_S, STAND_IN_AFTER_S
+from overlay.node.routing.neighbors.failure_detector import ADJACENT_HEARTBEAT_S
 from overlay.node.routing.neighbors.table import RESPONSIVE
+from overlay.node.routing.neighbors.ticks import STAND_IN_AFTER_S
 from tests.stories import busiest_share, outcomes, swarm, traffic
 
 
