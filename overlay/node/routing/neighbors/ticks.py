@@ -27,7 +27,7 @@ class Ticks:
     def __init__(
         self, runtime: Runtime, judge: Callable[[float], None], beat: Callable[[], int]
     ) -> None:
-        """`judge` hears how late each waking is. `beat` gives the ticks until the next is needed."""
+        """`judge` hears how late it has woken. `beat` gives the ticks to the next heartbeat."""
         self._now, self._wall_clock = runtime.now, runtime.wall_clock
         self._judge, self._beat = judge, beat
         self.ticked: list[Callable[[], object]] = []
