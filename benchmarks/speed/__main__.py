@@ -73,7 +73,7 @@ def simulator(bench: PairedRuns) -> None:
         ("hops of a lookup", "hops", 1.02),
         ("stretch", "stretch", 1.02),
         ("the busiest peer relays, %", "busiest", 1.1),
-        ("peak memory, MiB", "memory", 1.1),
+        ("peak memory, MiB", "memory", 1.02),
     ):
         bench.compare(what, key, runs, "release", most)
 

@@ -40,6 +40,8 @@ from overlay.node.services.store.expiry_queue import ExpiryQueue
 from overlay.node.services.store.index import Index, Item
 
 _BATCH_BYTES = 128 * KIB
+_TURNS_TO_ARRIVE = 3
+"""A write that has been read from its socket takes so many turns of the loop to get here."""
 _SWEEP_BATCH = 1000
 _SWEEP_S = 1.0
 _MAX_SLEEP_S = 600.0
@@ -300,6 +302,8 @@ class LocalStorage:
     async def _commit_queue(self, disk: Disk) -> None:
         """Commit until nothing waits. All that gathers during one commit shares the next."""
         while self._queue:
+            for _ in range(_TURNS_TO_ARRIVE):
+                await asyncio.sleep(0)
             batch, self._queue, self._queued_bytes = self._queue, [], 0
             await self._commit(disk, batch)
         self._committer = None
