@@ -16,6 +16,7 @@ from overlay.core.entries import ENTRIES, NEARLY_GONE_S, Entry, Stamp, by_age, i
 from overlay.core.errors import OverlayError, ProtocolError, StorageError, TooLarge, Unavailable
 from overlay.core.messages import encode
 from overlay.core.views import LISTING, Accept, Copy, Member, Piece, Survey, View, is_majority
+from overlay.node.services.store.lifetimes import Lifetimes
 from overlay.node.services.store.local_storage import LocalStorage
 from overlay.node.services.store.placement import Placement
 from overlay.node.services.store.poll import Poll, Polls
@@ -51,6 +52,8 @@ class Pass:
     is_whole: bool = True
     """False if the members may lack something that was found elsewhere."""
     failed: dict[str, OverlayError] = field(default_factory=dict)
+    lifetimes: Lifetimes = field(init=False)
+    """Of the span that is being mended."""
 
     @property
     def refusals(self) -> dict[str, OverlayError]:
@@ -169,6 +172,9 @@ class Reconciliation:
             listed = {member: dict(stamps or ()) for member, stamps in theirs.items()}
             keys = dict.fromkeys(key for each in (ours, *listed.values()) for key in each)
             held = {key: {m: listed.get(m, ours).get(key) for m in done.peers} for key in keys}
+            done.lifetimes = Lifetimes(self._polls, self._record.member)
+            if any(s.expires_in_s for each in (ours, *listed.values()) for s in each.values()):
+                await done.lifetimes.ask(term, view, span, ours)
             await self._mend_keys(done, view, held)
 
     async def _finished(self, done: Pass, poll: Poll) -> None:
@@ -251,6 +257,7 @@ class Reconciliation:
             for stamp, key in ((entry.stamp, entry.key) for entry in entries):
                 if stamp.epoch != agreed[key].epoch and not done.term.has_written(stamp.epoch):
                     raise Unavailable(CHANGING)
+            entries = list(map(done.lifetimes.shortened, entries))
             shares = {m: [e for e in entries if needs(m, e.key)] for m in done.peers}
             gifts = (self._give(done, m, share, holders) for m, share in shares.items() if share)
             for outcome in await asyncio.gather(*gifts, return_exceptions=True):

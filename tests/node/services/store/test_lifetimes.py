@@ -103,6 +103,26 @@ def test_a_value_that_outlasts_a_suspend_expires_on_time(hidden):
         expect_expiry_at(simulation, key, expires_at)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lifetime_that_one_replica_has_stretched_is_not_copied_to_a_majority(seed):
+    """The owner's witnesses have both restarted, so it takes its sleep for a step of its clock."""
+    with swarm(3, seed, persistent=True, on_partition="wait") as simulation:
+        owner, *others = simulation.live
+        key, expires_at = put_for(simulation, owner, 90)
+        simulation.run_for(1)
+        simulation.suspend([owner], hidden=True)
+        simulation.crash(others)
+        simulation.run_for(20)
+        simulation.thaw([owner])
+        for peer in others:
+            simulation.restart(peer)
+        assert converge(simulation, 30) == []
+        for peer in others:  # They come in beside these, so the key keeps its owner.
+            simulation.start(peer_id=f"{int(peer.id, 16) + (1 << 70):032x}")
+        assert converge(simulation, 20) == []
+        expect_expiry_at(simulation, key, expires_at)
+
+
 def test_a_late_copy_on_disk_does_not_stretch_a_lifetime():
     with swarm(5, persistent=True) as simulation:
         owner, writer = simulation.live[:2]
