@@ -4,7 +4,8 @@ python -m benchmarks.speed.topics overlay|NATS SEED
 
 The five clients share this process, each with connections of its own: outbound-only peers of five
 peer processes, or `nats-py` clients of one server. NATS acknowledges no message, so its publisher
-waits for a ping after every 256. Each subscriber must get every message, in order.
+waits for a ping after every 256. Each subscriber must get every message, in order. Both systems
+drop what a slow reader cannot take, so the publisher pauses after each 8,192 until all have them.
 """
 
 import asyncio
@@ -13,7 +14,7 @@ import sys
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack
-from itertools import count, islice, takewhile
+from itertools import islice
 from random import Random
 from typing import Any
 
@@ -24,6 +25,7 @@ from benchmarks.speed.servers import nats_server, overlay_peers
 SUBSCRIBERS = 4
 IN_FLIGHT = 256
 MESSAGE_BYTES = 100
+ROUND = 8192
 SECONDS = 3.0
 _DRAIN_TIMEOUT_S = 30
 
@@ -88,13 +90,13 @@ async def main(name: str, seed: str) -> None:
     tallies = [Tally() for _ in range(SUBSCRIBERS)]
     async with AsyncExitStack() as stack:
         await contender.connect(stack, topic, tallies)
-        began, numbers = time.perf_counter(), count()
-        in_time = takewhile(lambda _: time.perf_counter() < began + SECONDS, numbers)
-        await contender.publish(topic, (number.to_bytes(MESSAGE_BYTES) for number in in_time))
-        published = next(numbers) - 1
-        async with asyncio.timeout(_DRAIN_TIMEOUT_S):
-            while any(tally.in_order < published for tally in tallies):
-                await asyncio.sleep(0.001)
+        began, published = time.perf_counter(), 0
+        while time.perf_counter() < began + SECONDS:
+            numbers = range(published, published := published + ROUND)
+            await contender.publish(topic, (number.to_bytes(MESSAGE_BYTES) for number in numbers))
+            async with asyncio.timeout(_DRAIN_TIMEOUT_S):
+                while any(tally.in_order < published for tally in tallies):
+                    await asyncio.sleep(0.001)
         print(json.dumps({"deliveries": SUBSCRIBERS * published / (time.perf_counter() - began)}))
 
 
