@@ -67,6 +67,7 @@ class FailureDetector:
         """Who owes an answer, and whether something waits for it."""
         self._swept_at = runtime.now()
         self._turn = 0
+        self._was_resting = False
         self._ticks = ticks = Ticks(runtime, self._judge, self._send_heartbeats)
         self.start, self.note_activity = ticks.start, ticks.note_activity
         self.ticked, self.paused = ticks.ticked, ticks.paused
@@ -198,28 +199,33 @@ class FailureDetector:
         """Returns after how many ticks the next may be due."""
         neighbors, adjacent = self._table.neighbors, self._table.adjacent
         self._beat(adjacent, ADJACENT_HEARTBEAT_S)
+        has_rested, self._was_resting = self._was_resting, self._ticks.is_resting
         if not self._ticks.is_resting:
             self._turn = (self._turn + 1) % _SCAN_TICKS
             self._beat(neighbors[self._turn :: _SCAN_TICKS], HEARTBEAT_S)
             return 1
-        # These leave early, so that they need no tick of their own.
-        self._beat([neighbor for neighbor in adjacent if neighbor.link.dialed], TICK_S)
+        if has_rested:  # These leave early, so that they need no tick of their own.
+            self._beat([neighbor for neighbor in adjacent if neighbor.link.dialed], TICK_S)
         self._beat(neighbors, HEARTBEAT_S)
         if self._probed:
             self._ticks.judge_within(_IDLE_GRACE_S + TICK_S)
         return self._ticks_to_next_heartbeat()
 
     def _ticks_to_next_heartbeat(self) -> int:
-        ticks, overdue_at = _MAX_RESTING_TICKS, self._runtime.now()
-        overdue_at -= ADJACENT_HEARTBEAT_S * _DIALLED_PATIENCE
+        ticks, (due, dialled_due) = _MAX_RESTING_TICKS, self._due(ADJACENT_HEARTBEAT_S)
         for neighbor in self._table.adjacent:
-            if (left_s := neighbor.heartbeat.beat_at - overdue_at) > 0:
+            left_s = neighbor.heartbeat.beat_at - (due if neighbor.link.dialed else dialled_due)
+            if left_s > 0:
                 ticks = min(ticks, ceil(left_s / TICK_S))
         return ticks
 
-    def _beat(self, neighbors: list[Neighbor], period_s: float) -> None:
+    def _due(self, period_s: float) -> tuple[float, float]:
+        """A link last beaten by then is due: if this peer dialled it, and if it was dialled."""
         now = self._runtime.now()
-        due, dialled_due = now - period_s + _TICK_JITTER_S, now - period_s * _DIALLED_PATIENCE
+        return now - period_s + _TICK_JITTER_S, now - period_s * _DIALLED_PATIENCE
+
+    def _beat(self, neighbors: list[Neighbor], period_s: float) -> None:
+        due, dialled_due = self._due(period_s)
         for neighbor in neighbors:
             is_due = neighbor.heartbeat.beat_at <= (due if neighbor.link.dialed else dialled_due)
             if is_due and self.is_watched(neighbor):

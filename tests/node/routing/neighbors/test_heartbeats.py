@@ -49,6 +49,17 @@ def test_a_peer_at_rest_wakes_only_for_its_heartbeats():
         assert pings == pytest.approx(40 * 30 + others * 6, rel=0.1)
 
 
+def test_peers_that_rest_only_briefly_send_no_more_heartbeats():
+    with swarm(5) as simulation:
+        at_rest(simulation)
+        pings, busy_pings = traffic(simulation, 120)["Ping"], 0
+        for _ in range(40):
+            for peer in simulation.live:
+                simulation.run(peer.peer.find_peer(peer.id))
+            busy_pings += traffic(simulation, 3)["Ping"]
+        assert busy_pings == pytest.approx(pings, rel=0.05)
+
+
 def test_a_call_wakes_it_within_a_second():
     with swarm(20) as simulation:
         for peer, times in at_rest(simulation).items():
