@@ -15,6 +15,8 @@ import pytest
 from overlay import ApiClient, Identity, Peer, Unsupported, api_token
 from overlay.app import echo
 from overlay.core.arcs import difference
+from overlay.core.ring import position_of_id
+from overlay.core.views import Piece, View
 from tests.isolation import PROJECT
 from tests.ports import closed_port
 from tests.releases import require_history
@@ -313,6 +315,35 @@ async def test_a_released_peer_passes_through_a_network_with_views(release, new_
         await asyncio.to_thread(eventually, lambda: not any(r.legacy_history() for r in replicas))
         assert {await peers[0].get(key) for key in keys} == {b"kept"}
         assert "without a majority" not in caplog.text
+        await asyncio.gather(*(peer.abort() for peer in peers))
+
+
+@pytest.mark.parametrize("release", ["0.2.0"], indirect=True)
+async def test_a_peer_that_a_released_one_displaces_learns_that_a_stale_vote_is_over(
+    release, new_peer
+):
+    """Nobody tells a former replica of an empty arc, if it has no link to the arc's owner."""
+    old, peers = new_peer("old"), []
+    options = {"secret": SECRET, "network": old.network}
+    async with AsyncExitStack() as stack:
+        for _ in range(9):
+            peer = Peer(bootstrap=[each.address for each in peers], **options)
+            peers.append(await stack.enter_async_context(peer))
+        await asyncio.gather(*(peers[0].put(f"key {number}", b"") for number in range(60)))
+        await asyncio.to_thread(eventually, lambda: all(peer._node.settled for peer in peers))
+        peers.sort(key=lambda peer: peer.id)
+        for peer, owner in zip(peers, peers[4:] + peers[:4], strict=True):
+            record, position = peer._node.store.record, position_of_id(owner.id)
+            view = owner._node.store.record.at(position).view
+            former = View(view.ballot - 1, 0, view.lineage, (record.member,))
+            record._put([Piece(position, position, record.at(position).promised, former)])
+
+        await asyncio.to_thread(old.start, release, peers)
+        peers.sort(key=lambda peer: (peer.id < old.id, peer.id))
+        record = peers[2]._node.store.record
+        await asyncio.to_thread(
+            eventually, lambda: not difference(record.naming_me(), record.nearby())
+        )
         await asyncio.gather(*(peer.abort() for peer in peers))
 
 

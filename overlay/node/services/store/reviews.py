@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from overlay.core.arcs import WHOLE, Arcs, difference, includes, intersection, union
 from overlay.core.bounds import Backoff
-from overlay.core.errors import OverlayError, Timeout, Unsupported
+from overlay.core.errors import OverlayError, Timeout, Unavailable, Unsupported
 from overlay.core.messages import Forward, encode
 from overlay.core.views import MAX_PIECES, REVIEW, REVIEWED, Progress, Review, Reviewed, clipped
 from overlay.node.routing.interface import Routing
@@ -18,7 +18,7 @@ from overlay.node.services.store.elections import Elections
 from overlay.node.services.store.index import Index
 from overlay.node.services.store.placement import Placement
 from overlay.node.services.store.reconfiguration import Reconfiguration
-from overlay.node.services.store.term import ids_of
+from overlay.node.services.store.term import CHANGING, ids_of
 from overlay.node.services.store.view_record import ViewRecord
 
 _POLL_S = 0.01
@@ -98,6 +98,16 @@ class Reviews:
         """Have the owner of each of these positions review them. Returns how far each has come."""
         reports = await asyncio.gather(*(self._offer_span(*span) for span in arcs))
         return [progress for each in reports for progress in each]
+
+    async def offer_votes_to(self, position: int) -> Arcs:
+        """Learn from a position's owner which of this peer's votes are over. Returns its arcs."""
+        votes = difference(self._record.naming_me(), self._placement.layout.replicated)
+        report = await self._ask(position, votes)
+        if isinstance(report, OverlayError):
+            raise report
+        if not includes(report.owned, position):
+            raise Unavailable(CHANGING)
+        return report.owned
 
     def offer_soon(self) -> None:
         if self._is_started and (self._index.items or self.legacy_history()):

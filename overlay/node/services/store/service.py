@@ -96,7 +96,7 @@ class Store(Service):
 
         def start_legacy() -> LegacyProtocol:
             return LegacyProtocol(
-                runtime, routing, storage, record, old_caller, coordinator.acknowledged
+                runtime, routing, storage, record, reviews, old_caller, coordinator.acknowledged
             )
 
         self._legacy = Bridge(routing, placement, replica, owner, reviews, start_legacy)

@@ -22,13 +22,14 @@ from overlay.core.arcs import (
 )
 from overlay.core.bounds import Backoff
 from overlay.core.entries import OWNER_STATUS, OwnerStatus
-from overlay.core.errors import OverlayError, StorageFull, TooLarge, Unavailable
+from overlay.core.errors import OverlayError, StorageFull, TooLarge, Unavailable, Unsupported
 from overlay.core.ring import CIRCLE
 from overlay.node.routing.interface import RESPONSIVE, Neighbor, Routing
 from overlay.node.runtime import Runtime
 from overlay.node.services.store.legacy.anti_entropy import AntiEntropy
 from overlay.node.services.store.legacy.ownership import Ownership
 from overlay.node.services.store.local_storage import LocalStorage
+from overlay.node.services.store.reviews import Reviews
 
 _DEBOUNCE_S = 0.2
 _DELAY_S = 1.0
@@ -49,9 +50,11 @@ class HandOff:
         ownership: Ownership,
         anti_entropy: AntiEntropy,
         under_views: Callable[[], Arcs],
+        reviews: Reviews,
     ) -> None:
         """`under_views` gives the positions where a view names this peer, whose keys must stay."""
         self._under_views = under_views
+        self._reviews = reviews
         self.found_viewless: Callable[[Arcs], None] = lambda _: None
         """Called with the positions of an owner that keeps no views."""
         self._table = routing.table
@@ -120,7 +123,10 @@ class HandOff:
     async def _hand_to_owner(self, position: int) -> Arcs:
         """Give a position's owner its keys, and return the positions that were dealt with."""
         ownership, own_id = self._ownership, self._table.id
-        status = await self._owner_status(position)  # One that keeps views refuses.
+        try:
+            status = await self._owner_status(position)
+        except Unsupported:  # It keeps views, and may have replaced one without telling this peer.
+            return await self._reviews.offer_votes_to(position)
         owned = union(status.owned, [])
         if status.owner == own_id or not includes(owned, position):
             raise Unavailable("a stand-in answered for the owner")

@@ -27,6 +27,7 @@ from overlay.node.services.store.legacy.read_leases import Promises
 from overlay.node.services.store.legacy.repair import Repair
 from overlay.node.services.store.legacy.replica import LocalReplica
 from overlay.node.services.store.local_storage import LocalStorage
+from overlay.node.services.store.reviews import Reviews
 from overlay.node.services.store.term import CHANGING
 from overlay.node.services.store.view_record import ViewRecord
 
@@ -41,6 +42,7 @@ class LegacyProtocol:
         routing: Routing,
         storage: LocalStorage,
         record: ViewRecord,
+        reviews: Reviews,
         caller: LegacyCaller,
         acknowledged: list[Callable[[Entry], None]],
     ) -> None:
@@ -51,7 +53,9 @@ class LegacyProtocol:
         """Whether a replica of this peer's own keys is an old peer."""
         self._ownership = ownership = Ownership(runtime, routing)
         self._anti_entropy = sync = AntiEntropy(runtime, routing, storage, ownership)
-        self._hand_off = HandOff(runtime, routing, storage, ownership, sync, record.naming_me)
+        self._hand_off = HandOff(
+            runtime, routing, storage, ownership, sync, record.naming_me, reviews
+        )
         self._hand_off.found_viewless = self._convert
         self._repair = repair = Repair(runtime, routing, storage, ownership, sync, self._hand_off)
         self._catch_up = CatchUp(runtime, routing.table, storage, ownership, sync, record.naming_me)
@@ -116,7 +120,8 @@ class LegacyProtocol:
         self._ownership.gain_history(difference(arcs, arcs_of(self._record.known(WHOLE))))
 
     def give_way(self, arcs: Arcs) -> None:
-        """Drop the history where a coordinator has installed views."""
+        """Drop the history where a coordinator has installed views, which may be far off by now."""
+        self._hand_off.consider()
         if intersection(self.history, arcs):
             self._ownership.history = difference(self.history, arcs)
             self._ownership.doubt()
