@@ -45,7 +45,8 @@ class SimClock:
         self._hidden_s = 0.0
 
     def time(self) -> float:
-        return self.loop.now - self._hidden_s
+        # Peers keep many times, and those of one instant can be one object.
+        return self.loop.now - self._hidden_s if self._hidden_s else self.loop.now
 
     def wall_time(self) -> float:
         return _EPOCH_S + self.loop.now + self.clock_error_s

@@ -27,14 +27,18 @@ class LinkEnd:
         "_share",
         "dialed",
         "far",
+        "far_peer",
         "peer",
         "receiver",
     )
 
-    def __init__(self, peer: "SimPeer", latency_s: float, *, dialed: bool) -> None:
-        self.peer = peer
+    def __init__(
+        self, peer: "SimPeer", far_peer: "SimPeer", latency_s: float, *, dialed: bool
+    ) -> None:
+        self.peer, self.far_peer = peer, far_peer
         self.dialed = dialed
-        self.far: LinkEnd
+        self.far: LinkEnd | None = None
+        """None once it is known to be closed, so that the two ends are no cycle of garbage."""
         self.receiver: Receiver | None = None
         self._network = peer.network
         self._latency_s = latency_s
@@ -67,35 +71,37 @@ class LinkEnd:
     def _reshape(self) -> None:
         network, peer = self._network, self.peer
         self._shaped_by = conditions = network.conditions
-        self._conditions = network.conditions_between(peer, self.far.peer, self._latency_s)
+        self._conditions = network.conditions_between(peer, self.far_peer, self._latency_s)
         rate = conditions.peer_bandwidth_bps(peer.site) if conditions else 0.0
         if self._share is None and rate:
             self._share = Share(peer.capacity, self._send, self._hand_over)
         if self._share is not None:
             peer.capacity.set(rate)
-            their_site = self.far.peer.site
+            their_site = self.far_peer.site
             self._share.their_bps = conditions.peer_bandwidth_bps(their_site) if conditions else 0.0
 
     def _send(self, frame: Frame) -> bool:
         size = self._network.count(frame)
         self.peer.traffic.count(frame, size)
-        if self.peer.bytes_per_s or self.far.peer.bytes_per_s:
+        if self.peer.bytes_per_s or self.far_peer.bytes_per_s:
             self._transmit(size)
         overtakes = self._network.conditions is not None and may_overtake(frame, size)
-        self._network.post(self.next_arrival(size, overtakes), self.far._arrive, frame)
+        when = self.next_arrival(size, overtakes)
+        if self.far is not None:
+            self._network.post(when, self.far._arrive, frame)
         return True
 
     def _transmit(self, size: int) -> None:
         """Occupy a narrow link for as long as this takes. The far end sees it arrive in pieces."""
-        rate = min(filter(None, (self.peer.bytes_per_s, self.far.peer.bytes_per_s)))
+        rate = min(filter(None, (self.peer.bytes_per_s, self.far_peer.bytes_per_s)))
         first_byte_at = self.next_arrival()
         self._arrives_at += size / rate
         self._arrive_in_parts(first_byte_at, self._arrives_at, rate)
 
     def _arrive_in_parts(self, when: float, until: float, bytes_per_s: float) -> None:
         gap_s = max(_MIN_SEGMENT_GAP_S, SEGMENT_BYTES / bytes_per_s)
-        while (when := when + gap_s) < until:
-            self._network.carry(self.peer, self.far.peer, when, self.far._receive_part)
+        while self.far is not None and (when := when + gap_s) < until:
+            self._network.carry(self.peer, self.far_peer, when, self.far._receive_part)
 
     def _receive_part(self) -> None:
         if self.receiver is not None:
@@ -110,9 +116,12 @@ class LinkEnd:
             self._share.after_sending(self._send_close)
 
     def _send_close(self) -> None:
-        self._network.carry(self.peer, self.far.peer, self.next_arrival(), self.far._receive_close)
+        when = self.next_arrival()
+        if self.far is not None:
+            self._network.carry(self.peer, self.far_peer, when, self.far._receive_close)
 
     def _receive_close(self) -> None:
+        self.far = None
         if self._share is None:
             self._lose()
         else:
@@ -120,9 +129,9 @@ class LinkEnd:
 
     def next_arrival(self, size: int = 0, overtakes: bool = False) -> float:
         if self._network.conditions is None:
-            when = self._network.loop.now + self._latency_s + self.far.peer.lag_s
+            when = self._network.loop.now + self._latency_s + self.far_peer.lag_s
         else:
-            when = self._shaped_arrival(size, overtakes) + self.far.peer.lag_s
+            when = self._shaped_arrival(size, overtakes) + self.far_peer.lag_s
         if overtakes:
             when = self._not_before = max(when, self._not_before)
         else:
@@ -146,8 +155,8 @@ class LinkEnd:
 
     def _arrive(self, frame: Frame) -> None:
         peer = self.peer
-        if peer.frozen or peer.side != self.far.peer.side or self._network.cuts:
-            self._network.land(self.far.peer, peer, partial(self._receive, frame))
+        if peer.frozen or peer.side != self.far_peer.side or self._network.cuts:
+            self._network.land(self.far_peer, peer, partial(self._receive, frame))
         else:
             self._receive(frame)
 

@@ -15,6 +15,7 @@ from overlay.core.errors import InvalidInput
 from overlay.sim.threads import ADVICE, Threads
 
 T = TypeVar("T")
+_Post = tuple[Callable[[Any], object], Any]
 
 _TICKS_PER_S = 1_000_000
 _TICKS_PER_MS = 1000
@@ -71,7 +72,8 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self._spare_callbacks = _SPARE_CALLBACKS
         self._soon: deque[Event] = deque()
         self._ticks: list[int] = []
-        self._due: dict[int, deque[tuple[Callable[[Any], object], Any]]] = {}
+        self._due: dict[int, list[_Post] | deque[_Post]] = {}
+        """A tick's list becomes a deque only when its turn comes, since that is far larger."""
         self._faults: list[BaseException] = []
 
     def time(self) -> float:
@@ -88,11 +90,11 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def _post_at(self, tick: int, callback: Callable[[T], object], argument: T) -> None:
         if tick < self._tick:
             tick = self._tick
-        events = self._due.get(tick)
-        if events is None:
-            events = self._due[tick] = deque()
+        if (events := self._due.get(tick)) is None:
+            self._due[tick] = [(callback, argument)]
             heappush(self._ticks, tick)
-        events.append((callback, argument))
+        else:
+            events.append((callback, argument))
 
     def call_soon(  # type: ignore[override]
         self, callback: Callable[..., object], *arguments: Any, context: Context | None = None
@@ -172,7 +174,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         """Run events up to the time `until`, or to the first moment at which `done` holds."""
         soon, ticks, faults = self._soon, self._ticks, self._faults
         last_tick = max(self._tick, _next_millisecond(until))
-        events: deque[tuple[Callable[[Any], object], Any]] = deque()
+        events: deque[_Post] = deque()
         outer = asyncio._get_running_loop()
         asyncio._set_running_loop(self)
         self._thread = threading.get_ident()
@@ -195,7 +197,8 @@ class VirtualLoop(asyncio.BaseEventLoop):
                 elif not ticks or ticks[0] > last_tick:
                     self._tick, self.now = last_tick, last_tick / _TICKS_PER_S
                     return
-                elif events := self._due[ticks[0]]:
+                elif due := self._due[ticks[0]]:
+                    events = self._due[ticks[0]] = deque(due)
                     self._tick, self.now = ticks[0], ticks[0] / _TICKS_PER_S
                 else:
                     del self._due[heappop(ticks)]

@@ -122,7 +122,7 @@ class Network:
         (self.refusals if refuse else self.cuts).update(ways if both_ways else ways[:1])
         if refuse:
             for end in [*one.links, *other.links]:
-                if (end.peer.id, end.far.peer.id) in ways:
+                if (end.peer.id, end.far_peer.id) in ways:
                     self.land(end.peer, end.peer, end.reset)
 
     def heal(self) -> None:
@@ -204,8 +204,8 @@ class SimPeer(SimClock):
         far.open(ours, theirs)
 
     def _link_ends(self, server: "SimPeer", latency_s: float) -> tuple[LinkEnd, LinkEnd]:
-        near = LinkEnd(self, latency_s, dialed=True)
-        near.far = far = LinkEnd(server, latency_s, dialed=False)
+        near = LinkEnd(self, server, latency_s, dialed=True)
+        near.far = far = LinkEnd(server, self, latency_s, dialed=False)
         far.far = near
         return near, far
 

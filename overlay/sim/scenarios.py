@@ -10,8 +10,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy
-
 from overlay.core.conditions import NetworkConditions
 from overlay.core.errors import InvalidInput, OverlayError
 from overlay.core.records import AppStatus
@@ -169,6 +167,8 @@ def _look_up_under_churn(
 @contextmanager
 def seeded_random(seed: int) -> Iterator[None]:
     """Seed `random` and `numpy.random`, so that a run replays even if its app uses them."""
+    import numpy  # It takes 11 MiB, and a `Simulation` does not need it.
+
     state, numpy_state = random.getstate(), numpy.random.get_state()
     random.seed(seed)
     numpy.random.seed(seed % (1 << 32))

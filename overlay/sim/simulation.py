@@ -30,7 +30,6 @@ from overlay.sim.keyring import SimKeyring
 from overlay.sim.loop import VirtualLoop
 from overlay.sim.network import DEFAULT_LATENCY_S, Network, SimPeer
 from overlay.sim.peer import SimulatedPeer
-from overlay.sim.settled import settle
 from overlay.sim.threads import ADVICE
 
 T = TypeVar("T")
@@ -332,6 +331,8 @@ class Simulation:
 
         Start them with `start([])`, and let no time pass before this call.
         """
+        from overlay.sim.settled import settle  # It loads numpy and the models: 20 MiB.
+
         if any(peer.node.host.greeting() is not None for peer in self._own(peers)) or not peers:
             raise InvalidInput("settle takes new peers, before any time has passed for them")
         self._within_loop(partial(settle, peers, self.rng.getrandbits(64), progress))

@@ -83,7 +83,10 @@ class Connection:
     ) -> None:
         """Run the handshake of a link that has taken the transport, and let aiohttp go."""
         self._server.detach(request.protocol, handshake)
-        link.ended.add_done_callback(lambda _: self._server.forget(self))
+        link.ended.add_done_callback(self._link_ended)
+
+    def _link_ended(self, _: object) -> None:
+        self._server.forget(self)
 
     def drop(self) -> None:
         self.dropped = True

@@ -23,7 +23,8 @@ class LinkPool:
         self.traffic = Traffic()
         """Where its links count what they send."""
         self._limits = limits
-        self._open: set[WebSocketLink] = set()
+        self._open: dict[asyncio.Future[None], WebSocketLink] = {}
+        """By their `ended`."""
         self._closed = False
         self._own_address = OwnAddress()
         self._patience_s: float | None = None
@@ -43,8 +44,8 @@ class LinkPool:
         link.peer_id = theirs.record.id
         link.takes_chunks, link.traffic = CHUNKS in theirs.features, self.traffic
         has_room = not self._closed and len(self._open) < self._limits.max_links
-        self._open.add(link)
-        link.ended.add_done_callback(lambda _: self._open.discard(link))
+        self._open[link.ended] = link
+        link.ended.add_done_callback(self._open.pop)
         link.attach(self.host.link_opened(link, theirs, ours) if has_room else None)
 
     def hurry(self) -> None:
@@ -55,9 +56,9 @@ class LinkPool:
         """Let every link hand over its last frames, and wait until all have ended."""
         self._closed = True
         while self._open:
-            for link in self._open:
+            for link in self._open.values():
                 link.close()
-            await asyncio.wait([link.ended for link in self._open], timeout=self._patience_s)
-            for link in self._open:
+            await asyncio.wait(self._open, timeout=self._patience_s)
+            for link in self._open.values():
                 if not link.ended.done():
                     link.abort()

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
-from overlay.core.bounds import Backoff, BoundedDict
+from overlay.core.bounds import Backoff
 from overlay.core.errors import JoinFailed, OtherNetwork, OverlayError, Refused
 from overlay.core.messages import WalkPacket, WalkReport
 from overlay.core.records import PeerRecord
@@ -82,7 +82,7 @@ class Bootstrap:
         self.addresses = list(dict.fromkeys(options.bootstrap))
         self.lost = {each: None for each in options.remembered if each not in self.addresses}
         """Where former neighbours were, in this run or the one before."""
-        self.sample = BoundedDict[str, None](SAMPLE_SIZE)
+        self.sample: list[str] = []
         """Where some peers are that it has no link to, the oldest first; see `contact_sample`."""
         self.walk_timeout_s = 2 * CLIMB_TIMEOUT_S + 1
         self.was_asked = False
@@ -134,7 +134,7 @@ class Bootstrap:
 
     def draw_contacts(self, count: int) -> list[str]:
         """At most so many addresses of the sample, at random."""
-        return self._runtime.rng.sample(list(self.sample), min(count, len(self.sample)))
+        return self._runtime.rng.sample(self.sample, min(count, len(self.sample)))
 
     async def walk(self, address: str, packet: WalkPacket) -> tuple[str, WalkReport] | None:
         """The id of the peer at `address` and its report, or None if that is this very peer."""

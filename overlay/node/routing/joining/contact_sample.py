@@ -69,7 +69,7 @@ class ContactSample(Service):
 
     def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
         if why in ("broke", "evicted", "left"):
-            self._sample.pop(neighbor.record.address, None)
+            self._forget(neighbor.record.address)
             self._note_churn()
 
     def _access_changed(self, neighbor: Neighbor, why: CloseReason | None) -> None:
@@ -114,7 +114,13 @@ class ContactSample(Service):
         for address in addresses:
             if address not in known:
                 self._likely_gone -= 1
-                self._sample[address] = None
+                self._forget(address)
+                self._sample.append(address)
+        del self._sample[:-SAMPLE_SIZE]
+
+    def _forget(self, address: str) -> None:
+        if address in self._sample:
+            self._sample.remove(address)
 
     async def _contacts_asked(self, request: Forward) -> bytes:
         """Name its links, and its sample. That goes only outwards, so no dead address circles."""

@@ -9,7 +9,7 @@ A peer that loses half of its neighbours at once may be left on an island, where
 addresses are dead. So it also goes through its `contact_sample`, until a few have answered.
 """
 
-from collections import deque
+from bisect import bisect_left
 from collections.abc import Callable
 
 from overlay.core.errors import Refused
@@ -52,7 +52,7 @@ class PartitionMerge:
         self._turn = 0
         self._last_loss_at = 0.0
         self._attempt = runtime.alarm(self._try_one)
-        self._recent_losses: deque[float] = deque()
+        self._recent_losses: list[float] = []
         self._unasked: list[str] = []
         self._answers = 0
         self._search = runtime.alarm(self._ask_next_contact)
@@ -77,8 +77,7 @@ class PartitionMerge:
         self._attempt.set(self._pause_s())
         losses = self._recent_losses
         losses.append(now)
-        while losses[0] < now - _AT_ONCE_S:
-            losses.popleft()
+        del losses[: bisect_left(losses, now - _AT_ONCE_S)]
         if len(losses) >= len(self._table):
             self._unasked, self._answers = self._bootstrap.draw_contacts(SAMPLE_SIZE), 0
             self._search.set(_SEARCH_AFTER_S if self._table.neighbors else _SEARCH_STEP_S)

@@ -7,6 +7,7 @@ import asyncio
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from operator import attrgetter
 from typing import Literal
 
@@ -141,7 +142,7 @@ class ViewRecord:
         taken = []
         for new, old in pairs:
             is_news = new.view and not (old.view and old.view.members and old.view >= new.view)
-            view = new.view if is_news else old.view
+            view = _shared(new.view) if new.view and is_news else old.view
             if (piece := Piece(*old.span, max(new.promised, old.promised), view)) != old:
                 taken.append(piece)
         self._put(taken)
@@ -208,6 +209,17 @@ def _decoded(packed: bytes) -> _Saved:
         return _SAVED.decode(packed)
     except ProtocolError as error:
         raise StorageError(f"cannot read the stored replica sets: {error}") from None
+
+
+def _shared(view: View) -> View:
+    """An equal view, whose members are the same objects as in the other views that name them."""
+    members, incoming = (tuple(map(_shared_member, each)) for each in (view.members, view.incoming))
+    return View(view.ballot, view.step, view.lineage, members, incoming)
+
+
+@lru_cache(maxsize=512)
+def _shared_member(member: Member) -> Member:
+    return member
 
 
 def _forgotten(piece: Piece, ballot: int) -> Piece:

@@ -1,6 +1,6 @@
 """Joining a resilient network, and wiring up the parts that keep a peer in it."""
 
-from collections import deque
+from bisect import bisect_left
 
 from overlay.core.errors import OverlayError
 from overlay.core.messages import RELAY, SURVEY_REPLY, Vitals, WalkPacket, WalkReport, encode
@@ -50,7 +50,7 @@ class ResilientMembership(Membership):
             runtime, table, links, bootstrap, lambda: WalkPacket(explore=False), self._met
         )
         self._starts_settled = False
-        self._admitted_at: deque[float] = deque()
+        self._admitted_at: list[float] = []
         self.reach: Reach = Reach(base, self._join_in_full)
         self._shortcuts = shortcuts = Shortcuts(base, circuits.holds, self.size_estimate)
         sample = ContactSample(
@@ -156,8 +156,7 @@ class ResilientMembership(Membership):
     def _admit(self) -> bool:
         """Let the swarm grow in steps. A crowd that all saw it tiny would all join its core."""
         now, admitted = self._runtime.now(), self._admitted_at
-        while admitted and admitted[0] < now - _ADMISSION_WINDOW_S - self._detector.slack_s:
-            admitted.popleft()
+        del admitted[: bisect_left(admitted, now - _ADMISSION_WINDOW_S - self._detector.slack_s)]
         if len(admitted) >= max(8, self._estimate.size / 3):
             return False
         admitted.append(now)
