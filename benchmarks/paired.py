@@ -74,7 +74,7 @@ class PairedRuns(Targets):
         least: float | None = None,
     ) -> None:
         """Judge the median of our figure over the other's, pair by pair."""
-        self.show(what, key, {name: runs[name] for name in ("overlay", other)})
+        self.show(what, key, runs)
         pairs = zip(runs["overlay"], runs[other], strict=True)
         ratio = median(ours[key] / theirs[key] for ours, theirs in pairs)
         self.row(f"  ours over {other}'s", ratio, most, least)

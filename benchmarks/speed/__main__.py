@@ -1,7 +1,8 @@
 """Every speed target, as medians of paired runs. Exits 1 on a miss.
 
 repeats:    the round trips of a repeated call, when every link takes 25 ms
-dhts:       gets, a mass stop and a join at 200 nodes, beside kademlia and OpenDHT
+dhts:       gets, a mass stop and a join at 200 nodes, beside kademlia and OpenDHT; and a node's
+            memory, beside release 0.2.0
 store:      five processes with disks and one client, beside etcd (`etcd` must be on the path)
 topics:     a publisher and four subscribers, beside NATS (`nats-server` must be on the path)
 simulator:  the CPU of 1,000 peers, and their routes and memory, beside release 0.2.0
@@ -34,10 +35,11 @@ def repeats(bench: PairedRuns) -> None:
 
 def dhts(bench: PairedRuns) -> None:
     def measure(name: str, seed: int) -> Figures:
-        return bench.figures(name, "benchmarks.rivals.workload", name, 200, "broken", seed)
+        kind = "overlay" if name in VERSIONS else name
+        return bench.figures(name, "benchmarks.rivals.workload", kind, 200, "broken", seed)
 
     bench.heading("200 nodes in one process")
-    runs = bench.repeat(("overlay", "kademlia", "OpenDHT"), measure)
+    runs = bench.repeat((*VERSIONS, "kademlia", "OpenDHT"), measure)
     bench.compare("gets/s", "busy get rate", runs, "kademlia", least=3)
     rates = [run["busy get rate"] for run in runs["overlay"]]
     bench.row("  our best run over our worst", max(rates) / min(rates), 1.5)
@@ -45,7 +47,7 @@ def dhts(bench: PairedRuns) -> None:
     failed = sum(run["broken get avoidable"] for run in runs["overlay"])
     bench.row("  ours that failed while a replica lived", failed, 0)
     bench.compare("CPU of a join, ms", "join cpu", runs, "kademlia", 3)
-    bench.show("memory a node, kB", "memory", runs)
+    bench.compare("memory a node, kB", "memory", runs, "release", 1.02)
 
 
 def store(bench: PairedRuns) -> None:
