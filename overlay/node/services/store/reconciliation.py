@@ -52,8 +52,6 @@ class Pass:
     is_whole: bool = True
     """False if the members may lack something that was found elsewhere."""
     failed: dict[str, OverlayError] = field(default_factory=dict)
-    lifetimes: Lifetimes = field(init=False)
-    """Of the span that is being mended."""
 
     @property
     def refusals(self) -> dict[str, OverlayError]:
@@ -172,10 +170,10 @@ class Reconciliation:
             listed = {member: dict(stamps or ()) for member, stamps in theirs.items()}
             keys = dict.fromkeys(key for each in (ours, *listed.values()) for key in each)
             held = {key: {m: listed.get(m, ours).get(key) for m in done.peers} for key in keys}
-            done.lifetimes = Lifetimes(self._polls, self._record.member)
+            lifetimes = Lifetimes(self._polls, self._record.member)
             if any(s.expires_in_s for each in (ours, *listed.values()) for s in each.values()):
-                await done.lifetimes.ask(term, view, span, ours)
-            await self._mend_keys(done, view, held)
+                await lifetimes.ask(term, view, span, ours)
+            await self._mend_keys(done, view, held, lifetimes)
 
     async def _finished(self, done: Pass, poll: Poll) -> None:
         """Wait for all answers. A peer that fails, other than for lack of room, drops out."""
@@ -189,7 +187,9 @@ class Reconciliation:
         if not term.arcs:
             raise Unavailable(CHANGING)
 
-    async def _mend_keys(self, done: Pass, view: View, held: dict[bytes, _Stamps]) -> None:
+    async def _mend_keys(
+        self, done: Pass, view: View, held: dict[bytes, _Stamps], lifetimes: Lifetimes
+    ) -> None:
         term, me = done.term, self._record.member
         by_source: dict[Member, dict[bytes, Stamp]] = defaultdict(dict)
         rewrites: list[tuple[bytes, Stamp, Member]] = []
@@ -211,7 +211,7 @@ class Reconciliation:
             else:
                 rewrites.append((key, best, source))
         for source, stamps_there in by_source.items():
-            await self._spread(done, source, stamps_there, held, holders)
+            await self._spread(done, source, stamps_there, held, holders, lifetimes)
         done.is_on_target &= all(is_majority(done.target, each) for each in holders.values())
         if not term.is_clean:
             done.is_whole &= all(is_majority(view.members, each) for each in holders.values())
@@ -241,6 +241,7 @@ class Reconciliation:
         agreed: dict[bytes, Stamp],
         held: dict[bytes, _Stamps],
         holders: dict[bytes, set[Member]],
+        lifetimes: Lifetimes,
     ) -> None:
         """Copy entries to the receivers that lack them, and add those to their `holders`."""
 
@@ -257,7 +258,7 @@ class Reconciliation:
             for stamp, key in ((entry.stamp, entry.key) for entry in entries):
                 if stamp.epoch != agreed[key].epoch and not done.term.has_written(stamp.epoch):
                     raise Unavailable(CHANGING)
-            entries = list(map(done.lifetimes.shortened, entries))
+            entries = list(map(lifetimes.shortened, entries))
             shares = {m: [e for e in entries if needs(m, e.key)] for m in done.peers}
             gifts = (self._give(done, m, share, holders) for m, share in shares.items() if share)
             for outcome in await asyncio.gather(*gifts, return_exceptions=True):
