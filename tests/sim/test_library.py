@@ -1,6 +1,9 @@
 """The simulator does what a real loop and a real peer would, or refuses as they do."""
 
 import asyncio
+import gc
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,6 +21,8 @@ from overlay import (
     Refused,
 )
 from overlay.sim import Simulation, converge, run_scenario
+from overlay.sim.link_end import LinkEnd
+from overlay.sim.scenarios import rare_collections
 
 
 @pytest.fixture
@@ -169,3 +174,32 @@ def test_simulate_reports_the_apps_that_failed_on_peers_that_are_gone(tmp_path):
     (tmp_path / "app.py").write_text("async def main(peer): raise KeyError(1)")
     outcome = run_scenario("hub-loss", 5, 0, lookups=1, app=tmp_path / "app.py")
     assert (outcome.peers, len(outcome.app_errors)) == (4, 5)
+
+
+def test_a_simulation_loads_no_numpy():
+    script = "import sys, overlay.sim; overlay.sim.Simulation().grow(3); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "overlay.sim.network" in loaded and "numpy" not in loaded
+
+
+def test_closed_links_are_freed_without_the_garbage_collector():
+    def count_ends():
+        ends = (each for each in gc.get_objects() if type(each) is LinkEnd)
+        return sum(end.peer.network is simulation.network for end in ends)
+
+    with rare_collections(), Simulation() as simulation:
+        simulation.grow(40)
+        simulation.run_for(60)
+        assert simulation.network.messages["Release"] > 100
+        before = count_ends()
+        gc.collect()
+        assert count_ends() == before
+
+
+def test_the_views_of_a_peer_share_their_members():
+    with Simulation() as simulation:
+        simulation.grow(20)
+        assert converge(simulation, 60) == []
+        views = [piece.view for piece in simulation.live[0].node.store.record.pieces if piece.view]
+        members = [member for view in views for member in view.members]
+        assert len({id(member) for member in members}) == len(set(members)) < len(members)

@@ -134,6 +134,17 @@ def test_a_shortcut_that_both_ends_wanted_lapses_too():
         assert other.id not in linked(one) and one.id not in linked(other)
 
 
+def test_calls_that_were_not_repeated_are_forgotten():
+    with swarm(30) as simulation:
+        one, _ = strangers(simulation)
+        direct_links = one.node._router.user_called.__self__
+        for number in range(100):
+            get(simulation, one, str(number))
+        assert len(direct_links._flows) > 50
+        simulation.run_for(2 * LAPSE_S + 2)
+        assert not direct_links._flows
+
+
 def test_puts_of_one_key_go_direct():
     with swarm(30, conditions=regions(3)) as simulation:
         one, others = strangers(simulation)

@@ -72,6 +72,8 @@ class DirectLinks:
         name = target.id if isinstance(target, PeerRecord) else target
         if not self._could_gain(name):
             return
+        if not flows:
+            self._lapse.set(LAPSE_S)
         flows[name] = flow = flows.get(name) or _Flow()
         flow.calls = flow.calls + 1 if now - flow.called_at < WITHIN_S else 1
         flow.called_at = now
@@ -117,7 +119,13 @@ class DirectLinks:
             self._lapse.set(LAPSE_S)
 
     def _let_idle_go(self) -> None:
+        """Let idle shortcuts lapse, and forget the calls that have not been repeated."""
         now = self._runtime.now()
+        recent = {name: f for name, f in self._flows.items() if now - f.called_at < LAPSE_S}
+        self._flows.clear()  # This frees its table, as single deletions would not.
+        self._flows.update(recent)
+        if recent:
+            self._lapse.set(LAPSE_S)
         for peer_id, used_at in list(self._used_at.items()):
             if now - used_at >= LAPSE_S:
                 self._let_go(peer_id)
