@@ -8,8 +8,8 @@ import secrets
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack
-from functools import partial
-from typing import Self
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 from overlay.api.access import AccessControl
 from overlay.api.dispatch import Dispatcher
@@ -62,6 +62,19 @@ from overlay.transport.listening import bind, reachable_host
 from overlay.transport.shaping.shaper import Shaper
 
 log = logging.getLogger(__name__)
+
+
+class _Derived(NamedTuple):
+    """From one secret: the key that admits peers, and the token of the API."""
+
+    key: bytes | None = None
+    token: str | None = None
+
+
+def _derived(secret: str | bytes | None, network: str) -> _Derived:
+    if secret is None:
+        return _Derived()
+    return _Derived(admission_key(secret, network), api_token(secret, network))
 
 
 class Peer(PeerInterface):
@@ -130,13 +143,9 @@ class Peer(PeerInterface):
             parse_address(advertise, default_port=1)
         self._advertise = advertise
         self._network = check_network(network)
-        self._admission_key = None if secret is None else admission_key(secret, network)
-        self._api_token = None if secret is None else api_token(secret, network)
+        self._secret = _derived(secret, network)
         check_secondary_secret(secret, secondary_secret)
-        self._secondary_key = self._secondary_token = None
-        if secondary_secret is not None:
-            self._secondary_key = admission_key(secondary_secret, network)
-            self._secondary_token = api_token(secondary_secret, network)
+        self._secondary = _derived(secondary_secret, network)
         if data_dir == "":
             raise InvalidInput("the data directory's name is empty")
         self._data_dir = data_dir
@@ -165,13 +174,12 @@ class Peer(PeerInterface):
         self._node: Node | None = None
         self._api: Api | None = None
         self._cue: Callable[[Cue], Arrivals] | None = None
-        self._hides_address, self._api_address = False, NO_ADDRESS
+        self._hides_address = False
         self._links = LinkPool(self._limits)
         self._affinity: LoopAffinity | None = None
         self._resources = AsyncExitStack()
         self._starting: asyncio.Task[None] | None = None
         self._closing: asyncio.Task[None] | None = None
-        self._closed = asyncio.Event()
 
     async def __aenter__(self) -> Self:
         await self.start()
@@ -257,7 +265,7 @@ class Peer(PeerInterface):
     @property
     def api_token(self) -> str | None:
         """The bearer token of the HTTP API, or None if the network has no secret."""
-        return self._api_token
+        return self._secret.token
 
     @property
     def app_status(self) -> AppStatus | None:
@@ -303,6 +311,10 @@ class Peer(PeerInterface):
             self._early_handlers.append(register)
         else:
             register(self._node)
+
+    @cached_property
+    def _closed(self) -> asyncio.Event:
+        return asyncio.Event()
 
     @property
     def _can_run(self) -> bool:
@@ -354,11 +366,11 @@ class Peer(PeerInterface):
             self._resources.push_async_callback(saver.close)
 
     async def _serve(self, remembered: list[str], database: Database | None) -> Node:
-        """Take the port, if any, and wire a node to it. Closing undoes the steps in reverse."""
+        """Take the port, if any, and wire a node to it."""
         resources, limits, tls = self._resources, self._limits, self._tls
         listening, address = None, NO_ADDRESS
         if self._listen is not None:
-            is_guarded = self._open or self._admission_key is not None
+            is_guarded = self._open or self._secret.key is not None
             listening = resources.enter_context(
                 await bind(self._listen, loopback_only=not is_guarded)
             )
@@ -366,7 +378,7 @@ class Peer(PeerInterface):
 
         identity = self._own_identity()
         credentials = Credentials(
-            identity, self._network, self._topology.name, self._admission_key, self._secondary_key
+            identity, self._network, self._topology.name, self._secret.key, self._secondary.key
         )
         links = self._links
         dialer = Dialer(credentials, links, limits, tls.client_context if tls else None)
@@ -377,7 +389,7 @@ class Peer(PeerInterface):
         rng, incarnation = random.Random(self._seed), secrets.randbits(60)
         runtime = Runtime(clock, rng, limits, SystemClock.wall_time, incarnation)
         is_vouched_for = bool(self._advertise) or is_loopback(split_address(address)[0])
-        self._api_address, announced = address, NO_ADDRESS if self._hides_address else address
+        announced = NO_ADDRESS if self._hides_address else address
         options = JoinOptions(self.id, announced, self._bootstrap, remembered, is_vouched_for)
         keyring = IdentityKeyring(identity, self._network)
         self._node = node = Node(
@@ -391,18 +403,24 @@ class Peer(PeerInterface):
         )
         links.host, links.traffic = shaper or node.host, runtime.stats.traffic
         node.failed.append(self._begin_closing)
-        server = None
-        if listening is not None:
-            server = self._serve_http(listening, node, credentials, shaper)
-            resources.push_async_callback(server.close)
-        resources.push_async_callback(links.close)
         if shaper is not None:
             shaper.host = node.host
-            resources.callback(shaper.close)
-        if server is not None:
-            resources.callback(server.stop_listening)
-        resources.push_async_callback(node.leave)
+        server = None
+        if listening is not None:
+            server = self._serve_http(listening, address, node, credentials, shaper)
+        resources.push_async_callback(self._stop_serving, node, server, shaper)
         return node
+
+    async def _stop_serving(self, node: Node, server: Server | None, shaper: Shaper | None) -> None:
+        async with AsyncExitStack() as afterwards:
+            if server is not None:
+                afterwards.push_async_callback(server.close)
+            afterwards.push_async_callback(self._links.close)
+            if shaper is not None:
+                afterwards.callback(shaper.close)
+            if server is not None:
+                afterwards.callback(server.stop_listening)
+            await node.leave()
 
     async def _address_of(self, listening: socket.socket) -> str:
         port = listening.getsockname()[1]
@@ -411,13 +429,18 @@ class Peer(PeerInterface):
         return parse_address(self._advertise, default_port=port)
 
     def _serve_http(
-        self, listening: socket.socket, node: Node, credentials: Credentials, shaper: Shaper | None
+        self,
+        listening: socket.socket,
+        address: str,
+        node: Node,
+        credentials: Credentials,
+        shaper: Shaper | None,
     ) -> Server:
         limits, tls = self._limits, self._tls
         access = AccessControl(
-            token=self._api_token,
-            secondary_token=self._secondary_token,
-            own_host=split_address(self._api_address)[0],
+            token=self._secret.token,
+            secondary_token=self._secondary.token,
+            own_host=split_address(address)[0],
             on_loopback=is_loopback(listening.getsockname()[0]),
             tls=tls is not None,
         )

@@ -1,5 +1,6 @@
 """A peer's key as the node uses it: the `Keyring` of `node.ports`."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 from overlay.core.errors import Tampered
@@ -10,11 +11,22 @@ from overlay.security.secret import DEFAULT_NETWORK
 from overlay.security.stream_tls import start_tls
 
 
+def _is_made_from(peer_id: str, public_key: bytes) -> bool:
+    return id_of_public_key(public_key) == peer_id
+
+
 class IdentityKeyring:
     start_tls = staticmethod(start_tls)
 
-    def __init__(self, identity: Identity, network: str = DEFAULT_NETWORK) -> None:
+    def __init__(
+        self,
+        identity: Identity,
+        network: str = DEFAULT_NETWORK,
+        belongs_to: Callable[[str, bytes], bool] = _is_made_from,
+    ) -> None:
+        """`belongs_to` says whether a public key is that of the peer with an id."""
         self._identity = identity
+        self._belongs_to = belongs_to
         self.network = network
 
     @property
@@ -37,9 +49,6 @@ class IdentityKeyring:
         if not self._belongs_to(peer_id, self._tls.key_of(certificate)):
             raise Tampered(f"the certificate that came in the name of {peer_id} has another's key")
         return self._tls.session(certificate, is_client, terms)
-
-    def _belongs_to(self, peer_id: str, public_key: bytes) -> bool:
-        return id_of_public_key(public_key) == peer_id
 
     @cached_property
     def _tls(self) -> PinnedTls:

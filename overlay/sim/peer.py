@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable
+from functools import cached_property
 from typing import Self
 
 from overlay.app import App, RunningApp
@@ -36,7 +37,6 @@ class SimulatedPeer(PeerInterface):
         self._leave = leave
         self._crash = crash
         self._app: RunningApp | None = None
-        self._closed = asyncio.Event()
 
     async def __aenter__(self) -> Self:
         return self
@@ -128,6 +128,10 @@ class SimulatedPeer(PeerInterface):
             if self._app is None or task is not self._app.task:
                 task.cancel()
         self._closed.set()
+
+    @cached_property
+    def _closed(self) -> asyncio.Event:
+        return asyncio.Event()
 
     def _stop(self, end: Callable[[], None]) -> None:
         self._checked_node()

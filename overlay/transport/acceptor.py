@@ -1,5 +1,6 @@
 """The incoming half of the peer protocol: admits links and serves walks."""
 
+import asyncio
 import logging
 import re
 
@@ -44,12 +45,19 @@ class Acceptor:
         assert connection.transport is not None
         link = WebSocketLink(connection.transport, self._limits, dialed=False)
         connection.transport.write(response_to(request.headers["Sec-WebSocket-Key"].encode()))
-        connection.become_link(request, link, self._shake_hands(link, connection, request.remote))
+        connection.become_link(request, self._admit(link, connection, request.remote))
         return web.Response()  # aiohttp has nowhere to send it.
 
-    async def _shake_hands(
-        self, link: WebSocketLink, connection: Connection, remote: str | None
-    ) -> None:
+    async def _admit(self, link: WebSocketLink, connection: Connection, remote: str | None) -> None:
+        try:
+            await self._shake_hands(link, remote)
+        except BaseException:
+            link.abort()
+            raise
+        finally:
+            connection.release()
+
+    async def _shake_hands(self, link: WebSocketLink, remote: str | None) -> None:
         handshake = ServerHandshake(self._credentials, "link")
         link.say(handshake.challenge())
         try:
@@ -59,10 +67,10 @@ class Acceptor:
             log.info("refused a link from %s: %s", remote, error)
             link.say(refusal_of(error))
             link.close(close_code_of(error))
+            await asyncio.wait([link.ended])  # Until then it counts as waiting.
         else:
             link.say(handshake.prove(encode(ours)))
             self._links.open(link, theirs, ours)
-            connection.stop_waiting()
 
     async def challenge(self, _: web.BaseRequest, connection: Connection) -> web.Response:
         connection.walk = ServerHandshake(self._credentials, "walk")

@@ -25,7 +25,7 @@ from overlay.system.files import reason
 from overlay.system.forks import close_on_fork
 from overlay.system.tasks import Tasks, start_task
 from overlay.transport.sockets import abort, undelivered_bytes
-from overlay.transport.websocket_link import LINGER_S, WebSocketLink
+from overlay.transport.websocket_link import LINGER_S
 
 log = logging.getLogger(__name__)
 
@@ -78,14 +78,15 @@ class Connection:
         """Lift the deadline until the request is served, as the remote side has done its part."""
         self._server.stop_waiting(self)
 
-    def become_link(
-        self, request: web.BaseRequest, link: WebSocketLink, handshake: Coroutine[Any, Any, None]
-    ) -> None:
-        """Run the handshake of a link that has taken the transport, and let aiohttp go."""
-        self._server.detach(request.protocol, handshake)
-        link.ended.add_done_callback(self._link_ended)
+    def become_link(self, request: web.BaseRequest, handshake: Coroutine[Any, Any, None]) -> None:
+        """Run the handshake of a link that has taken the transport, and let aiohttp go.
 
-    def _link_ended(self, _: object) -> None:
+        The handshake must end with `release`.
+        """
+        self._server.detach(request.protocol, handshake)
+
+    def release(self) -> None:
+        """Leave the transport to its link, which has ended or has another owner now."""
         self._server.forget(self)
 
     def drop(self) -> None:

@@ -23,8 +23,7 @@ class LinkPool:
         self.traffic = Traffic()
         """Where its links count what they send."""
         self._limits = limits
-        self._open: dict[asyncio.Future[None], WebSocketLink] = {}
-        """By their `ended`."""
+        self._open: dict[WebSocketLink, None] = {}
         self._closed = False
         self._own_address = OwnAddress()
         self._patience_s: float | None = None
@@ -44,8 +43,7 @@ class LinkPool:
         link.peer_id = theirs.record.id
         link.takes_chunks, link.traffic = CHUNKS in theirs.features, self.traffic
         has_room = not self._closed and len(self._open) < self._limits.max_links
-        self._open[link.ended] = link
-        link.ended.add_done_callback(self._open.pop)
+        link.count_in(self._open)
         link.attach(self.host.link_opened(link, theirs, ours) if has_room else None)
 
     def hurry(self) -> None:
@@ -56,9 +54,9 @@ class LinkPool:
         """Let every link hand over its last frames, and wait until all have ended."""
         self._closed = True
         while self._open:
-            for link in self._open.values():
+            links = list(self._open)
+            for link in links:
                 link.close()
-            await asyncio.wait(self._open, timeout=self._patience_s)
-            for link in self._open.values():
-                if not link.ended.done():
-                    link.abort()
+            await asyncio.wait([link.ended for link in links], timeout=self._patience_s)
+            for link in list(self._open):
+                link.abort()

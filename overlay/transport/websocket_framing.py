@@ -78,25 +78,25 @@ class Unpacker:
     def __init__(self, max_bytes: int, *, masked: bool | None = None) -> None:
         self._wrong_mask_bit = None if masked is None else 0 if masked else _MASKED
         self._max_bytes = max_bytes
-        self._pending = bytearray()
+        self._pending: bytearray | None = None
         self._needed = 0
         self._fragments: bytearray | None = None
 
     @property
     def is_within_message(self) -> bool:
         """Whether part of a message has been fed, and the rest has not."""
-        return bool(self._pending) or self._fragments is not None
+        return self._pending is not None or self._fragments is not None
 
     def feed(self, data: bytes) -> list[tuple[int, Payload]]:
         """The opcode and payload of each message that is now complete. Raises `WebSocketError`."""
         messages: list[tuple[int, Payload]] = []
         at = 0
-        while self._pending:
+        while self._pending is not None:
             until = at + self._needed - len(self._pending)
             self._pending += memoryview(data)[at:until]
             if until > len(data):
                 return messages
-            at, completed, self._pending = until, self._pending, bytearray()
+            at, completed, self._pending = until, self._pending, None
             is_large = len(completed) >= _VIEW_FROM_BYTES
             self._parse(memoryview(completed) if is_large else bytes(completed), 0, messages)
         self._parse(data, at, messages)
@@ -120,7 +120,7 @@ class Unpacker:
                     start += 4
                 end = start + size
             if end > available:
-                self._pending += memoryview(data)[at:]
+                self._pending = bytearray(memoryview(data)[at:])
                 self._needed = end - at
                 break
             payload = data[start:end] if size < _VIEW_FROM_BYTES else memoryview(data)[start:end]

@@ -74,7 +74,8 @@ class WebSocketLink(asyncio.Protocol):
         self.traffic = Traffic()
         self._connection = connection
         self._loop = asyncio.get_running_loop()
-        self.ended: asyncio.Future[None] = self._loop.create_future()
+        self._ended: asyncio.Future[None] | None = None
+        self._counted_in: dict[WebSocketLink, None] | None = None
         self._unpacker = Unpacker(limits.max_frame_bytes, masked=not dialed)
         self._max_frame_bytes = limits.max_frame_bytes - len(ARRAY_HEADERS[1])
         self._max_queue_bytes = limits.max_send_queue_bytes
@@ -90,6 +91,17 @@ class WebSocketLink(asyncio.Protocol):
         """Messages that came before the node had the link."""
         self._news: asyncio.Future[None] | None = None
         connection.set_protocol(self)
+
+    @property
+    def ended(self) -> asyncio.Future[None]:
+        """Done once the connection is gone."""
+        self._ended = self._ended or self._loop.create_future()
+        return self._ended
+
+    def count_in(self, links: "dict[WebSocketLink, None]") -> None:
+        """Be one of `links` until the connection is gone."""
+        if self._ended is None or not self._ended.done():
+            self._counted_in, links[self] = links, None
 
     def say(self, message: bytes) -> None:
         """Send one message of the handshake."""
@@ -189,6 +201,8 @@ class WebSocketLink(asyncio.Protocol):
         self._stop_writing()
         if self._linger is not None:
             self._linger.cancel()
+        if self._counted_in is not None:
+            self._counted_in.pop(self, None)
         if not self.ended.done():
             self.ended.set_result(None)
         self._stop_reading()

@@ -176,10 +176,10 @@ def test_simulate_reports_the_apps_that_failed_on_peers_that_are_gone(tmp_path):
     assert (outcome.peers, len(outcome.app_errors)) == (4, 5)
 
 
-def test_a_simulation_loads_no_numpy():
+def test_a_simulation_loads_neither_numpy_nor_cryptography():
     script = "import sys, overlay.sim; overlay.sim.Simulation().grow(3); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "overlay.sim.network" in loaded and "numpy" not in loaded
+    assert "overlay.sim.network" in loaded and not {"numpy", "cryptography"} & set(loaded)
 
 
 def test_closed_links_are_freed_without_the_garbage_collector():

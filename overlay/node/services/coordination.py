@@ -2,9 +2,9 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from hashlib import blake2b
 from itertools import count
 from weakref import WeakValueDictionary
@@ -53,8 +53,7 @@ class Coordination:
         self._runtime = runtime
         self._timing = Timing(runtime.now, runtime.wall_clock.now, runtime.sleep, runtime.jitter)
         self._locks = Locks(runtime, routing, keys, self._timing)
-        self._updating = WeakValueDictionary[bytes, asyncio.Lock]()
-        self._nonce = nonce = _nonces(f"{routing.id} {runtime.incarnation}")
+        self._nonce = nonce = partial(_next_nonce, routing.id, runtime.incarnation, count(1))
         self._forest = forest = Forest(runtime, routing)
         self._watches = Watches(runtime, forest, keys)
         self._discovery = Discovery(runtime, routing, nonce)
@@ -66,6 +65,10 @@ class Coordination:
             self._discovery,
             self._topics,
         ]
+
+    @cached_property
+    def _updating(self) -> WeakValueDictionary[bytes, asyncio.Lock]:
+        return WeakValueDictionary()
 
     @property
     def trees(self) -> int:
@@ -267,7 +270,7 @@ def _expected(version: str | None) -> bytes:
     return parsed
 
 
-def _nonces(run: str) -> Callable[[], int]:
-    """Numbers of 80 bits that no other run draws, even if it has been given the same seed."""
-    digests = (blake2b(f"{run} {drawn}".encode(), digest_size=10).digest() for drawn in count(1))
-    return map(int.from_bytes, digests).__next__
+def _next_nonce(peer_id: str, incarnation: int, draws: Iterator[int]) -> int:
+    """A number of 80 bits that no other run draws, even if it has been given the same seed."""
+    name = f"{peer_id} {incarnation} {next(draws)}".encode()
+    return int.from_bytes(blake2b(name, digest_size=10).digest())

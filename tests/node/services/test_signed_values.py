@@ -140,7 +140,7 @@ def test_a_false_version_does_not_freeze_a_value(written, counter, lies):
     told = []
     for peer in simulation.live:
 
-        async def answer(request, honest=peer.node._router._services["get-entry"].responder):
+        async def answer(request, honest=peer.node._router._responders["get-entry"]):
             if len(told) == lies:
                 return await honest(request)
             told.append(ENTRY_QUERY.decode(request.payload))

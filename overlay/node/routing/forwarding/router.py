@@ -10,7 +10,7 @@ passes on an error which promises that the request had no effect.
 
 import asyncio
 from collections.abc import Callable, Coroutine, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from msgspec import Struct
@@ -58,8 +58,9 @@ _FAN_OUT = 6
 """Each request that a peer makes or serves can lead to a few more that it makes itself."""
 
 
-class _Service(Struct, frozen=True):
-    responder: Responder | None = None
+class _Treatment(Struct, frozen=True):
+    """Of a service's requests on their way: see `MessageRouter.serve`."""
+
     perishable: bool = False
     for_users: bool = False
     bound_to_run: bool = False
@@ -67,14 +68,16 @@ class _Service(Struct, frozen=True):
     for_callers: bool = False
 
 
-_UNKNOWN = _Service()
+_PLAIN = _Treatment()
+_treatment = cache(_Treatment)
+"""A few kinds serve all services."""
 
 
 class _Pending(Struct, eq=False):
     """What a peer keeps of a request until the reply has passed back through it."""
 
     frame: Forward
-    service: _Service
+    treatment: _Treatment
     tag: int
     sent_at: float
     deadline: float
@@ -109,7 +112,8 @@ class MessageRouter:
         """Told of each call that this peer makes for a user, and whether it is traced."""
         self.redirect: Responder | None = None
         """Serves a user's request for an id that no full peer has."""
-        self._services: dict[str, _Service] = {}
+        self._responders: dict[str, Responder] = {}
+        self._treatments: dict[str, _Treatment] = {}
         self._held: dict[int, _Pending] = {}
         self._own = _Room(_FAN_OUT * limits.max_in_flight, _FAN_OUT * limits.max_in_flight_bytes)
         self._remote = _Room(limits.max_in_flight, limits.max_in_flight_bytes)
@@ -147,9 +151,10 @@ class MessageRouter:
                 workload, and a user's strategy steers it.
         """
         codes = tuple(error.code for error in final_refusals)
-        self._services[name] = _Service(
-            responder, perishable, for_users, bound_to_run, codes, for_callers or for_users
-        )
+        treatment = _treatment(perishable, for_users, bound_to_run, codes, for_callers or for_users)
+        self._responders[name] = responder
+        if treatment != self._treatments.get(name, _PLAIN):
+            self._treatments[name] = treatment
 
     @property
     def in_flight(self) -> int:
@@ -169,7 +174,7 @@ class MessageRouter:
 
         One that `is_workload` helps to serve a user's call, and is counted so.
         """
-        known = self._services.get(service, _UNKNOWN)
+        known = self._treatments.get(service, _PLAIN)
         if self.user_called and known.for_users:
             self.user_called(target, trace)
         frame = self._request(target, service, payload, timeout_s, trace)
@@ -247,7 +252,7 @@ class MessageRouter:
         frame: Forward,
         caller: "asyncio.Future[bytes] | None" = None,
     ) -> None:
-        own, service = self._table.own.record, self._services.get(frame.service, _UNKNOWN)
+        own, treatment = self._table.own.record, self._treatments.get(frame.service, _PLAIN)
         if frame.trace is not None:
             left = distance(Coordinates(own.r, own.theta), Coordinates(frame.r, frame.theta))
             hop = Hop(own.id, own.r, own.theta, left, frame.mode if frame.hops else "origin")
@@ -255,7 +260,7 @@ class MessageRouter:
         self._tag += 2
         tag = self._tag | frame.tag & 1
         deadline = (now := self._now()) + frame.timeout_ms / 1000
-        self._held[tag] = pending = _Pending(frame, service, tag, now, deadline, upstream, caller)
+        self._held[tag] = pending = _Pending(frame, treatment, tag, now, deadline, upstream, caller)
         room = self._own if upstream is None else self._remote
         room.requests -= 1
         room.bytes -= len(frame.payload)
@@ -263,7 +268,7 @@ class MessageRouter:
             self._fail(pending, Overloaded(f"{own.id} has too many requests in flight"))
         elif upstream is None and self._runtime.stopped:
             self._fail(pending, NotRunning("the peer is closed"))
-        elif upstream and service.perishable and self._detector.is_waking:
+        elif upstream and treatment.perishable and self._detector.is_waking:
             self._fail(pending, Unavailable(f"{own.id} is waking from a long pause"))
         else:
             self._advance(pending)
@@ -276,7 +281,7 @@ class MessageRouter:
         step: Step | OverlayError
         try:
             is_ours = frame.target == self._table.id
-            choose = self.steer if self.steer and pending.service.for_callers else self.next_hop
+            choose = self.steer if self.steer and pending.treatment.for_callers else self.next_hop
             step = "here" if is_ours else choose(frame, pending.upstream)
         except OverlayError as error:
             step = error
@@ -290,8 +295,8 @@ class MessageRouter:
         elif step == "here":
             self._stats.delivered += 1
             self._stats.hops.observe(frame.hops)
-            self._deliver(pending, pending.service.responder or self._refuse_unknown)
-        elif isinstance(step, PeerNotFound) and pending.service.for_users and self.redirect:
+            self._deliver(pending, self._responders.get(frame.service) or self._refuse_unknown)
+        elif isinstance(step, PeerNotFound) and pending.treatment.for_users and self.redirect:
             self._deliver(pending, self.redirect)
         elif step != "discard":
             self._fail(pending, step)
@@ -303,7 +308,7 @@ class MessageRouter:
         if len(frame.payload) > MIB and not next_hop.can_carry(len(frame.payload)):
             too_large = TooLarge(f"the request is over the size limit of {next_hop.id}")
             return self._fail(pending, too_large)
-        if frame.target == next_hop.id and pending.service.bound_to_run:
+        if frame.target == next_hop.id and pending.treatment.bound_to_run:
             if frame.run not in (None, next_hop.incarnation):
                 return self._fail(pending, PeerNotFound(f"{frame.target} has restarted"))
             frame.run = next_hop.incarnation
@@ -391,7 +396,7 @@ class MessageRouter:
         if not self._release(pending):
             return
         frame, caller = pending.frame, pending.caller
-        if pending.resent and error in pending.service.final_refusals:
+        if pending.resent and error in pending.treatment.final_refusals:
             error, payload = Unavailable.code, payload + b"; but an earlier copy may have run"
         if pending.upstream is not None:
             reply = Reply(frame.tag, payload, error)

@@ -82,8 +82,8 @@ class Bootstrap:
         self.addresses = list(dict.fromkeys(options.bootstrap))
         self.lost = {each: None for each in options.remembered if each not in self.addresses}
         """Where former neighbours were, in this run or the one before."""
-        self.sample: list[str] = []
-        """Where some peers are that it has no link to, the oldest first; see `contact_sample`."""
+        self._sample = ""
+        """It is seldom read, and one string takes a quarter of the memory of a list of them."""
         self.walk_timeout_s = 2 * CLIMB_TIMEOUT_S + 1
         self.was_asked = False
         """Whether another peer has tried to join through this one."""
@@ -93,6 +93,15 @@ class Bootstrap:
         self._deferring_since = inf
         self._failures: dict[str, str] = {}
         self._refusal: Refused | None = None
+
+    @property
+    def sample(self) -> Sequence[str]:
+        """Where some peers are that it has no link to, the oldest first; see `contact_sample`."""
+        return self._sample.split()
+
+    @sample.setter
+    def sample(self, addresses: Sequence[str]) -> None:
+        self._sample = " ".join(addresses[-SAMPLE_SIZE:])
 
     async def enter(self, *, outbound_only: bool = False) -> WalkReport | None:
         """Try until a walk has finished, and return its report; or None to found a network.

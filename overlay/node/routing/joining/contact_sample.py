@@ -4,7 +4,7 @@ A peer at the rim has only about eight neighbours, and one such peer in six woul
 a failure of 80%. To lose all of `SAMPLE_SIZE` contacts too has a chance of 1 in 45,000.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from heapq import nlargest
 from math import inf
@@ -45,7 +45,7 @@ class ContactSample(Service):
         self._table = table
         self._detector = detector
         self._router = router
-        self._sample = bootstrap.sample
+        self._bootstrap = bootstrap
         self._size = size
         self._size_when_sampled = 0.0
         self._likely_gone = 0.0
@@ -60,6 +60,10 @@ class ContactSample(Service):
         self._detector.ticked.append(self._tick)
 
     @property
+    def _sample(self) -> Sequence[str]:
+        return self._bootstrap.sample
+
+    @property
     def _linked(self) -> Collection[Neighbor]:
         return self._table.gateways if self._table.is_outbound_only else self._table.neighbors
 
@@ -69,7 +73,8 @@ class ContactSample(Service):
 
     def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
         if why in ("broke", "evicted", "left"):
-            self._forget(neighbor.record.address)
+            gone = neighbor.record.address
+            self._bootstrap.sample = [each for each in self._sample if each != gone]
             self._note_churn()
 
     def _access_changed(self, neighbor: Neighbor, why: CloseReason | None) -> None:
@@ -85,10 +90,10 @@ class ContactSample(Service):
     def _tick(self) -> None:
         if self._is_sampling:
             return
-        has_grown = len(self._sample) < SAMPLE_SIZE and (
-            self._size() > _GROWTH * self._size_when_sampled
-        )
-        is_due = has_grown or self._runtime.now() >= self._due_at
+        has_grown = self._size() > _GROWTH * self._size_when_sampled
+        is_due = (
+            has_grown and len(self._sample) < SAMPLE_SIZE
+        ) or self._runtime.now() >= self._due_at
         if is_due and (self._sample or self._shortfall >= 1):
             self._is_sampling = True
             self._runtime.spawn(self._refresh())
@@ -111,16 +116,9 @@ class ContactSample(Service):
     def _add(self, addresses: list[str]) -> None:
         """Put these in the places of the oldest."""
         known = {each.record.address for each in (self._table.own, *self._linked)}
-        for address in addresses:
-            if address not in known:
-                self._likely_gone -= 1
-                self._forget(address)
-                self._sample.append(address)
-        del self._sample[:-SAMPLE_SIZE]
-
-    def _forget(self, address: str) -> None:
-        if address in self._sample:
-            self._sample.remove(address)
+        new = dict.fromkeys(each for each in addresses if each not in known)
+        self._likely_gone -= len(new)
+        self._bootstrap.sample = [*(each for each in self._sample if each not in new), *new]
 
     async def _contacts_asked(self, request: Forward) -> bytes:
         """Name its links, and its sample. That goes only outwards, so no dead address circles."""

@@ -24,9 +24,9 @@ NEAR_GAPS = 2
 
 
 @lru_cache(maxsize=16)
-def _shared(features: tuple[str, ...]) -> tuple[str, ...]:
-    """Nearly all neighbours name the same features, and one copy of them is enough."""
-    return features
+def _shared(features: tuple[str, ...], *limits: int) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """Nearly all neighbours name the same features and limits, and one copy of them is enough."""
+    return features, limits
 
 
 class Heartbeat(Struct, gc=False):
@@ -71,9 +71,10 @@ class Neighbor(Site):
         self.position = position_of_id(self.id)
         self.incarnation = hello.incarnation
         self.store_instance = hello.store_instance
-        self.features = _shared(hello.features)
-        self.max_payload_bytes = hello.max_payload_bytes
-        self.max_key_bytes = hello.max_key_bytes
+        self.features, limits = _shared(
+            hello.features, hello.max_payload_bytes, hello.max_key_bytes
+        )
+        self.max_payload_bytes, self.max_key_bytes = limits
         self.link, self.linked_at, self.heard_at = link, now, now
         self.via: Neighbor | None = None
         """The neighbour that relays the link, if it is an indirect one."""

@@ -12,6 +12,7 @@ from operator import attrgetter
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from overlay.core.arcs import WHOLE, Arcs, difference
 from overlay.core.errors import Overloaded, ProtocolError, StorageError, StorageFull
@@ -142,9 +143,9 @@ class ViewRecord:
         taken = []
         for new, old in pairs:
             is_news = new.view and not (old.view and old.view.members and old.view >= new.view)
-            view = _shared(new.view) if new.view and is_news else old.view
+            view = new.view if is_news else old.view
             if (piece := Piece(*old.span, max(new.promised, old.promised), view)) != old:
-                taken.append(piece)
+                taken.append(_shared(piece) if is_news else piece)
         self._put(taken)
 
     def _put(self, changed: list[Piece]) -> None:
@@ -211,10 +212,16 @@ def _decoded(packed: bytes) -> _Saved:
         raise StorageError(f"cannot read the stored replica sets: {error}") from None
 
 
-def _shared(view: View) -> View:
-    """An equal view, whose members are the same objects as in the other views that name them."""
+@lru_cache(maxsize=32)
+def _shared(piece: Piece) -> Piece:
+    """An equal piece, whose members are the same objects as in the other views that name them.
+
+    Replicas take a view at about the same time, so those in one process share it whole.
+    """
+    view = piece.view
+    assert view is not None
     members, incoming = (tuple(map(_shared_member, each)) for each in (view.members, view.incoming))
-    return View(view.ballot, view.step, view.lineage, members, incoming)
+    return replace(piece, view=replace(view, members=members, incoming=incoming))
 
 
 @lru_cache(maxsize=512)
