@@ -22,6 +22,9 @@ F = TypeVar("F", bound=Frame)
 
 CloseReason = Literal["broke", "evicted", "left", "released", "replaced"]
 
+_CLOSING_S = 1.0
+"""A link that ends this soon after it was released has been closed for that, and has not failed."""
+
 log = logging.getLogger("overlay.node")
 
 
@@ -155,4 +158,6 @@ class _LinkEnd(Struct, eq=False):
         self.links.heard(self.neighbor, None)
 
     def link_lost(self) -> None:
-        self.links.drop(self.neighbor, "broke")
+        neighbor = self.neighbor
+        expected_until = neighbor.released_at + neighbor.heartbeat.round_trip_s + _CLOSING_S
+        self.links.drop(neighbor, "released" if self.links.now() < expected_until else "broke")

@@ -22,6 +22,8 @@ SILENT = 2
 NEAR_GAPS = 2
 """A neighbour this close to a position probably owns it, or has its owner in its ring."""
 
+_NEVER = -inf
+
 
 @lru_cache(maxsize=16)
 def _shared(features: tuple[str, ...], *limits: int) -> tuple[tuple[str, ...], tuple[int, ...]]:
@@ -38,7 +40,7 @@ class Heartbeat(Struct, gc=False):
     beat_at: float
     probed_at: float | None = None
     """When the ping that is still unanswered was sent."""
-    acked_at: float = -inf
+    acked_at: float = _NEVER
     """When it was last told that a long message of its own is arriving."""
     round_trip_s: float = 0.0
     """The recent worst."""
@@ -61,6 +63,7 @@ class Neighbor(Site):
         "max_payload_bytes",
         "near",
         "position",
+        "released_at",
         "store_instance",
         "via",
     )
@@ -76,6 +79,8 @@ class Neighbor(Site):
         )
         self.max_payload_bytes, self.max_key_bytes = limits
         self.link, self.linked_at, self.heard_at = link, now, now
+        self.released_at = _NEVER
+        """When this end last told the other that it may close the link."""
         self.via: Neighbor | None = None
         """The neighbour that relays the link, if it is an indirect one."""
         self.is_access = is_access

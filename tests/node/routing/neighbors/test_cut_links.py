@@ -198,3 +198,12 @@ def test_a_neighbour_can_make_a_peer_keep_only_so_many_circuits_and_not_for_long
         for number in range(500):
             link(relay, target).link.send(Knocked(number, asker.id))
         assert traffic(simulation, 1)["Relayed"] == 64
+
+
+@pytest.mark.parametrize("seed", [3, 11, 15, 21, 40])
+def test_a_link_that_is_needed_again_while_it_is_released_is_not_taken_for_cut(seed):
+    """With these seeds, a peer lets go of a link just before its other end enters its ring."""
+    with Simulation(seed) as simulation:
+        simulation.grow(60)
+        assert converge(simulation, 60) == []
+        assert not simulation.network.messages["Knock"]

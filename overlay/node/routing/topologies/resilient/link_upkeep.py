@@ -184,6 +184,10 @@ class LinkUpkeep:
             was_declined = neighbor.via is not None and neighbor.heard_at == neighbor.linked_at
             if short_lived and not was_declined:
                 self._candidates.seek(neighbor.id)
+        elif why == "released" and (neighbor.near or self._table.ring_spans(neighbor.position)):
+            self.consider(
+                [neighbor.record]
+            )  # It is needed again, and a `Release` cannot be undone.
         elif why == "evicted" or (why == "broke" and self._should_redial(neighbor)):
             self.consider([neighbor.record], doubtful=True)
         self._changed()
@@ -213,7 +217,7 @@ class LinkUpkeep:
             if self._needs(neighbor):
                 self._released.pop(neighbor, None)
             elif neighbor not in self._released and self._table.holds(neighbor):
-                self._released[neighbor] = None
+                self._released[neighbor], neighbor.released_at = None, self._runtime.now()
                 self._introductions.waiting.pop(neighbor, None)
                 neighbor.link.send(Release(self._table.around(neighbor.id)))
         self._candidates.advance()
