@@ -299,6 +299,12 @@ class HangUp(_Frame, tag=25):
     """Peers that relay for me, and so might for you."""
 
 
+class Suggest(_Frame, tag=26):
+    """Since I hung up on your knock, this peer has come to relay for me."""
+
+    relay: PeerRecord
+
+
 Frame = (
     Forward
     | Reply
@@ -325,6 +331,7 @@ Frame = (
     | Knocked
     | Relayed
     | HangUp
+    | Suggest
 )
 _ORDERED = Release, Goodbye, Graft, Prune, Reject, Multicast
 

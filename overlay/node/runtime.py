@@ -219,13 +219,14 @@ class Runtime:
             if not woken.done():
                 woken.set_result(None)
 
-        timer = self.clock.call_later(at_most_s, wake)
+        timer = None if at_most_s == inf else self.clock.call_later(at_most_s, wake)
         for future in futures:
             future.add_done_callback(wake)
         try:
             await woken
         finally:
-            timer.cancel()
+            if timer is not None:
+                timer.cancel()
             for future in futures:
                 future.remove_done_callback(wake)
 

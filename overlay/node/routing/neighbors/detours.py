@@ -14,16 +14,17 @@ import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from heapq import nsmallest
 from math import inf
 from typing import Any
 
 from overlay.core.bounds import Backoff, BoundedDict
-from overlay.core.messages import MAX_RELAYS, RELAY
+from overlay.core.messages import MAX_RELAYS, RELAY, Suggest
 from overlay.core.records import PeerRecord
 from overlay.core.ring import position_of_id, separation
 from overlay.node.routing.neighbors.circuit import Circuit
-from overlay.node.routing.neighbors.circuits import Answer, Circuits
+from overlay.node.routing.neighbors.circuits import Answer, Circuits, Outcome
 from overlay.node.routing.neighbors.dials import CIRCUIT_DIAL_S, Dials
 from overlay.node.routing.neighbors.failure_detector import FailureDetector
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
@@ -57,12 +58,23 @@ class _Search:
     dial: "asyncio.Future[Any] | None"
     needless: "asyncio.Future[None]"
     """Done once the peer has been heard in some other way."""
+    answered: "asyncio.Future[None]"
     task: "asyncio.Task[None]" = field(init=False)
+    awaited: dict["asyncio.Future[Any]", float] = field(default_factory=dict)
+    """What may yet bring an answer, and until when the search waits for each."""
     asking: list["asyncio.Task[None]"] = field(default_factory=list)
     relays: set[str] = field(default_factory=set)
     """Those that have been asked to dial."""
     circuits: list[Circuit] = field(default_factory=list)
     answers: list[Answer] = field(default_factory=list)
+
+    @property
+    def is_open(self) -> bool:
+        return not (self.answered.done() or self.needless.done())
+
+
+def _round_trip_s(helper: Neighbor) -> float:
+    return min(_MAX_ROUND_TRIP_S, helper.heartbeat.round_trip_s)
 
 
 class Detours:
@@ -90,8 +102,9 @@ class Detours:
         self._direct_at: dict[str, float] = {}
         """When direct links have lately replaced indirect ones."""
         self._entries: Mapping[str, str] = {}
-        Relay(runtime, dials, table, links, circuits, self._relays_in_use)
+        self._relay = Relay(runtime, dials, table, links, circuits, self._relays_in_use)
         detector.is_sought = self._searches.__contains__
+        links.on(Suggest, lambda _, frame: self._share(frame.relay))
         links.linked.append(self._linked)
         links.unlinked.append(self._unlinked)
         links.health_changed.append(self._health_changed)
@@ -113,8 +126,8 @@ class Detours:
         When the task ends, the peer is linked or nobody could reach it.
         """
         if (search := self._searches.get(record.id)) is None or search.needless.done():
-            needless = asyncio.get_running_loop().create_future()
-            self._searches[record.id] = search = _Search(record, dial, needless)
+            future = asyncio.get_running_loop().create_future
+            self._searches[record.id] = search = _Search(record, dial, future(), future())
             search.task = self._runtime.spawn(self._search(search))
         return search.task
 
@@ -146,24 +159,27 @@ class Detours:
 
     async def _ask_around(self, search: _Search) -> None:
         """Ask helpers and relays, until the first has an answer or all have failed."""
-        record, position = search.record, position_of_id(search.record.id)
+        runtime, ends = self._runtime, [search.needless, search.answered]
         for relay_id, address in self._known_relays():
             self._ask_relay(search, relay_id, address)
-        able = (n for n in self._table.neighbors if can_relay(n) and n.id != record.id)
+        for rank, helper in enumerate(self._helpers(search)):
+            if rank == _FIRST_HELPERS and search.record.id in self._table:
+                await runtime.first(ends, _STAGGER_S)
+            self._knock(search, helper, None)
+        while search.is_open and search.awaited:
+            awaited, until = search.awaited.popitem()
+            await runtime.first([*ends, awaited], until - runtime.now())
+
+    def _helpers(self, search: _Search) -> list[Neighbor]:
+        """The neighbours nearest to the member, the responsive ones first."""
+        peer_id, position = search.record.id, position_of_id(search.record.id)
+        able = (n for n in self._table.neighbors if can_relay(n) and n.id != peer_id)
         helpers = nsmallest(_HELPERS, able, key=lambda n: separation(n.position, position))
-        helpers = sorted((n for n in helpers if n.id not in search.relays), key=lambda n: n.health)
-        for rank, helper in enumerate(helpers):
-            is_reserve = rank >= _FIRST_HELPERS and record.id in self._table
-            asking = self._ask_helper(search, helper, is_reserve)
-            search.asking.append(self._runtime.spawn(asking))
-        while not (search.answers or search.needless.done()):
-            if not (pending := [asking for asking in search.asking if not asking.done()]):
-                return
-            await asyncio.wait([search.needless, *pending], return_when=asyncio.FIRST_COMPLETED)
+        return sorted((n for n in helpers if n.id not in search.relays), key=lambda n: n.health)
 
     async def _await_direct(self, search: _Search, patience_s: float) -> None:
         attempts = [search.needless] if search.dial is None else [search.needless, search.dial]
-        round_trip_s = min(_MAX_ROUND_TRIP_S, search.answers[0].circuit.via.heartbeat.round_trip_s)
+        round_trip_s = _round_trip_s(search.answers[0].circuit.via)
         is_back = self._runtime.now() - self._direct_at.get(search.record.id, -inf) < _PROBATION_S
         if is_back and search.record.id in self._table:
             patience_s = _LONG_LINK_S
@@ -173,7 +189,9 @@ class Detours:
         is_new = relay_id not in (self._table.id, search.record.id, *search.relays)
         if is_new and len(search.relays) < 2 * MAX_RELAYS:
             search.relays.add(relay_id)
-            search.asking.append(self._runtime.spawn(self._link_and_ask(search, relay_id, address)))
+            asking = self._runtime.spawn(self._link_and_ask(search, relay_id, address))
+            search.asking.append(asking)
+            search.awaited[asking] = inf
 
     async def _link_and_ask(self, search: _Search, relay_id: str, address: str) -> None:
         with self._circuits.holds.holding(relay_id):
@@ -181,43 +199,54 @@ class Detours:
             asked = None
             for _ in range(2):  # A dial that has crossed ours may replace the link meanwhile.
                 relay = self._table.get(relay_id)
-                if relay is not None and relay is not asked and can_relay(relay):
-                    await self._ask(search, asked := relay, search.record.address)
+                if relay is None or relay is asked or not can_relay(relay):
+                    return
+                if knock := self._knock(search, asked := relay, search.record.address):
+                    await self._runtime.first([knock], search.awaited[knock] - self._runtime.now())
 
-    async def _ask_helper(self, search: _Search, helper: Neighbor, is_reserve: bool) -> None:
-        if is_reserve:
-            await self._runtime.sleep(_STAGGER_S)
-        has_hung_up = await self._ask(search, helper, None)
-        if has_hung_up and len(self._searches) > 1:
-            # The network may have split. If so, the helper is about to find a relay of its own.
-            await self._runtime.sleep(_STAGGER_S)
-            await self._ask(search, helper, None)
-
-    async def _ask(self, search: _Search, helper: Neighbor, address: str | None) -> bool:
-        """Knock through a neighbour. Returns whether it has hung up."""
-        if search.answers or not self._table.holds(helper):
-            return False
-        circuit, outcome = self._circuits.knock(helper, search.record.id, address)
+    def _knock(
+        self, search: _Search, helper: Neighbor, address: str | None
+    ) -> "asyncio.Future[Outcome] | None":
+        """Knock through a neighbour, unless that is needless or the link has gone."""
+        if not (search.is_open and self._table.holds(helper)):
+            return None
+        circuit, knock = self._circuits.knock(helper, search.record.id, address)
         search.circuits.append(circuit)
-        await self._runtime.first([outcome], self._patience_s(search, helper, address))
-        if not outcome.done():
-            return False
-        if isinstance(result := outcome.result(), Answer):
-            search.answers.append(result)
-            self._share(helper)
-            return False
-        for relay in result:
-            self._ask_relay(search, relay.id, relay.address)
-        return True
+        search.awaited[knock] = self._runtime.now() + self._patience_s(search, helper, address)
+        knock.add_done_callback(partial(self._knock_ended, search, helper))
+        return knock
 
-    def _share(self, relay: Neighbor) -> None:
+    def _knock_ended(
+        self, search: _Search, helper: Neighbor, knock: "asyncio.Future[Outcome]"
+    ) -> None:
+        search.awaited.pop(knock, None)
+        if search.task.done():
+            return
+        if isinstance(outcome := knock.result(), Answer):
+            if not search.answers:
+                search.answered.set_result(None)
+            search.answers.append(outcome)
+            self._relay_found(helper)
+        elif search.is_open:
+            for relay in outcome:
+                self._ask_relay(search, relay.id, relay.address)
+            if len(self._searches) > 1:
+                # The network may have split. If so, the helper is about to suggest a relay.
+                wait_s = _STAGGER_S + _round_trip_s(helper)
+                search.awaited[search.answered] = self._runtime.now() + wait_s
+
+    def _relay_found(self, relay: Neighbor) -> None:
+        self._share(relay.record)
+        self._relay.suggest(relay.record)
+
+    def _share(self, relay: PeerRecord) -> None:
         """Ask a peer that has reached one member for the others that are sought too."""
         for search in self._searches.values():
-            if not (search.answers or search.needless.done()):
-                self._ask_relay(search, relay.id, relay.record.address)
+            if search.is_open:
+                self._ask_relay(search, relay.id, relay.address)
 
     def _patience_s(self, search: _Search, helper: Neighbor, address: str | None) -> float:
-        patience_s = _PATIENCE_S + 3 * min(_MAX_ROUND_TRIP_S, helper.heartbeat.round_trip_s)
+        patience_s = _PATIENCE_S + 3 * _round_trip_s(helper)
         peer = self._table.get(search.record.id)
         if address is not None and (peer is None or peer.via is not helper):
             patience_s += CIRCUIT_DIAL_S / 2
@@ -253,7 +282,7 @@ class Detours:
         if neighbor.via is not None:
             log.info("%s reaches %s through %s", self._table.id, neighbor.id, neighbor.via.id)
             self._indirect[neighbor] = self._runtime.spawn(self._redial(neighbor))
-            self._share(neighbor.via)
+            self._relay_found(neighbor.via)
 
     def _unlinked(self, neighbor: Neighbor, why: CloseReason) -> None:
         if why in ("left", "released"):

@@ -16,7 +16,17 @@ from math import ceil
 
 from msgspec.structs import replace
 
-from overlay.core.messages import Frame, HangUp, Knock, Knocked, Ping, Pong, Relayed, Vitals
+from overlay.core.messages import (
+    Frame,
+    HangUp,
+    Knock,
+    Knocked,
+    Ping,
+    Pong,
+    Relayed,
+    Suggest,
+    Vitals,
+)
 from overlay.node.routing.neighbors.link_manager import CloseReason, LinkManager
 from overlay.node.routing.neighbors.table import RESPONSIVE, SILENT, SUSPECT, Neighbor, Table
 from overlay.node.routing.neighbors.ticks import MAX_DELAY_S, TICK_S, Ticks
@@ -42,7 +52,7 @@ _DIAL_TIMEOUT_S = 5.0
 _WATCH_S = 0.05
 _ACK_EVERY_S = 0.1
 _SWEEP_EVERY_S = 2.0
-_OF_CIRCUITS = Knock, Knocked, Relayed, HangUp
+_OF_CIRCUITS = Knock, Knocked, Relayed, HangUp, Suggest
 """They answer no ping. A peer that hears nothing sends many, as it looks for all its neighbours."""
 
 log = logging.getLogger("overlay.node")

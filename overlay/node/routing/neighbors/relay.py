@@ -7,7 +7,7 @@ are told that the circuit has ended. So, like any link, it never loses a frame a
 from collections.abc import Callable
 
 from overlay.core.errors import ProtocolError
-from overlay.core.messages import RELAY, HangUp, Knock, Knocked, Relayed
+from overlay.core.messages import RELAY, HangUp, Knock, Knocked, Relayed, Suggest
 from overlay.core.records import PeerRecord
 from overlay.node.routing.neighbors.circuits import Circuits
 from overlay.node.routing.neighbors.dials import Dials
@@ -17,6 +17,7 @@ from overlay.node.runtime import Runtime
 
 MAX_CIRCUITS_PER_LINK = 64
 _MAX_WAITING = 32
+_SUGGEST_FOR_S = 1.0
 
 
 def can_relay(neighbor: Neighbor) -> bool:
@@ -44,10 +45,18 @@ class Relay:
         """Where each circuit on a link goes on to; None while that peer is being dialled."""
         self._waiting = 0
         """Knocks that wait for a dial."""
+        self._turned_away_at: dict[Neighbor, float] = {}
         links.on(Knock, self._knocked)
         links.on(Relayed, self._pass_on)
         links.on(HangUp, self._pass_on)
         links.unlinked.append(self._unlinked)
+
+    def suggest(self, relay: PeerRecord) -> None:
+        """Name a new relay of this peer's to the neighbours that it has just turned away."""
+        turned_away_at, self._turned_away_at = self._turned_away_at, {}
+        for asker, at in turned_away_at.items():
+            if self._runtime.now() - at < _SUGGEST_FOR_S:
+                asker.link.send(Suggest(relay))
 
     def _knocked(self, asker: Neighbor, knock: Knock) -> None:
         if asker.via is not None or knock.circuit in self._onward.get(asker, ()):
@@ -74,6 +83,7 @@ class Relay:
         peer, number = self._table.get(knock.peer), knock.circuit
         if peer is None or not (can_relay(peer) and self._has_room(peer, number)):
             self._remove(asker, number)
+            self._turned_away_at[asker] = self._runtime.now()
             asker.link.send(HangUp(number, self._own_relays()))
         else:
             self._onward[asker][number] = peer
@@ -112,5 +122,6 @@ class Relay:
             onward.link.send(HangUp(number))
 
     def _unlinked(self, neighbor: Neighbor, _: CloseReason) -> None:
+        self._turned_away_at.pop(neighbor, None)
         for number in list(self._onward.get(neighbor, ())):
             self._end(neighbor, number)

@@ -1,6 +1,7 @@
 """A cut link is not a dead peer: the ring stays whole through the peers that reach both ends."""
 
-from itertools import permutations
+import asyncio
+from itertools import permutations, product
 
 import pytest
 
@@ -110,6 +111,32 @@ def test_two_subnets_are_one_ring_through_their_only_bridge():
         for peer in simulation.live:
             peer.can_dial = None
         expect_direct_links_after_healing(simulation)
+
+
+def test_word_of_the_only_bridge_spreads_at_once_when_a_running_network_splits():
+    """Without suggestions, 7% of these lookups end at a wrong owner."""
+
+    async def is_right(peer, key, after_s, ids):
+        await asyncio.sleep(after_s)
+        return (await peer.lookup(key)).peer.id == owner(position_of_key(key.encode()), ids)
+
+    verdicts = []
+    for seed in range(6):
+        with swarm(30, seed) as simulation:
+            _bridge, *others = peers = simulation.rng.sample(simulation.live, 30)
+            for one, other in product(others[:14], others[14:]):
+                simulation.cut(one, other, refuse=True)
+            ids = sorted(peer.id for peer in peers)
+            calls = (is_right(peers[n % 30].peer, f"key {n}", n / 100, ids) for n in range(300))
+            verdicts += outcomes(simulation, calls)
+    assert verdicts.count(True) >= 0.99 * len(verdicts)
+
+
+def test_no_helper_is_asked_twice_for_a_peer_when_several_have_crashed():
+    with swarm(7) as simulation:
+        simulation.crash(simulation.live[:2])
+        searches, helpers = 5 * 2, 7 - 2  # all but the peer that asks and the one that it seeks
+        assert 0 < traffic(simulation, 0.5)["Knock"] <= searches * helpers
 
 
 @pytest.mark.parametrize("fail", ["crash", "freeze"])

@@ -185,9 +185,8 @@ class LinkUpkeep:
             if short_lived and not was_declined:
                 self._candidates.seek(neighbor.id)
         elif why == "released" and (neighbor.near or self._table.ring_spans(neighbor.position)):
-            self.consider(
-                [neighbor.record]
-            )  # It is needed again, and a `Release` cannot be undone.
+            # It is needed again, and a `Release` cannot be undone.
+            self.consider([neighbor.record])
         elif why == "evicted" or (why == "broke" and self._should_redial(neighbor)):
             self.consider([neighbor.record], doubtful=True)
         self._changed()
