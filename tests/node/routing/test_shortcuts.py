@@ -27,9 +27,9 @@ def linked(peer):
     return {record.id for record in peer.node.neighbors + peer.node.shortcuts}
 
 
-def strangers(simulation):
+def strangers(simulation, among=None):
     """The peer with the fewest links, and those that it has no link to."""
-    one = min(simulation.live, key=lambda peer: len(peer.links))
+    one = min(among or simulation.live, key=lambda peer: len(peer.links))
     return one, [p for p in simulation.live if p is not one and p.id not in linked(one)]
 
 
@@ -97,7 +97,10 @@ def test_a_repeated_get_or_request_takes_one_round_trip_when_all_links_are_alike
 )
 def test_repeated_lookups_open_one_only_where_round_trips_differ(conditions, opens):
     with swarm(30, conditions=conditions) as simulation:
-        one, (other, *_) = strangers(simulation)
+        # A peer judges by its own links, so take one that has some in its region and some not.
+        region = {peer.id for peer in simulation.live[::3]}
+        mixed = [p for p in simulation.live[::3] if linked(p) & region and linked(p) - region]
+        one, (other, *_) = strangers(simulation, among=mixed)
         for _ in range(10):
             simulation.run(one.peer.find_peer(other.id))
             simulation.run_for(0.5)
