@@ -187,12 +187,13 @@ class Review(Struct, frozen=True, array_like=True):
     holds_keys: bool
 
 
-Progress = Literal["done", "working", "retrying", "stuck"]
+Progress = Literal["done", "working", "retrying", "stuck", "standing in"]
 
 
 class Reviewed(Struct, frozen=True, array_like=True):
     progress: Progress
-    """It is `stuck` without a majority, and `retrying` after any other failure."""
+    """It is `stuck` without a majority, and `retrying` after any other failure. It is `standing in`
+    if all is done but for a silent peer's positions, whose views stay until that is dropped."""
     owned: Spans
     pieces: Pieces
     holds_keys: bool

@@ -68,8 +68,9 @@ class Departure:
                 progress = {*await self._reviews.offer(arcs), self._reconfiguration.progress}
                 if not self._record.naming_me() and "working" not in progress:
                     return
+                sees_silence = any(n.health == SILENT for n in self._table.ring)
                 may_wait = runtime.now() - began_at < _MAX_SILENCE_S
-                is_waiting = may_wait and any(n.health == SILENT for n in self._table.ring)
+                is_waiting = may_wait and (sees_silence or "standing in" in progress)
                 if is_waiting or "working" in progress or arcs != self._record.naming_me():
                     fruitful_at = runtime.now()
                 is_stuck = progress - {"done"} == {"stuck"}

@@ -29,6 +29,7 @@ _MAX_FRUITLESS_S = 5.0
 _OFFER_AFTER_S = 1.0
 _OFFER_VOTES_EVERY_S = 1200.0
 _MAX_RETRY_S = 30.0
+_UNDER_WAY = "working", "retrying"
 
 
 class Reviews:
@@ -82,7 +83,7 @@ class Reviews:
             arcs = placement.layout.replicated
             reports = await asyncio.gather(*(self._ask(peer_id, arcs) for peer_id in asked))
             progress = [_progress_of(report) for report in reports]
-            done.update(i for i, p in zip(asked, progress, strict=True) if p in ("done", "stuck"))
+            done.update(i for i, p in zip(asked, progress, strict=True) if p not in _UNDER_WAY)
             reconfiguration.start()
             progress.append(await self._await_progress())
             if "working" in progress or (len(done) > 1 and reconfiguration.is_urgent > is_thorough):
@@ -140,7 +141,7 @@ class Reviews:
                 await self._routing.call(target, "review", review, self._timeout.pause_s)
             )
             # A view that is being installed may yet fail, and then a leaver would still be needed.
-            if report.progress == "done" or not is_leaving:
+            if report.progress in ("done", "standing in") or not is_leaving:
                 record.learn(report.pieces)
         except OverlayError as error:
             if isinstance(error, Unsupported) and isinstance(target, int):
@@ -170,9 +171,11 @@ class Reviews:
                 elections.note_use()
                 for term in elections.terms if request.aim == "key" else ():
                     term.note_behind(request.origin)
-        progress = await self._await_progress()
+        progress, layout = await self._await_progress(), self._placement.layout
+        if progress == "done" and intersection(arcs, difference(layout.served, layout.owned)):
+            progress = "standing in"
         pieces, holds_keys = self._record.known(arcs), self._index.holds_any(arcs)
-        return encode(Reviewed(progress, self._placement.layout.served, pieces, holds_keys))
+        return encode(Reviewed(progress, layout.served, pieces, holds_keys))
 
     async def _await_progress(self) -> Progress:
         runtime, reconfiguration = self._runtime, self._reconfiguration

@@ -202,8 +202,9 @@ def test_a_leaver_that_nobody_can_relieve_says_how_many_keys_are_at_risk(caplog)
         assert "leaves with 7 keys at risk" in caplog.text and simulation.now - began < 10
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 2, 22])
 def test_a_leaver_beside_silent_peers_stays_until_they_are_replaced(seed, caplog):
+    """With seeds 0 and 22, their stand-in drops them long after the leaver has."""
     with swarm(12, seed, on_partition="wait") as simulation:
         values = fill(simulation, 60)
         owner, other, *_, leaver = replicas(simulation, "key 0")
