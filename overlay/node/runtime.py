@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from functools import partial
 from math import ceil, inf
 from random import Random
 from typing import Any, TypeVar
@@ -234,9 +235,10 @@ class Runtime:
         """Await `work`, or cancel it and raise `Timeout`."""
         if timeout_s == inf:
             return await work
+        scope = asyncio.timeout(None)
         try:
-            async with asyncio.timeout(None) as scope:
-                timer = self.clock.call_later(timeout_s, lambda: scope.reschedule(-inf))
+            async with scope:
+                timer = self.clock.call_later(timeout_s, partial(scope.reschedule, -inf))
                 try:
                     return await work
                 finally:
@@ -245,6 +247,8 @@ class Runtime:
             if scope.expired():
                 raise Timeout(f"no answer from {what} within {timeout_s:.3g} s") from None
             raise
+        finally:
+            del scope  # It knows the task, whose error knows this frame: a cycle.
 
     def halt(self) -> None:
         """Cancel everything at once."""

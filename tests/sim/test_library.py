@@ -196,6 +196,18 @@ def test_closed_links_are_freed_without_the_garbage_collector():
         assert count_ends() == before
 
 
+def test_a_walk_that_is_called_off_is_freed_without_the_garbage_collector():
+    def count_errors():
+        return sum(type(each) is asyncio.CancelledError for each in gc.get_objects())
+
+    with rare_collections(), Simulation() as simulation:
+        gc.collect()
+        simulation.grow(100)
+        before = count_errors()
+        gc.collect()
+        assert count_errors() == before
+
+
 def test_the_views_of_a_peer_share_their_members():
     with Simulation() as simulation:
         simulation.grow(20)

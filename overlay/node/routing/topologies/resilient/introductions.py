@@ -56,9 +56,11 @@ class Introductions:
         for neighbor in sorted(self.waiting, key=lambda neighbor: neighbor.r)[: self._wave]:
             del self.waiting[neighbor]
             self.compare(neighbor)
-        self._wave = 4 * self._wave if self.waiting else _FIRST_WAVE
         if self.waiting:
+            self._wave *= 4
             self._next_wave.set(_WAVE_S)
+        else:
+            self._wave, self.waiting = _FIRST_WAVE, {}  # An emptied dict keeps its table.
 
     def compare(self, neighbor: Neighbor, *extra: PeerRecord) -> None:
         shared, rest = self._in_reach_of(neighbor)
