@@ -99,7 +99,7 @@ class Lease:
                     log.warning("%s cannot be reached, and is waited for: %s", self._title, error)
                     warn_at = inf
             else:
-                if self.left_s:
+                if standing.granted and self.is_certain:
                     self._was_taken = True
                     return
                 warn_at, self._withdraw_s = timing.now() + MAX_PLACE_S, _WITHDRAW_S

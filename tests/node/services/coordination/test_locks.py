@@ -227,6 +227,21 @@ def test_a_holder_that_has_slept_is_not_held_and_soon_ends(hidden):
         assert simulation.run_until(lambda: isinstance(holder.error, LockLost), 2)
 
 
+@pytest.mark.parametrize("hidden", [False, True])
+def test_a_grant_that_arrives_while_the_machine_sleeps_is_not_entered_on(hidden):
+    with swarm(6, on_partition="wait") as simulation:
+        _, one, other, *_ = owner_and_others(simulation)
+        one.lag_s = 0.4
+        sleeper = Contender(simulation, one, ttl=5)
+        simulation.suspend([one], hidden=hidden)
+        one.lag_s, last = 0, Contender(simulation, other, ttl=5)
+        assert not last.enters_within(3) and last.enters_within(15)
+        simulation.thaw([one])
+        assert not sleeper.enters_within(10)
+        last.leave()
+        assert sleeper.enters_within(5) and sleeper.lock.token > last.lock.token
+
+
 def test_a_block_that_swallows_its_cancellation_or_never_awaits_still_raises():
     async def stubborn(peer):
         async with peer.lock("job", ttl=1):
